@@ -1,0 +1,40 @@
+"""Fast, differentiable greedy sparse recovery for PyTorch."""
+
+import importlib
+from types import ModuleType
+
+from greedy_ops.backends import use_backend
+from greedy_ops.ops.masked_lstsq import masked_lstsq
+from greedy_ops.ops.projected_lstsq import projected_lstsq
+from greedy_ops.ops.soft_topk_mask import soft_topk_mask
+from greedy_ops.ops.softsort import softsort
+from greedy_ops.ops.softsort_apply import softsort_apply
+from greedy_ops.solvers.iht import iht, soft_iht
+from greedy_ops.solvers.omp import omp
+from greedy_ops.solvers.result import Result, Status
+from greedy_ops.solvers.soft_omp import soft_omp
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Result",
+    "Status",
+    "iht",
+    "masked_lstsq",
+    "omp",
+    "projected_lstsq",
+    "soft_iht",
+    "soft_omp",
+    "soft_topk_mask",
+    "softsort",
+    "softsort_apply",
+    "use_backend",
+]
+
+_LAZY_MODULES = ("nn", "operators", "problems", "reference", "sklearn", "theory", "training")
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _LAZY_MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,119 @@
+"""The choice of back end.
+
+A compiled back end is a package with one module for each primitive; `greedy_ops.ops._primitive` states
+what such a module holds. The "torch" back end is each primitive's own plain definition.
+"""
+
+import contextlib
+import functools
+import importlib
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from types import ModuleType
+
+import torch
+
+NAMES = ("torch", "native", "triton")
+_PACKAGES = {"native": "greedy_ops.backends.native", "triton": "greedy_ops.kernels"}
+_FASTEST = {"cpu": "native", "cuda": "triton"}
+_DEFAULT = os.environ.get("GREEDY_OPS_BACKEND") or "auto"
+
+_thread = threading.local()
+
+
+def requested() -> str:
+    """The back end that this thread asks for, or "auto"."""
+    return getattr(_thread, "name", _DEFAULT)
+
+
+@contextlib.contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Run this thread's ops and solvers on one back end.
+
+    By default CPU tensors use "native" (the C++ core), GPU tensors "triton", and other devices "torch"
+    (plain PyTorch). The variable `GREEDY_OPS_BACKEND`, read at import, replaces that default. A backward
+    pass uses the back end of its forward pass.
+
+    Args:
+        name: "torch", "native" or "triton". One that is missing raises `RuntimeError` with the remedy.
+
+    Example:
+        >>> with use_backend("torch"):
+        ...     soft_topk_mask([3.0, 1.0, 2.0], 2, tau=0)
+        tensor([1., 0., 1.])
+    """
+    _require(name, "the back end")
+    previous = requested()
+    _thread.name = name
+    try:
+        yield
+    finally:
+        _thread.name = previous
+
+
+def why_missing(name: str) -> str | None:
+    """Why a back end cannot be loaded and how to get it, or None if it can."""
+    return None if name == "torch" else _load_error(name)
+
+
+@functools.cache
+def _load_error(name: str) -> str | None:
+    try:
+        importlib.import_module("greedy_ops._C" if name == "native" else "triton")
+    except ImportError as error:
+        if name == "triton":
+            return f"Triton cannot be imported ({error}). Install it with: pip install triton"
+        package = os.path.dirname(os.path.dirname(__file__))
+        root = os.path.dirname(package)
+        if os.path.exists(os.path.join(root, "csrc")):
+            return (
+                f"greedy_ops was imported from the source checkout {root}, which holds no built C++ core "
+                f"({error}). Run from another directory to use an installed copy, or build it in place "
+                "with a C++17 compiler: pip install -e ."
+            )
+        return (
+            f"the C++ core was not built or does not load ({error}). Install a C++17 compiler "
+            "(g++ or clang++), then reinstall greedy-ops with pip's --no-cache-dir"
+        )
+    return None
+
+
+def _require(name: str, source: str) -> None:
+    if name not in NAMES:
+        raise ValueError(f"{source} must be one of {', '.join(map(repr, NAMES))}, got {name!r}")
+    if name != "torch" and not torch.compiler.is_dynamo_compiling() and (reason := why_missing(name)):
+        raise RuntimeError(f"the {name!r} back end is missing: {reason}")
+
+
+@functools.cache
+def resolve(request: str, device_type: str) -> str:
+    """The back end that serves a request on a device. Being cached, it warns of a fall-back once."""
+    if device_type == "meta":
+        return "torch"
+    if request == "auto":
+        name = _FASTEST.get(device_type, "torch")
+        if reason := why_missing(name):
+            warnings.warn(f"greedy-ops falls back to slow plain PyTorch: {reason}", RuntimeWarning, 2)
+            return "torch"
+        return name
+    _require(request, "GREEDY_OPS_BACKEND" if request == _DEFAULT else "the back end")
+    if request == "native" and device_type != "cpu":
+        raise RuntimeError(f"the 'native' back end takes CPU tensors, got {device_type}; use 'triton'")
+    if request == "triton" and device_type != "cuda" and not (device_type == "cpu" and _interpreted()):
+        raise RuntimeError(
+            f"the 'triton' back end takes GPU tensors, got {device_type}. To run its kernels on CPU "
+            "tensors, slowly, set TRITON_INTERPRET=1 before Triton is imported"
+        )
+    return request
+
+
+def _interpreted() -> bool:
+    return bool(sys.modules["triton"].knobs.runtime.interpret)
+
+
+@functools.cache
+def implementation(name: str, primitive: str) -> ModuleType:
+    return importlib.import_module(f"{_PACKAGES[name]}.{primitive}")

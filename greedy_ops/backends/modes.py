@@ -1,0 +1,70 @@
+"""Questions about the state that torch is in. Its private functions are called here and nowhere else."""
+
+import contextlib
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+_ORDINARY = (Tensor, torch.nn.Parameter)
+_AUTOGRAD_KEYS = (
+    torch._C.DispatchKeySet(torch._C.DispatchKey.AutogradFunctionality)
+    | torch._C.DispatchKeySet(torch._C.DispatchKey.AutogradOther)
+    | torch._C.DispatchKeySet(torch._C.DispatchKey.ADInplaceOrView)
+)
+
+below_autograd = torch._C._AutoDispatchBelowAutograd
+
+
+def transformed() -> bool:
+    """Whether a `torch.func` transform or forward-mode differentiation is under way."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def batched(tensor: Tensor) -> bool:
+    """Whether a gradient is one of the batches that `torch.autograd.grad(is_grads_batched=True)` makes."""
+    return torch._C._functorch.is_legacy_batchedtensor(tensor)
+
+
+def needs_grad(values: Iterable[Any]) -> bool:
+    if torch.is_grad_enabled():
+        for value in values:
+            if isinstance(value, Tensor) and value.requires_grad:
+                return True
+    return False
+
+
+def observed(values: Iterable[Any]) -> bool:
+    """Whether a tracer, a dispatch mode or a tensor subclass must see each op that is called."""
+    if torch._C._len_torch_dispatch_stack() or torch._C._get_tracing_state():
+        return True
+    for value in values:  # noqa: SIM110 (a generator costs more than the rest of this function)
+        if type(value) not in _ORDINARY and isinstance(value, Tensor):
+            return True
+    return False
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether Python may branch on the tensor's values: they exist, and no trace would freeze them."""
+    if torch.compiler.is_compiling() or tensor.is_meta or observed([tensor]):
+        return False
+    return not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def at_hand(tensor: Tensor) -> bool:
+    """Whether the values are readable without waiting for a device."""
+    return tensor.is_cpu and readable(tensor)
+
+
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    if torch._C._is_any_autocast_enabled() and device.type != "meta":
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def with_autograd() -> contextlib.AbstractContextManager[Any]:
+    """Lets autograd record again inside an op's kernel, where the dispatcher has switched it off."""
+    excluded = torch._C._dispatch_tls_local_exclude_set() - _AUTOGRAD_KEYS
+    return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)

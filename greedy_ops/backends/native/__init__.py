@@ -1,0 +1,1 @@
+"""The thin wrapper of the C++ core, one module for each primitive."""

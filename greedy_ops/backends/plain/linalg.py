@@ -1,0 +1,109 @@
+"""Linear algebra on rows of signals, shared by the plain ops and the solvers' loops."""
+
+import torch
+from torch import Tensor
+
+NOISE = 16
+"""What is left of a vector counts as rounding error once it is within this many eps of the whole."""
+
+
+def noise_level(dtype: torch.dtype) -> float:
+    return NOISE * torch.finfo(dtype).eps
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """Re(a^H b) along the last dimension, which stays with size 1."""
+    return (a.conj() * b).real.sum(-1, keepdim=True)
+
+
+def norm(a: Tensor) -> Tensor:
+    """Euclidean norms along the last dimension, which stays with size 1. They carry no gradient."""
+    return torch.linalg.vector_norm(a.detach(), dim=-1, keepdim=True)
+
+
+def poison(*tensors: Tensor) -> Tensor:
+    """A factor (B, 1): NaN for each signal with an entry that is not finite, else 1."""
+    finite = torch.stack([tensor.isfinite().flatten(1).all(-1, keepdim=True) for tensor in tensors]).all(0)
+    return torch.where(finite, torch.ones_like(finite, dtype=tensors[0].real.dtype), torch.nan)
+
+
+def _by_group(signals: Tensor, groups: int) -> Tensor:
+    return signals.reshape(groups, signals.shape[:-1].numel() // max(groups, 1), signals.shape[-1])
+
+
+class Matrices:
+    """Products with A (G, m, N), each of whose matrices serves B/G consecutive signals."""
+
+    def __init__(self, A: Tensor) -> None:
+        self.A = A
+        self.n_atoms = A.shape[-1]
+
+    def apply(self, x: Tensor) -> Tensor:
+        """A x for x (B, ..., N)."""
+        return (_by_group(x, self.A.shape[0]) @ self.A.mT).reshape(*x.shape[:-1], self.A.shape[-2])
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        """A^H r for r (B, ..., m)."""
+        # Conjugating the signals instead of A spares a copy of A in every product.
+        return (_by_group(r, self.A.shape[0]).conj() @ self.A).conj().reshape(*r.shape[:-1], self.n_atoms)
+
+    def columns(self, support: Tensor) -> Tensor:
+        """The columns (B, n, m) that `support` (B, n) names; zeros for an index of -1."""
+        groups, m = self.A.shape[:2]
+        group = torch.arange(groups, device=support.device).reshape(-1, 1, 1)
+        columns = self.A.mT[group, _by_group(support.clamp(min=0), groups)].reshape(*support.shape, m)
+        return torch.where(support.unsqueeze(-1) >= 0, columns, 0.0)
+
+    def column_norms(self) -> Tensor:
+        """(G, N)."""
+        return torch.linalg.vector_norm(self.A.detach(), dim=-2)
+
+
+class IncrementalQR:
+    """Least squares of y (B, m) on columns that arrive one at a time, by Gram-Schmidt applied twice.
+
+    A column that is zero or depends on the earlier ones is dropped: its coefficient is 0.
+    """
+
+    def __init__(self, y: Tensor) -> None:
+        self.residual = y
+        self._basis = y.new_zeros(y.shape[0], 0, y.shape[1])
+        self._triangle: list[Tensor] = []
+        self._projections: list[Tensor] = []
+
+    def append(self, column: Tensor, wanted: Tensor | None = None) -> Tensor:
+        """Adds a column (B, m) to the signals that want it. Returns which of them (B, 1) kept it."""
+        rest, first = self._remove_span(column)
+        rest, second = self._remove_span(rest)
+        kept = norm(rest) > noise_level(column.dtype) * norm(column)
+        if wanted is not None:
+            kept = kept & wanted
+        rest = torch.where(kept, rest, 0.0)
+        length = torch.where(kept, inner(rest, rest), 1.0).sqrt()
+        direction = rest / length
+        projection = (direction.conj() * self.residual).sum(-1, keepdim=True)
+        self.residual = self.residual - projection * direction
+        self._basis = torch.cat([self._basis, direction.unsqueeze(1)], 1)
+        self._triangle.append(torch.cat([torch.where(kept, first + second, 0.0), length], -1))
+        self._projections.append(projection)
+        return kept
+
+    def _remove_span(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        overlap = (vector.conj().unsqueeze(1) @ self._basis.mT).conj()
+        return vector - (overlap @ self._basis).squeeze(1), overlap.squeeze(1)
+
+    def coefficients(self) -> Tensor:
+        """The solution (B, n) for the columns so far, by back-substitution."""
+        remaining = torch.cat(self._projections, -1)
+        solution = []
+        for column in reversed(self._triangle):
+            solution.append(remaining[:, -1:] / column[:, -1:].real)
+            remaining = remaining[:, :-1] - solution[-1] * column[:, :-1]
+        return torch.cat(solution[::-1], -1)
+
+
+def scatter(support: Tensor, values: Tensor, n_atoms: int) -> Tensor:
+    """The dense form (..., N) of sparse rows. An index of -1 is skipped; a NaN value fills its row."""
+    dense = values.new_zeros(*values.shape[:-1], n_atoms)
+    dense = dense.scatter_add(-1, support.clamp(min=0), torch.where(support >= 0, values, 0.0))
+    return torch.where(values.isnan().any(-1, keepdim=True), torch.nan, dense)

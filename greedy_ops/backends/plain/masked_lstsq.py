@@ -1,0 +1,39 @@
+import math
+
+import torch
+from torch import Tensor
+
+from greedy_ops.backends import modes
+from greedy_ops.backends.plain.linalg import Matrices, poison, scatter
+from greedy_ops.backends.plain.projected_lstsq import projected_lstsq
+
+
+def masked_lstsq(A: Tensor, y: Tensor, mask: Tensor, ridge: float, max_support: int | None) -> Tensor:
+    """The support is the mask's nonzero entries, taken in order of index."""
+    n_atoms = A.shape[-1]
+    mask = mask.expand(y.shape[0], n_atoms)
+    live = mask != 0
+    count = live.sum(-1, keepdim=True)
+    if max_support is None:
+        max_support = max(int(count.max()), 1) if modes.readable(count) and count.numel() else n_atoms
+    order = live.to(torch.int8).argsort(dim=-1, descending=True, stable=True)[:, :max_support]
+    support = torch.where(live.gather(-1, order), order, -1)
+    columns = Matrices(A).columns(support)
+    if ridge == 0:
+        values = projected_lstsq(columns, y)
+    else:
+        scale = mask.gather(-1, order).to(y.real.dtype)
+        columns = columns * scale.unsqueeze(-1)
+        values = scale * _ridge_lstsq(columns, y, ridge) * poison(y, columns)
+    return torch.where(count > max_support, torch.nan, scatter(support, values, n_atoms))
+
+
+def _ridge_lstsq(columns: Tensor, y: Tensor, ridge: float) -> Tensor:
+    """argmin |y - C z|^2 + ridge |z|^2, by QR of C or of C^H stacked on sqrt(ridge) I: the narrower one."""
+    batch, n, m = columns.shape
+    damping = math.sqrt(ridge) * torch.eye(min(n, m), dtype=y.dtype, device=y.device).expand(batch, -1, -1)
+    if n <= m:
+        Q, R = torch.linalg.qr(torch.cat([columns.mT, damping], 1))
+        return torch.linalg.solve_triangular(R, Q[:, :m].mH @ y.unsqueeze(-1), upper=True).squeeze(-1)
+    Q, R = torch.linalg.qr(torch.cat([columns.conj(), damping], 1))
+    return (Q[:, :n] @ torch.linalg.solve_triangular(R.mH, y.unsqueeze(-1), upper=False)).squeeze(-1)

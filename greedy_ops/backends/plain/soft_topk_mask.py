@@ -1,0 +1,22 @@
+import torch
+from torch import Tensor
+
+from greedy_ops.backends.plain.ranking import kernel_product, rank
+
+
+def soft_topk_mask(scores: Tensor, tau: Tensor, k: int) -> Tensor:
+    """The head and tail form that docs/maths.md derives, with its letters."""
+    ranking = rank(scores, tau, k)
+    s = ranking.scores.gather(-1, ranking.head)
+    live_head = ranking.live.gather(-1, ranking.head)
+
+    def times_k(vector: Tensor) -> Tensor:
+        return kernel_product(ranking, s.unsqueeze(-1), vector.unsqueeze(-1)).squeeze(-1)
+
+    tail = ranking.live.scatter(-1, ranking.head, False)
+    e = ranking.decay(torch.where(tail, ranking.scores - s[:, -1:], 0.0)) * tail
+    a = ranking.decay(s[:, -1:] - s)
+    Z = times_k(live_head.to(s.dtype)) + a * e.sum(-1, keepdim=True)
+    inverse = live_head / torch.where(live_head, Z, 1.0)
+    c = (a * inverse).sum(-1, keepdim=True)
+    return (c * e).scatter(-1, ranking.head, times_k(inverse) * live_head) * ranking.poison

@@ -1,0 +1,19 @@
+import torch
+from torch import Tensor
+
+from greedy_ops.backends.plain.ranking import rank
+
+
+def softsort(scores: Tensor, tau: Tensor, k: int) -> Tensor:
+    ranking = rank(scores, tau, k)
+    ranks = torch.arange(k, device=scores.device)
+    rank_of = torch.full_like(scores, k, dtype=torch.int64).scatter(
+        -1, ranking.head, ranks.expand(len(scores), k)
+    )
+    # The sign of s_i - v_j comes from the ranks, so a tie differentiates as if the lower index were larger.
+    sign = (rank_of.unsqueeze(1) - ranks.unsqueeze(-1)).sign()
+    difference = ranking.scores.unsqueeze(1) - ranking.scores.gather(-1, ranking.head).unsqueeze(-1)
+    kernel = torch.where(sign == 0, 1.0, ranking.decay(sign * difference)) * ranking.live.unsqueeze(1)
+    row_scale = ranking.live.gather(-1, ranking.head) * ranking.poison
+    total = kernel.sum(-1)
+    return kernel * (row_scale / torch.where(total > 0, total, 1.0)).unsqueeze(-1)

@@ -1,0 +1,1 @@
+"""The `greedy-ops` command."""

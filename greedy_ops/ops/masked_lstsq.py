@@ -1,0 +1,87 @@
+import torch
+from torch import Tensor
+
+from greedy_ops._arguments import (
+    ArrayLike,
+    Operands,
+    broadcast,
+    check_count,
+    check_length,
+    check_measurements,
+    check_number,
+    flatten,
+    group_matrices,
+)
+from greedy_ops.backends.plain.masked_lstsq import masked_lstsq as plain
+from greedy_ops.ops._primitive import Primitive, register_public
+from greedy_ops.ops._signature import Signature, Sizes, Slot
+
+
+def _check_options(sizes: Sizes) -> None:
+    if check_number("ridge", sizes["ridge"]) == 0 and sizes["mask"] != torch.bool:
+        raise ValueError(
+            "a real mask needs ridge > 0, got 0.0: without it the mask's values cancel. "
+            "To restrict the support, pass a boolean mask"
+        )
+    if sizes["max_support"] is not None:
+        check_count("max_support", sizes["max_support"], sizes["N"])
+
+
+MASKED_LSTSQ = Primitive(
+    "masked_lstsq",
+    Signature(
+        [Slot("A", "field", "G m N"), Slot("y", "field", "B m"), Slot("mask", "mask", "B? N")],
+        {"ridge": "float", "max_support": "SymInt?"},
+        [Slot("x", "field", "B N")],
+        _check_options,
+    ),
+    plain,
+)
+
+
+def masked_lstsq(
+    A: ArrayLike, y: ArrayLike, mask: ArrayLike, *, ridge: float = 0.0, max_support: int | None = None
+) -> Tensor:
+    """Least squares on the columns of `A` that `mask` selects.
+
+    A real mask q gives `x = q * z` with `z = argmin |y - A (q * z)|^2 + ridge |z|^2`, so that
+    `soft_topk_mask` can feed it and gradients flow back. A column that is zero, or depends on selected
+    columns of lower index, gets the coefficient 0.
+
+    Args:
+        A: (m, N), or (..., m, N) broadcast against `y`.
+        y: (..., m).
+        mask: (..., N): boolean (integers count as such), or real with `ridge > 0`.
+        ridge: The weight of the penalty.
+        max_support: A bound on the nonzero entries in a row of `mask`, which spares a GPU the wait to
+            count them. A row with more is NaN.
+
+    Returns:
+        (..., N), zero where the mask is.
+
+    Example:
+        >>> masked_lstsq([[2.0, 1.0], [0.0, 1.0]], [4.0, 1.0], [True, False])
+        tensor([2., 0.])
+    """
+    operands = Operands()
+    A, y = operands.add("A", A, 2), operands.add("y", y)
+    mask = operands.add("mask", mask, real=True)
+    batch = check_measurements(tuple(A.shape), y)
+    check_length("mask", mask, A.shape[-1])
+    batch = broadcast("mask", tuple(mask.shape[:-1]), batch)
+    if max_support is not None:
+        max_support = torch.sym_min(check_count("max_support", max_support), A.shape[-1])
+    mask = operands.real(mask) if mask.is_floating_point() else mask.to(operands.device, torch.bool)
+    x = MASKED_LSTSQ(
+        group_matrices(operands.field(A), batch),
+        flatten(operands.field(y), batch, 1),
+        flatten(mask, batch, 1, shared=True),
+        check_number("ridge", ridge),
+        max_support,
+    )[0]
+    return operands.result(x, batch)
+
+
+register_public(
+    masked_lstsq, "(Tensor A, Tensor y, Tensor mask, *, float ridge=0.0, SymInt? max_support=None)"
+)

@@ -1,0 +1,68 @@
+import torch
+from torch import Tensor
+
+from greedy_ops._arguments import ArrayLike, Operands, Scalar, broadcast, check_count, flatten
+from greedy_ops.backends.plain.softsort_apply import softsort_apply as plain
+from greedy_ops.ops._primitive import Primitive, register_public
+from greedy_ops.ops._selection import check_k
+from greedy_ops.ops._signature import Signature, Slot
+
+SOFTSORT_APPLY = Primitive(
+    "softsort_apply",
+    Signature(
+        [Slot("scores", "real", "B N"), Slot("values", "real", "B N D"), Slot("tau", "real", "B?")],
+        {"k": "SymInt"},
+        [Slot("product", "real", "B k D")],
+        check_k,
+    ),
+    plain,
+)
+
+
+def softsort_apply(scores: ArrayLike, values: ArrayLike, k: int | None = None, *, tau: Scalar) -> Tensor:
+    """`softsort(scores, k, tau=tau) @ values`, exactly, in O(N log N) time and without the matrix.
+
+    Args:
+        scores: Real, (..., N). A score of `-inf` is masked out, and its values are ignored.
+        values: Real or complex, (N,) or (..., N, D), as for `torch.matmul`.
+        k: The number of rows; all N by default.
+        tau: The temperature: a number, or a tensor that broadcasts to the batch. 0 is the hard operator.
+
+    Returns:
+        (..., k) for one vector of values, else (..., k, D).
+
+    Example:
+        >>> scores = torch.tensor([1.0, 3.0, 0.5, 4.5])
+        >>> softsort_apply(scores, scores, tau=0.75)
+        tensor([4.2780, 2.9797, 0.9467, 0.7350])
+    """
+    operands = Operands()
+    scores = operands.add("scores", scores, real=True)
+    values = operands.add("values", values)
+    n = scores.shape[-1]
+    k = check_count("k", n if k is None else k, n)
+    columns = values.unsqueeze(-1) if values.ndim == 1 else values
+    if columns.shape[-2] != n:
+        hint = "; for one vector a row of scores, pass values[..., None]" if values.shape[-1] == n else ""
+        raise ValueError(
+            f"values must have shape (N,) or (..., N, D) with N = {n}, got {tuple(values.shape)}{hint}"
+        )
+    batch = broadcast("values", tuple(columns.shape[:-2]), tuple(scores.shape[:-1]))
+    columns = flatten(operands.field(columns), batch, 2)
+    is_complex = columns.is_complex()
+    product = SOFTSORT_APPLY(
+        flatten(operands.real(scores), batch, 1),
+        torch.cat([columns.real, columns.imag], -1) if is_complex else columns,
+        operands.per_signal("tau", tau, batch),
+        k,
+    )[0]
+    if is_complex:
+        product = torch.complex(product[..., : columns.shape[-1]], product[..., columns.shape[-1] :])
+    return operands.result(product.squeeze(-1) if values.ndim == 1 else product, batch)
+
+
+register_public(
+    softsort_apply,
+    "(Tensor scores, Tensor values, SymInt? k=None, *, Tensor tau)",
+    ".number(Tensor scores, Tensor values, SymInt? k=None, *, float tau)",
+)

@@ -1,0 +1,164 @@
+"""What a solver returns under `full_output=True`."""
+
+import enum
+
+import torch
+from torch import Tensor
+
+from greedy_ops._arguments import REAL_OF
+from greedy_ops.backends import modes
+from greedy_ops.backends.plain.linalg import norm, scatter
+from greedy_ops.solvers._problem import Problem, products
+
+_DIVERGED_GROWTH = 2.0
+
+
+class Status(enum.IntEnum):
+    """Why a signal stopped. Compare with `Result.status`, as in `result.status == Status.CONVERGED`.
+
+    Attributes:
+        COMPLETED: It ran all `k` steps or `n_iter` iterations.
+        CONVERGED: Its residual norm is within `tol`.
+        EXHAUSTED: OMP stopped early, since no atom that it may take improves the fit beyond rounding.
+        DIVERGED: Its residual is not finite, or over twice those of both zero and `x0`. Lower the step.
+        INVALID: Its input holds NaN or infinity, so its solution is NaN.
+    """
+
+    COMPLETED = 0
+    CONVERGED = 1
+    EXHAUSTED = 2
+    DIVERGED = 3
+    INVALID = 4
+
+
+class Result:
+    """A solver's full output. Every tensor starts with the batch shape.
+
+    Attributes:
+        solution: (..., N). A hard solver builds it on first use.
+        iterations: (...), int64: the iterations used.
+        residual_norm: (...), `|y - A x|`, without a gradient.
+        status: (...), int64 values of `Status`.
+        support: (..., k) distinct indices for a hard solver, else None. OMP's are in the order taken, the
+            others' increasing. A signal that took fewer atoms is padded with unused indices of value 0.
+        values: (..., k), the solution at `support`, else None.
+        path: (..., n, N), every iterate, under `return_path=True`, else None.
+    """
+
+    def __init__(
+        self,
+        *,
+        n_atoms: int,
+        solution: Tensor | None,
+        iterations: Tensor,
+        residual_norm: Tensor,
+        status: Tensor,
+        support: Tensor | None,
+        values: Tensor | None,
+        path: Tensor | None,
+    ) -> None:
+        self._n_atoms, self._solution = n_atoms, solution
+        self.iterations, self.residual_norm, self.status = iterations, residual_norm, status
+        self.support, self.values, self.path = support, values, path
+
+    @property
+    def solution(self) -> Tensor:
+        if self._solution is None:
+            assert self.support is not None and self.values is not None
+            with torch.set_grad_enabled(self.values.requires_grad):
+                self._solution = scatter(self.support, self.values, self._n_atoms)
+        return self._solution
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(shape={(*self.status.shape, self._n_atoms)}, iterations={self.iterations}, "
+            f"residual_norm={self.residual_norm}, status={self.status})"
+        )
+
+
+def report(
+    problem: Problem,
+    iterates: Tensor,
+    *,
+    cap: int,
+    return_path: bool,
+    full_output: bool,
+    iterations: Tensor | None = None,
+    sparse: tuple[Tensor, Tensor] | None = None,
+    tol: float | None = None,
+) -> Tensor | Result:
+    """What a solver returns, from its last iterates (B, T, N).
+
+    A hard solver also gives its support, padded with -1, and its values; then T may be 0. Without
+    `iterations`, every signal ran `cap` of them.
+    """
+    if not full_output:
+        return problem.finish(iterates if return_path else iterates.squeeze(1))
+    if iterations is None:
+        iterations = torch.full_like(problem.y[:, 0], cap, dtype=torch.int64)
+    with torch.no_grad(), modes.without_autocast(problem.y.device):
+        fit = _sparse_product(problem, *sparse) if sparse else products(problem.A).apply(iterates[:, -1])
+        residual_norm = norm(problem.y - fit).squeeze(-1)
+        status = _status(problem, residual_norm, iterations < cap, tol)
+    return Result(
+        n_atoms=problem.n_atoms,
+        solution=None if sparse else problem.finish(iterates[:, -1]),
+        iterations=iterations.reshape(problem.batch),
+        residual_norm=residual_norm.reshape(problem.batch).to(REAL_OF[problem.operands.result_dtype]),
+        status=status.reshape(problem.batch),
+        support=_pad(sparse[0]).reshape(*problem.batch, sparse[0].shape[-1]) if sparse else None,
+        values=problem.finish(sparse[1]) if sparse else None,
+        path=problem.finish(iterates) if return_path else None,
+    )
+
+
+def _sparse_product(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
+    """A x, for a matrix without the dense x."""
+    A = problem.A
+    if not isinstance(A, Tensor):
+        return A.apply(scatter(support, values, problem.n_atoms))
+    groups, m, n_atoms = A.shape
+    signals = torch.arange(support.shape[0], device=A.device).unsqueeze(-1)
+    atoms = support.clamp(min=0) + signals * groups // torch.sym_max(support.shape[0], 1) * n_atoms
+
+    def combine(matrix: Tensor, coefficients: Tensor) -> Tensor:
+        return torch.nn.functional.embedding_bag(atoms, matrix, per_sample_weights=coefficients, mode="sum")
+
+    table = A.detach().mT.resolve_conj().contiguous().reshape(groups * n_atoms, m)
+    if not A.is_complex():
+        return combine(table, values.detach())
+    pairs = torch.view_as_real(table).flatten(1)
+    of_real, of_imag = (
+        torch.view_as_complex(combine(pairs, part.detach().contiguous()).unflatten(1, (m, 2)))
+        for part in (values.real, values.imag)
+    )
+    return of_real + 1j * of_imag
+
+
+def _status(problem: Problem, residual_norm: Tensor, early: Tensor, tol: float | None) -> Tensor:
+    start = norm(problem.y).squeeze(-1)
+    if problem.x0 is not None:
+        start = start.maximum(norm(problem.y - products(problem.A).apply(problem.x0)).squeeze(-1))
+    valid = start.isfinite()
+    if problem.weights is not None:
+        valid = valid & problem.weights.isfinite().all(-1).all(0)
+    if isinstance(problem.A, Tensor):
+        sound = problem.A.isfinite().flatten(1).all(-1, keepdim=True)
+        valid = valid & sound.expand(-1, valid.shape[0] // torch.sym_max(sound.shape[0], 1)).flatten()
+    status = torch.where(early, Status.EXHAUSTED.value, Status.COMPLETED.value)
+    if tol is not None:
+        # A kernel that stopped a signal at tol rounded its residual in another order than this norm.
+        slack = early * start * (4 * torch.finfo(start.dtype).eps)
+        status = torch.where(residual_norm <= tol + slack, Status.CONVERGED.value, status)
+    status = torch.where(residual_norm <= _DIVERGED_GROWTH * start, status, Status.DIVERGED.value)
+    return torch.where(valid, status, Status.INVALID.value)
+
+
+def _pad(support: Tensor) -> Tensor:
+    """Replaces each -1 by the lowest index not yet in its row; the first k indices always suffice."""
+    k = support.shape[-1]
+    missing = support < 0
+    slots = torch.where(missing, k, support.clamp(max=k))
+    taken = torch.zeros_like(support[:, :1], dtype=torch.int8).repeat(1, k + 1).scatter(-1, slots, 1)
+    unused = taken[:, :k].argsort(dim=-1, stable=True)
+    return torch.where(missing, unused.gather(-1, (missing.cumsum(-1) - 1).clamp(min=0)), support)

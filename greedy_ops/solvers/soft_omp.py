@@ -1,0 +1,97 @@
+"""Soft-OMP."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from greedy_ops._arguments import ArrayLike, Scalar
+from greedy_ops.backends import modes
+from greedy_ops.backends.plain.linalg import IncrementalQR, noise_level, norm
+from greedy_ops.ops._primitive import Primitive
+from greedy_ops.ops._signature import Signature, Sizes, Slot
+from greedy_ops.ops.softsort import SOFTSORT
+from greedy_ops.solvers._problem import (
+    SYSTEM,
+    MatrixLike,
+    PerLayer,
+    Problem,
+    Products,
+    at_layer,
+    products,
+    selection_scores,
+)
+from greedy_ops.solvers.omp import check_steps, omp
+from greedy_ops.solvers.result import report
+
+
+def _pursue(A: Tensor | Products, y: Tensor, weights: Tensor | None, tau: Tensor, k: int, T: int) -> Tensor:
+    """Returns the last T iterates (1 or k). A layer adds nothing to a signal that is already fitted."""
+    A = products(A)
+    qr = IncrementalQR(y)
+    noise = noise_level(y.dtype) * norm(y)
+    rows, iterates = [], []
+    for layer in range(k):
+        scores = selection_scores(A.adjoint(qr.residual), weights, layer)
+        rows.append(SOFTSORT(scores, at_layer(tau, layer), 1)[0].to(y.dtype))
+        qr.append(A.apply(rows[-1].squeeze(1)), norm(qr.residual) > noise)
+        if layer >= k - T:
+            iterates.append(qr.coefficients().unsqueeze(1) @ torch.cat(rows, 1))
+    return torch.cat(iterates, 1)
+
+
+def _check_options(sizes: Sizes) -> None:
+    check_steps(sizes["k"], sizes["m"], sizes["N"])
+    if sizes["T"] != 1 and sizes["T"] != sizes["k"]:
+        raise ValueError(f"T must be 1 or k, got {sizes['T']}")
+
+
+SOFT_OMP = Primitive(
+    "soft_omp",
+    Signature(
+        [*SYSTEM, Slot("weights", "real", "k? B? N", optional=True), Slot("tau", "real", "k? B?")],
+        {"k": "SymInt", "T": "SymInt"},
+        [Slot("x", "field", "B T N")],
+        _check_options,
+    ),
+    _pursue,
+)
+
+
+def soft_omp(
+    A: MatrixLike,
+    y: ArrayLike,
+    k: int,
+    *,
+    tau: Scalar | PerLayer,
+    weights: ArrayLike | PerLayer | None = None,
+    return_path: bool = False,
+    full_output: bool = False,
+) -> Any:
+    """Soft-OMP: OMP whose k atoms are the mixtures `A @ softmax(|weights * A^H r| / tau)`.
+
+    Gradients reach `A`, `y`, `weights` and `tau`.
+
+    Args:
+        A: (m, N), (..., m, N) broadcast against `y`, or an operator.
+        y: (..., m).
+        k: The number of layers, in 1..min(m, N).
+        tau: The temperature: a number, or a tensor that broadcasts to the batch. 0 gives `omp`.
+        weights: Real, (N,) or (..., N).
+        return_path: Return every iterate, as (..., k, N).
+        full_output: Return a `Result`.
+
+    Returns:
+        The solution (..., N), the path, or a `Result`.
+
+    Example:
+        >>> soft_omp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.25)
+        tensor([9.3474e-04, 1.9998e+00, 1.3945e-03, 3.0000e+00])
+    """
+    problem = Problem(A, y, weights)
+    k = check_steps(k, problem.n_rows, problem.n_atoms)
+    temperature = problem.parameter("tau", tau)
+    if isinstance(tau, int | float) and tau == 0 and not modes.needs_grad([problem.weights]):
+        return omp(A, y, k, weights=weights, return_path=return_path, full_output=full_output)
+    (x,) = problem.run(SOFT_OMP, problem.weights, temperature, k, k if return_path else 1)
+    return report(problem, x, cap=k, return_path=return_path, full_output=full_output)
