@@ -1,0 +1,290 @@
+"""The paper's algorithms, line by line, with explicit permutation matrices.
+
+They are slow on purpose and share no code with the rest of the package, so that they can judge it. They are
+batched, real or complex, and differentiable. They check no argument and assume finite input.
+
+Arguments are those of the fast functions. In addition `weights`, `tau` and `step` may be functions of the
+layer's index, which starts at 0. `full_output=True` returns a named tuple with the fields `solution`,
+`iterations`, `residual_norm` and `path`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+__all__ = ["piht", "pomp", "soft_iht", "soft_omp", "softsort"]
+
+_Sorter = Callable[[Tensor, int, int], Tensor]
+"""(v, k, layer) -> the first k rows of the exact or relaxed permutation matrix that sorts v."""
+
+
+class _Output(NamedTuple):
+    solution: Tensor
+    iterations: Tensor
+    residual_norm: Tensor
+    path: Tensor
+
+
+def softsort(scores: Any, k: int | None = None, *, tau: Any, hard: bool = False) -> Tensor:
+    """The first k rows of `softmax(-|sort(v) 1^T - 1 v^T| / tau)`.
+
+    Args:
+        scores: v, (..., N).
+        k: The number of rows; all N by default.
+        tau: A number, or a tensor that broadcasts to the batch. 0 gives the permutation matrix.
+        hard: Return the permutation matrix, with the gradient of the relaxed one.
+
+    Returns:
+        (..., k, N).
+
+    Example:
+        >>> softsort([1.0, 3.0, 0.5, 4.5], 1, tau=0.75)
+        tensor([[0.0082, 0.1177, 0.0042, 0.8699]])
+    """
+    (v,) = _promoted(scores)
+    tau = _real(tau, v)[..., None, None]
+    P = _permutation(v, k)
+    sorted_v = P @ v[..., None]
+    relaxed = torch.softmax(-(sorted_v - v[..., None, :]).abs() / torch.where(tau == 0, 1, tau), dim=-1)
+    relaxed = torch.where(tau == 0, P, relaxed)
+    return P + (relaxed - relaxed.detach()) if hard else relaxed
+
+
+def pomp(
+    A: Any,
+    y: Any,
+    k: int,
+    *,
+    weights: Any = None,
+    tol: float | None = None,
+    normalize: bool = False,
+    return_path: bool = False,
+    full_output: bool = False,
+) -> Any:
+    """Projection-based OMP, which has the iterates of OMP.
+
+    Args:
+        A, y, k, weights, tol, normalize, return_path, full_output: As for `greedy_ops.omp`.
+
+    Returns:
+        The solution (..., N), the path (..., k, N), or the full output.
+
+    Example:
+        >>> pomp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2)
+        tensor([0., 2., 0., 3.])
+    """
+    A, y = _promoted(A, y)
+    lengths = torch.linalg.vector_norm(A, dim=-2) if normalize else 1
+    iterates = _omp(A, y, k, weights, lambda v, rows, _: _permutation(v / lengths, rows))
+    return _report(A, y, iterates, return_path, full_output, tol)
+
+
+def soft_omp(
+    A: Any,
+    y: Any,
+    k: int,
+    *,
+    tau: Any,
+    weights: Any = None,
+    return_path: bool = False,
+    full_output: bool = False,
+) -> Any:
+    """Soft-OMP: pOMP with softsort in place of the permutation matrix.
+
+    Args:
+        A, y, k, tau, weights, return_path, full_output: As for `greedy_ops.soft_omp`.
+
+    Returns:
+        The solution (..., N), the path (..., k, N), or the full output.
+
+    Example:
+        >>> soft_omp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.5)
+        tensor([0.0784, 1.9969, 0.0928, 3.0003])
+    """
+    A, y = _promoted(A, y)
+    iterates = _omp(A, y, k, weights, lambda v, rows, n: softsort(v, rows, tau=_at(tau, n)))
+    return _report(A, y, iterates, return_path, full_output)
+
+
+def piht(
+    A: Any,
+    y: Any,
+    k: int,
+    *,
+    step: Any = None,
+    n_iter: int = 100,
+    weights: Any = None,
+    x0: Any = None,
+    tol: float | None = None,
+    return_path: bool = False,
+    full_output: bool = False,
+) -> Any:
+    """Projection-based IHT, which has the iterates of IHT.
+
+    `step=None` is normalised IHT, which the paper does not have. With g = A^H r and q the current mask (at
+    first that of x0 + g), the step is `|q * g|^2 / |A (q * g)|^2`. A move d that raises the residual with a
+    step above `|d|^2 / |A d|^2` is undone, and the step is halved until a move is kept.
+
+    Args:
+        A, y, k, step, n_iter, weights, x0, tol, return_path, full_output: As for `greedy_ops.iht`.
+
+    Returns:
+        The solution (..., N), the path (..., n_iter, N), or the full output.
+
+    Example:
+        >>> piht(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2)
+        tensor([0., 2., 0., 3.])
+    """
+    A, y, start = _promoted(A, y, 0 if x0 is None else x0)
+    iterates = _iht(A, y, k, step, n_iter, weights, start, lambda v, rows, _: _permutation(v, rows))
+    return _report(A, y, iterates, return_path, full_output, tol, from_zero=x0 is None)
+
+
+def soft_iht(
+    A: Any,
+    y: Any,
+    k: int,
+    *,
+    tau: Any,
+    step: Any = None,
+    n_iter: int = 100,
+    weights: Any = None,
+    x0: Any = None,
+    return_path: bool = False,
+    full_output: bool = False,
+) -> Any:
+    """Soft-IHT: pIHT with softsort in place of the permutation matrix.
+
+    Args:
+        A, y, k, tau, step, n_iter, weights, x0, return_path, full_output: As for `greedy_ops.soft_iht`.
+
+    Returns:
+        The solution (..., N), the path (..., n_iter, N), or the full output.
+
+    Example:
+        >>> soft_iht(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.25, step=1.0).round(decimals=3)
+        tensor([0.0000, 1.9980, 0.0000, 3.0000])
+    """
+    A, y, start = _promoted(A, y, 0 if x0 is None else x0)
+    iterates = _iht(
+        A, y, k, step, n_iter, weights, start, lambda v, rows, n: softsort(v, rows, tau=_at(tau, n))
+    )
+    return _report(A, y, iterates, return_path, full_output)
+
+
+def _omp(A: Tensor, y: Tensor, k: int, weights: Any, sorter: _Sorter) -> list[Tensor]:
+    x = A.new_zeros(A.shape[-1])
+    rows, iterates = [], []
+    for n in range(k):
+        v = _weighted(_times(A.mH, y - _times(A, x)), weights, n).abs()
+        rows.append(sorter(v, 1, n))
+        Pi = torch.cat(rows, dim=-2).to(A.dtype)
+        B = A @ Pi.mT
+        w = _times(torch.linalg.pinv(B), y)
+        x = _times(Pi.mT, w)
+        iterates.append(x)
+    return iterates
+
+
+def _iht(
+    A: Tensor, y: Tensor, k: int, step: Any, n_iter: int, weights: Any, x0: Tensor, sorter: _Sorter
+) -> list[Tensor]:
+    def gradient(x: Tensor) -> Tensor:
+        return _times(A.mH, y - _times(A, x))
+
+    def mask(u: Tensor, n: int) -> Tensor:
+        Q = sorter(_weighted(u, weights, n).abs(), k, n)
+        return Q.sum(dim=-2)
+
+    x = x0 + A.new_zeros(A.shape[-1])
+    iterates = []
+    if step is not None:
+        for n in range(n_iter):
+            u = x + _real(_at(step, n), A)[..., None] * gradient(x)
+            x = mask(u, n) * u
+            iterates.append(x)
+        return iterates
+
+    q, damping = mask(x + gradient(x), 0), _real(1, A)
+    for n in range(n_iter):
+        g = gradient(x)
+        eta = damping * _line_search(A, q * g)
+        u = x + eta * g
+        new_q = mask(u, n)
+        new_x = new_q * u
+        worse = _squared_norm(y - _times(A, new_x)) > _squared_norm(y - _times(A, x))
+        undo = worse & (eta > _line_search(A, new_x - x))
+        x, q = torch.where(undo, x, new_x), torch.where(undo, q, new_q)
+        damping = torch.where(undo, damping / 2, 1)
+        iterates.append(x)
+    return iterates
+
+
+def _line_search(A: Tensor, p: Tensor) -> Tensor:
+    """|p|^2 / |A p|^2, and 0 where A p is 0."""
+    curvature = _squared_norm(_times(A, p))
+    return torch.where(curvature == 0, 0, _squared_norm(p) / torch.where(curvature == 0, 1, curvature))
+
+
+def _report(
+    A: Tensor,
+    y: Tensor,
+    iterates: list[Tensor],
+    return_path: bool,
+    full_output: bool,
+    tol: float | None = None,
+    from_zero: bool = True,
+) -> Tensor | _Output:
+    """Holds each signal at its first iterate within `tol`. A start from zero counts as an iterate."""
+
+    def residual_norm(x: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(y - _times(A, x), dim=-1)
+
+    limit = -1 if tol is None else tol
+    x = torch.zeros_like(iterates[0])
+    stopped = (residual_norm(x) <= limit) & from_zero
+    iterations, held = torch.zeros_like(stopped, dtype=torch.int64), []
+    for iterate in iterates:
+        x = torch.where(stopped[..., None], x, iterate)
+        held.append(x)
+        iterations = iterations + ~stopped
+        stopped = stopped | (residual_norm(x) <= limit)
+    path = torch.stack(held, dim=-2)
+    if full_output:
+        return _Output(x, iterations, residual_norm(x).detach(), path)
+    return path if return_path else x
+
+
+def _permutation(v: Tensor, k: int | None) -> Tensor:
+    """The first k rows of P_argsort(v), for decreasing order. Ties go to the lowest index."""
+    order = v.argsort(dim=-1, descending=True, stable=True)[..., :k]
+    return (order[..., None] == torch.arange(v.shape[-1], device=v.device)).to(v.dtype)
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def _squared_norm(vector: Tensor) -> Tensor:
+    return (vector.conj() * vector).real.sum(dim=-1, keepdim=True)
+
+
+def _weighted(vector: Tensor, weights: Any, layer: int) -> Tensor:
+    return vector if weights is None else _real(_at(weights, layer), vector) * vector
+
+
+def _at(parameter: Any, layer: int) -> Any:
+    return parameter(layer) if callable(parameter) else parameter
+
+
+def _real(value: Any, like: Tensor) -> Tensor:
+    return torch.as_tensor(value, dtype=like.real.dtype, device=like.device)
+
+
+def _promoted(*values: Any) -> list[Tensor]:
+    tensors = [torch.as_tensor(value) for value in values]
+    dtype = functools.reduce(torch.promote_types, [tensor.dtype for tensor in tensors], torch.float32)
+    return [tensor.to(tensors[0].device, dtype) for tensor in tensors]

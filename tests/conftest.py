@@ -1,0 +1,102 @@
+"""What all tests share: the back-end matrix, seeds, threads and the authors' data.
+
+Select a back end with `-k native`, or leave one out with `-k "not triton"`. A missing one fails.
+"""
+
+import contextlib
+import os
+import types
+from pathlib import Path
+
+import pytest
+import torch
+
+from greedy_ops import backends, use_backend
+
+MARKERS = (
+    "no_kernel: the `backend` fixture need not see a kernel run, as for a refused or empty call",
+    "no_sanitizer: cannot run under a sanitizer, as it caps the address space or measures memory",
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", choices=("cpu", "cuda"), default="cpu", help="where Triton's kernels run")
+
+
+def pytest_configure(config):
+    for marker in MARKERS:
+        config.addinivalue_line("markers", marker)
+    if config.getoption("device") == "cpu":
+        os.environ["TRITON_INTERPRET"] = "1"
+    elif not torch.cuda.is_available():
+        raise pytest.UsageError("--device cuda needs a GPU and a CUDA build of torch")
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seeded_and_single_threaded():
+    """A test that wants threads calls `torch.set_num_threads`, which is undone here."""
+    torch.manual_seed(0)
+    yield
+    torch.set_num_threads(1)
+
+
+@pytest.fixture
+def kernel_calls(monkeypatch):
+    """The list of (back end, primitive, "forward" or "backward") for each compiled kernel that runs."""
+    calls = []
+    load = backends.implementation
+
+    def watched(name, primitive):
+        module = load(name, primitive)
+
+        def watch(direction):
+            def kernel(*arguments, **keywords):
+                calls.append((name, primitive, direction))
+                return getattr(module, direction)(*arguments, **keywords)
+
+            return kernel
+
+        kernels = {direction: watch(direction) for direction in ("forward", "backward")}
+        return types.SimpleNamespace(**(vars(module) | kernels))
+
+    monkeypatch.setattr(backends, "implementation", watched)
+    return calls
+
+
+@contextlib.contextmanager
+def _poisoned_allocations():
+    """In deterministic mode torch fills fresh memory with NaN, or with the largest integer."""
+    torch._C._set_deterministic_algorithms(True, warn_only=True)  # the public switch imports the compiler
+    try:
+        yield
+    finally:
+        torch._C._set_deterministic_algorithms(False)
+
+
+@pytest.fixture(params=backends.NAMES)
+def backend(request, kernel_calls):
+    """Runs the test on each back end, whose name it yields, and checks that it and no other ran.
+
+    Fresh buffers hold NaN, so an element that a kernel skips shows. Under `--device cuda`, the GPU is the
+    default device of the Triton runs. To narrow the matrix:
+    `@pytest.mark.parametrize("backend", ["torch", "native"], indirect=True)`.
+    """
+    name = request.param
+    on_gpu = name == "triton" and request.config.getoption("device") == "cuda"
+    device = torch.device("cuda") if on_gpu else contextlib.nullcontext()
+    with use_backend(name), _poisoned_allocations(), device:
+        yield name
+    ran = {call[0] for call in kernel_calls}
+    assert ran <= {name}, f"asked for {name}, but {ran} ran"
+    if name != "torch" and not request.node.get_closest_marker("no_kernel"):
+        assert ran, f"no kernel of the {name} back end ran"
+
+
+@pytest.fixture(scope="session")
+def authors_data():
+    """The folder of the paper's data, which has no licence and so is not part of the repository."""
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the authors' data is not in ../shared/data")
+    return folder
