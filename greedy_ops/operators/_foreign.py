@@ -1,0 +1,89 @@
+"""SciPy's and PyLops's operators, and SciPy's sparse matrices, which compute in NumPy."""
+
+import sys
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from greedy_ops.operators._operator import Operator
+
+# Whoever holds an instance has imported its class, so none of these is imported here.
+_LINEAR_OPERATORS = (("scipy.sparse.linalg", "LinearOperator"), ("pylops", "LinearOperator"))
+_SPARSE_MATRICES = (("scipy.sparse", "sparray"), ("scipy.sparse", "spmatrix"))
+_DTYPES = {"e": torch.float32, "f": torch.float32, "F": torch.complex64, "D": torch.complex128}
+
+
+def as_operator(A: Any) -> Operator | None:
+    """`A` as an `Operator` if it is matrix-free, else None."""
+    if isinstance(A, Tensor | np.ndarray):
+        return None
+    if isinstance(A, Operator):
+        return A
+    return ForeignOperator(A) if _is_one_of(A, _LINEAR_OPERATORS + _SPARSE_MATRICES) else None
+
+
+def _is_one_of(A: Any, classes: tuple[tuple[str, str], ...]) -> bool:
+    return any(isinstance(A, getattr(sys.modules.get(module), name, ())) for module, name in classes)
+
+
+class ForeignOperator(Operator):
+    """It works with grad mode on; a derivative that would pass through one of its products raises."""
+
+    def __init__(self, wrapped: Any) -> None:
+        if not getattr(wrapped, "clinear", True):
+            raise TypeError(
+                f"A must be linear over the complex numbers, but this {type(wrapped).__name__} has "
+                "clinear=False; use its complex form, such as FFT(real=False)"
+            )
+        dtype = np.dtype(wrapped.dtype)
+        widest = torch.complex128 if dtype.kind == "c" else torch.float64
+        super().__init__(tuple(wrapped.shape), dtype=_DTYPES.get(dtype.char, widest))
+        self.wrapped = wrapped
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return _NumpyProduct.apply(x, self, False)
+
+    def rmatvec(self, r: Tensor) -> Tensor:
+        return _NumpyProduct.apply(r, self, True)
+
+    def _argument_dtype(self, wanted: torch.dtype) -> torch.dtype:
+        return torch.promote_types(wanted, self.dtype)  # NumPy promotes, so float64 signals keep their bits.
+
+    def _numpy_product(self, rows: np.ndarray, adjoint: bool) -> np.ndarray:
+        A = self.wrapped
+        if _is_one_of(A, _SPARSE_MATRICES):
+            return (A.T @ rows.T.conj()).T.conj() if adjoint else (A @ rows.T).T
+        # One vector at a time: SciPy's `matmat` hands columns (N, 1) to functions written for (N,), where an
+        # FFT or a product with a vector silently goes along the wrong axis. Each result is copied at once,
+        # since an operator may return the same buffer every time.
+        try:
+            return np.stack([np.array(A.rmatvec(row) if adjoint else A.matvec(row)) for row in rows])
+        except NotImplementedError as error:
+            raise TypeError(f"A must define both matvec and rmatvec, its adjoint: {error}") from error
+
+
+class _NumpyProduct(torch.autograd.Function):
+    @staticmethod
+    def forward(rows: Tensor, operator: ForeignOperator, adjoint: bool) -> Tensor:
+        result = operator._numpy_product(rows.numpy(force=True).copy(), adjoint)
+        return torch.from_numpy(np.ascontiguousarray(result)).to(rows.device)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        """Nothing is saved."""
+
+    @staticmethod
+    def backward(ctx: Any, *_: Any) -> NoReturn:
+        raise RuntimeError(
+            "a SciPy or PyLops operator carries no gradients. Pass a matrix, or write its two products in "
+            "torch as a greedy_ops.operators.Operator"
+        )
+
+    jvp = backward
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, rows: Tensor, *options: Any) -> tuple[Tensor, int]:
+        rows = rows.movedim(in_dims[0], 0)
+        return _NumpyProduct.apply(rows.flatten(0, 1), *options).unflatten(0, rows.shape[:2]), 0

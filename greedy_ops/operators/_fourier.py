@@ -1,0 +1,78 @@
+"""The paper's partial Fourier matrix, by FFT."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from greedy_ops._arguments import REAL_OF, ArrayLike, as_tensor, check_count
+from greedy_ops.backends import modes
+from greedy_ops.operators._operator import Operator
+
+
+class PartialFourier(Operator):
+    """`A[j, l] = exp(-2 pi i frequencies[j] l / N) / sqrt(m)`, in O(N log N) time and O(N) memory a signal.
+
+    Its columns have unit norm.
+
+    Args:
+        n_atoms: N, the length of a signal.
+        frequencies: (m,) integers in -N..N-1, taken modulo N. They may repeat.
+        dtype: complex64 or complex128. With float64 or complex128 signals it computes in complex128.
+
+    Example:
+        >>> A = PartialFourier(8, [0, 1, -2, 3])
+        >>> y = A([0.0, 0.0, 0.0, 2.0, 0.0, 0.0, 0.0, 0.0])
+        >>> omp(A, y, 1).abs().round(decimals=4)
+        tensor([0., 0., 0., 2., 0., 0., 0., 0.])
+    """
+
+    frequencies: Tensor
+
+    def __init__(self, n_atoms: int, frequencies: ArrayLike, *, dtype: torch.dtype = torch.complex64) -> None:
+        n_atoms = check_count("n_atoms", n_atoms)
+        frequencies = as_tensor("frequencies", frequencies)
+        if frequencies.ndim != 1 or not len(frequencies):
+            raise ValueError(f"frequencies must have shape (m,) with m >= 1, got {tuple(frequencies.shape)}")
+        if frequencies.dtype == torch.bool or frequencies.dtype in REAL_OF:
+            hint = "; for a mask, pass mask.nonzero()[:, 0]" if frequencies.dtype == torch.bool else ""
+            raise TypeError(f"frequencies must be integers, got {frequencies.dtype}{hint}")
+        frequencies = frequencies.long()
+        if modes.readable(frequencies):
+            low, high = map(int, frequencies.aminmax())
+            if low < -n_atoms or high >= n_atoms:
+                raise ValueError(
+                    f"frequencies must be in -N..N-1 = {-n_atoms}..{n_atoms - 1}, got {low}..{high}"
+                )
+        if dtype not in (torch.complex64, torch.complex128):
+            raise TypeError(f"dtype must be torch.complex64 or torch.complex128, got {dtype!r}")
+        super().__init__((len(frequencies), n_atoms), dtype=dtype)
+        self.register_buffer("frequencies", frequencies % n_atoms)
+
+    def matvec(self, x: Tensor) -> Tensor:
+        """`A x` (B, m) for x (B, N)."""
+        return torch.fft.fft(x).index_select(-1, self.frequencies.to(x.device)) / math.sqrt(self.shape[0])
+
+    def rmatvec(self, r: Tensor) -> Tensor:
+        """`A^H r` (B, N) for r (B, m)."""
+        m, n_atoms = self.shape
+        spectrum = r.new_zeros(*r.shape[:-1], n_atoms)
+        spectrum = spectrum.index_add(-1, self.frequencies.to(r.device), r / math.sqrt(m))
+        return torch.fft.ifft(spectrum, norm="forward")
+
+    def _argument_dtype(self, wanted: torch.dtype) -> torch.dtype:
+        return wanted
+
+    def _follows_casts(self) -> bool:
+        return True
+
+    def _columns(self, atoms: Tensor, dtype: torch.dtype) -> Tensor:
+        m, n_atoms = self.shape
+        # Reduced in integers to within half a turn, the angle is accurate however large N is.
+        half = n_atoms // 2
+        steps = (atoms.unsqueeze(-1) * self.frequencies.to(atoms.device) + half) % n_atoms - half
+        angle = steps.to(REAL_OF[dtype]) * (-2 * math.pi / n_atoms)
+        return torch.complex(angle.cos(), angle.sin()) / math.sqrt(m)
+
+    def _column_norms(self, dtype: torch.dtype, device: torch.device) -> Tensor:
+        return torch.ones(self.shape[1], dtype=REAL_OF[dtype], device=device)

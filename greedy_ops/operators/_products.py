@@ -1,0 +1,32 @@
+"""An operator as the solvers' loops use it."""
+
+import torch
+from torch import Tensor
+
+from greedy_ops.operators._operator import Operator
+
+
+class OperatorProducts:
+    """An operator with the methods of `Matrices`, for signals of one type and device."""
+
+    def __init__(self, operator: Operator, dtype: torch.dtype, device: torch.device) -> None:
+        self._operator, self._dtype, self._device = operator, dtype, device
+        self.n_atoms = operator.shape[1]
+
+    def apply(self, x: Tensor) -> Tensor:
+        """A x for x (B, ..., N)."""
+        return self._operator._product(x.to(self._dtype), adjoint=False)
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        """A^H r for r (B, ..., m)."""
+        return self._operator._product(r.to(self._dtype), adjoint=True)
+
+    def columns(self, support: Tensor) -> Tensor:
+        """The columns (B, n, m) that `support` (B, n) names; zeros for an index of -1."""
+        columns = self._operator._columns(support.clamp(min=0).flatten(), self._dtype)
+        return torch.where(support.unsqueeze(-1) >= 0, columns.unflatten(0, support.shape), 0.0)
+
+    def column_norms(self) -> Tensor:
+        """(1, N)."""
+        with torch.no_grad():
+            return self._operator._column_norms(self._dtype, self._device).unsqueeze(0)
