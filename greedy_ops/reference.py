@@ -101,8 +101,8 @@ def soft_omp(
         The solution (..., N), the path (..., k, N), or the full output.
 
     Example:
-        >>> soft_omp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.5)
-        tensor([0.0784, 1.9969, 0.0928, 3.0003])
+        >>> soft_omp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.4)
+        tensor([0.0243, 2.0008, 0.0309, 3.0000])
     """
     A, y = _promoted(A, y)
     iterates = _omp(A, y, k, weights, lambda v, rows, n: softsort(v, rows, tau=_at(tau, n)))
@@ -125,8 +125,8 @@ def piht(
     """Projection-based IHT, which has the iterates of IHT.
 
     `step=None` is normalised IHT, which the paper does not have. With g = A^H r and q the current mask (at
-    first that of x0 + g), the step is `|q * g|^2 / |A (q * g)|^2`. A move d that raises the residual with a
-    step above `|d|^2 / |A d|^2` is undone, and the step is halved until a move is kept.
+    first that of x0 + g), the step is `|q * g|^2 / |A (q * g)|^2`. A move d, after the first, that raises
+    the residual with a step above `|d|^2 / |A d|^2` is undone, and the step is halved until a move is kept.
 
     Args:
         A, y, k, step, n_iter, weights, x0, tol, return_path, full_output: As for `greedy_ops.iht`.
@@ -216,7 +216,7 @@ def _iht(
         new_q = mask(u, n)
         new_x = new_q * u
         worse = _squared_norm(y - _times(A, new_x)) > _squared_norm(y - _times(A, x))
-        undo = worse & (eta > _line_search(A, new_x - x))
+        undo = worse & (eta > _line_search(A, new_x - x)) & (n > 0)
         x, q = torch.where(undo, x, new_x), torch.where(undo, q, new_q)
         damping = torch.where(undo, damping / 2, 1)
         iterates.append(x)
@@ -285,6 +285,10 @@ def _real(value: Any, like: Tensor) -> Tensor:
 
 
 def _promoted(*values: Any) -> list[Tensor]:
+    """The values in one type, of at least 32 bits. Lists take the type of the others."""
     tensors = [torch.as_tensor(value) for value in values]
     dtype = functools.reduce(torch.promote_types, [tensor.dtype for tensor in tensors], torch.float32)
-    return [tensor.to(tensors[0].device, dtype) for tensor in tensors]
+    return [
+        tensor.to(dtype) if tensor is value else torch.as_tensor(value, dtype=dtype, device=tensors[0].device)
+        for tensor, value in zip(tensors, values, strict=True)
+    ]

@@ -68,7 +68,7 @@ def _iterates(
         mask = mask_of(u, layer)
         x = mask * u
         candidate = _Iterate(x, mask, y - A.apply(x))
-        if step is None:
+        if step is None and layer > 0:  # x0 need not be sparse, so it must not stay as an iterate
             rejected = _overshoots(current, candidate, gradient, length)
             candidate = candidate.unless(rejected, current)
             damping = torch.where(rejected, damping / 2, 1.0)
@@ -77,10 +77,14 @@ def _iterates(
 
 
 def normalized_step(A: Products, direction: Tensor) -> Tensor:
-    """|p|^2 / |A p|^2 as (B, 1): the exact line search along p. It is 0 where |A p|^2 underflows."""
+    """|p|^2 / |A p|^2 as (B, 1): the exact line search along p. It is 0 where p or A p vanishes."""
+    # The ratio does not depend on the length of p, whose square would underflow as a small signal converges.
+    peak = direction.detach().abs().amax(-1, keepdim=True)
+    negligible = torch.finfo(peak.dtype).tiny / torch.finfo(peak.dtype).eps
+    direction = direction * torch.where(peak < negligible, 0.0, 1 / peak)
     image = A.apply(direction)
     curvature = inner(image, image)
-    flat = curvature < torch.finfo(curvature.dtype).tiny / torch.finfo(curvature.dtype).eps
+    flat = curvature < negligible
     return torch.where(flat, 0.0, inner(direction, direction) / torch.where(flat, 1.0, curvature))
 
 
@@ -214,8 +218,8 @@ def iht(
         y: (..., m).
         k: The sparsity, in 1..N.
         step: A fixed step: a positive number, or a tensor that broadcasts to the batch. None is normalised
-            IHT: the exact line search on the current support. If that overshoots and raises the
-            residual, the iterate stays, and the next iteration tries half the step.
+            IHT: the exact line search on the current support. If a move after the first overshoots
+            and raises the residual, the iterate stays, and the next iteration tries half the step.
         n_iter: The most iterations to run.
         weights: Real, (N,) or (..., N).
         x0: The start, (..., N); zero by default.

@@ -85,8 +85,8 @@ def soft_omp(
         The solution (..., N), the path, or a `Result`.
 
     Example:
-        >>> soft_omp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.5)
-        tensor([0.0784, 1.9969, 0.0928, 3.0003])
+        >>> soft_omp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.4)
+        tensor([0.0243, 2.0008, 0.0309, 3.0000])
     """
     problem = Problem(A, y, weights)
     k = check_steps(k, problem.n_rows, problem.n_atoms)
