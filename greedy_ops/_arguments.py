@@ -130,6 +130,8 @@ class Operands:
         tensor = as_tensor(name, value)
         if tensor.is_complex() or tensor.dtype == torch.bool:
             raise TypeError(f"{name} must be a real number or tensor, got {tensor.dtype}")
+        if not tensor.is_cpu and tensor.device != self.device:
+            raise ValueError(f"{name} is on device {tensor.device}; move it to the others' {self.device}")
         if tensor.numel() == 1:
             return self.real(tensor).reshape(1)
         if tensor.ndim > len(batch) or broadcast(name, tuple(tensor.shape), batch) != batch:

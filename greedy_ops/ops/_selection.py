@@ -17,11 +17,18 @@ def selection_signature(output_dims: str) -> Signature:
     return Signature(inputs, {"k": "SymInt"}, [Slot("selection", "real", output_dims)], check_k)
 
 
+def count_rows(scores: Tensor, k: int | None) -> int:
+    """How many rows of the softsort matrix a call asks for."""
+    n = scores.shape[-1]
+    if n == 0:
+        raise ValueError(f"scores must have at least one entry in a row, got shape {tuple(scores.shape)}")
+    return check_count("k", n if k is None else k, n)
+
+
 def select(primitive: Primitive, scores: ArrayLike, k: int | None, tau: Scalar, hard: bool) -> Tensor:
     operands = Operands()
     scores = operands.add("scores", scores, real=True)
-    batch, n = tuple(scores.shape[:-1]), scores.shape[-1]
-    k = check_count("k", n if k is None else k, n)
+    batch, k = tuple(scores.shape[:-1]), count_rows(scores, k)
     scores = flatten(operands.real(scores), batch, 1)
     tau = operands.per_signal("tau", tau, batch)
     selection = primitive(scores, tau, k)[0]

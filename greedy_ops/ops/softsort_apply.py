@@ -1,10 +1,10 @@
 import torch
 from torch import Tensor
 
-from greedy_ops._arguments import ArrayLike, Operands, Scalar, broadcast, check_count, flatten
+from greedy_ops._arguments import ArrayLike, Operands, Scalar, broadcast, flatten
 from greedy_ops.backends.plain.softsort_apply import softsort_apply as plain
 from greedy_ops.ops._primitive import Primitive, register_public
-from greedy_ops.ops._selection import check_k
+from greedy_ops.ops._selection import check_k, count_rows
 from greedy_ops.ops._signature import Signature, Slot
 
 SOFTSORT_APPLY = Primitive(
@@ -39,8 +39,7 @@ def softsort_apply(scores: ArrayLike, values: ArrayLike, k: int | None = None, *
     operands = Operands()
     scores = operands.add("scores", scores, real=True)
     values = operands.add("values", values)
-    n = scores.shape[-1]
-    k = check_count("k", n if k is None else k, n)
+    n, k = scores.shape[-1], count_rows(scores, k)
     columns = values.unsqueeze(-1) if values.ndim == 1 else values
     if columns.shape[-2] != n:
         hint = "; for one vector a row of scores, pass values[..., None]" if values.shape[-1] == n else ""
