@@ -20,3 +20,8 @@ demo: $(VENV)/installed-demo
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest --numprocesses 2
+
+.PHONY: bench
+bench: $(VENV)/installed-bench
+	$(BIN)/python -m pytest bench --benchmark-quiet --results bench/results/cpu.json
+	$(BIN)/python -m bench.report bench/results/cpu.json

@@ -1,0 +1,1 @@
+"""What is measured: each case holds its inputs, our call, its peers, and the check of their answers."""

@@ -1,0 +1,80 @@
+"""What every case has."""
+
+import dataclasses
+from typing import Any, Self
+
+import torch
+
+from bench.harness.timing import Contender, thread_count
+
+PEER_LABELS = {
+    "plain": "plain PyTorch",
+    "compiled": "plain PyTorch, compiled",
+    "softmax": "`torch.softmax`",
+    "fill": "filling a fresh tensor",
+    "spams": "SPAMS",
+    "sklearn": "scikit-learn",
+    "omp_gpu": "orthogonal-matching-pursuit-gpu",
+    "one_thread": "ours on 1 thread",
+}
+
+
+@dataclasses.dataclass(kw_only=True)
+class Case:
+    """Its fields describe it. The inputs exist only in the copy that `on` returns, so they are freed."""
+
+    dtype: torch.dtype = torch.float32
+    device: torch.device = torch.device("cpu")
+
+    @property
+    def label(self) -> str:
+        kind = [] if self.dtype == torch.float32 else [str(self.dtype).removeprefix("torch.")]
+        return ", ".join([*filter(None, self.describe()), *kind])
+
+    def on(self, device: torch.device) -> Self:
+        case = dataclasses.replace(self, device=device)
+        torch.manual_seed(0)
+        case.prepare()
+        return case
+
+    def place(self, *tensors: torch.Tensor) -> list[torch.Tensor]:
+        return [tensor.to(self.device) for tensor in tensors]
+
+    def contender(self) -> Contender:
+        return Contender(self.ours)
+
+    def peer(self, name: str) -> Contender:
+        """The method of that name is the peer's call if it is eager PyTorch, and else returns the call."""
+        if name == "one_thread":
+            return Contender(self.ours, context=lambda: thread_count(1))
+        call = getattr(self, name)
+        if name == "compiled":
+            torch.compiler.reset()  # or a second shape would be compiled as a dynamic one
+            return Contender(call(), compiles=True)
+        return (
+            Contender(call) if name in ("plain", "softmax", "fill") else Contender(call(), own_threads=True)
+        )
+
+    def describe(self) -> list[str]:
+        """The parts of the label."""
+        raise NotImplementedError
+
+    def prepare(self) -> None:
+        """Makes the inputs."""
+        raise NotImplementedError
+
+    def ours(self) -> Any:
+        raise NotImplementedError
+
+    def check(self, answer: Any, peer: str | None, peer_answer: Any) -> dict[str, int]:
+        """Asserts that the answers are right. Returns how many rows were compared, and how many were ties."""
+        raise NotImplementedError
+
+    def work(self) -> dict[str, float] | None:
+        """The least that the algorithm asks of each limit in `machine.limits`: bytes or operations."""
+        return None
+
+    def operations(self, multiply_adds: float) -> dict[str, float]:
+        """Multiply-adds in this case's type, as an entry of `work`."""
+        real = str(self.dtype.to_real()).removeprefix("torch.")
+        return {real: multiply_adds * (8 if self.dtype.is_complex else 2)}

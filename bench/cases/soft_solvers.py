@@ -1,0 +1,123 @@
+"""The soft solvers: a training step, forward and backward to the weights."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import greedy_ops
+from bench.cases import plain
+from bench.cases.answers import JUDGED_ROWS, row_errors, widen
+from bench.cases.sensing import Sensing
+
+TRAINING_STEPS = 200
+
+_trained_weights: dict[str, Tensor] = {}
+
+
+@dataclasses.dataclass
+class SoftSolver(Sensing):
+    name: str
+    tau: float = 1e-3
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)  # `step` and `n_iter`
+    trained: bool = False
+    backward: bool = True
+
+    def describe(self) -> list[str]:
+        return [
+            self.sizes(self.name),
+            f"{self.options['n_iter']} layers" if "n_iter" in self.options else "",
+            "step None" if self.options.get("step", 0) is None else "",
+            f"tau {self.tau:g}",
+            "trained" if self.trained else "",
+            "" if self.backward else "forward",
+        ]
+
+    def prepare(self) -> None:
+        super().prepare()
+        (self.weights,) = self.place(torch.ones(self.n, dtype=self.dtype.to_real()))
+        if self.trained:
+            if self.label not in _trained_weights:
+                _trained_weights[self.label] = self._train()
+            self.weights = _trained_weights[self.label]
+
+    def _train(self) -> Tensor:
+        """The start of the paper's training, on other signals of the same structure."""
+        x, y = self.draw(1024, seed=1)
+        weights = self.weights.clone().requires_grad_()
+        optimizer = torch.optim.RMSprop([weights], lr=1e-2)
+        for rows in torch.randint(len(x), (TRAINING_STEPS, 64)):
+            optimizer.zero_grad()
+            _loss(self._solve(self.A, y[rows], weights), x[rows]).backward()
+            torch.nn.utils.clip_grad_norm_(weights, 1.0)
+            optimizer.step()
+        before, after = (_loss(self._solve(self.A, self.y, w), self.x) for w in (self.weights, weights))
+        assert after < before / 2, f"training took the loss only from {before:.2e} to {after:.2e}"
+        return weights.detach()
+
+    def _solve(self, A: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        return getattr(greedy_ops, self.name)(A, y, self.k, tau=self.tau, weights=weights, **self.options)
+
+    def _formula(self, A: Tensor, y: Tensor, weights: Tensor, **parts: Any) -> Tensor:
+        return getattr(plain, self.name)(A, y, self.k, self.tau, weights, **self.options, **parts)
+
+    def _passes(self, solve: Callable[..., Tensor], A: Tensor, y: Tensor, weights: Tensor) -> list[Tensor]:
+        weights = weights.detach().requires_grad_(self.backward)
+        x = solve(A, y, weights)
+        if not self.backward:
+            return [x]
+        return [x.detach(), *torch.autograd.grad(_loss(x, self.x[: len(x)]), weights)]
+
+    def ours(self) -> list[Tensor]:
+        return self._passes(self._solve, self.A, self.y, self.weights)
+
+    def plain(self) -> list[Tensor]:
+        return self._passes(self._formula, self.A, self.y, self.weights)
+
+    def compiled(self) -> Callable[[], Any]:
+        """The mask is compiled: Inductor makes no code for complex tensors."""
+        solve = functools.partial(self._formula, mask=torch.compile(plain.soft_topk_mask))
+        return functools.partial(self._passes, solve, self.A, self.y, self.weights)
+
+    def check(self, answer: Any, peer: str | None, peer_answer: Any) -> dict[str, int]:
+        """Layers multiply rounding error by up to 1 / tau at each near-tie, so single signals stray in
+        single precision. The timed answers must be right in the median; then the same two programs run in
+        double precision, and must agree on every signal and on the gradient."""
+        inputs = [widen(tensor) for tensor in (self.A, self.y[:JUDGED_ROWS], self.weights)]
+        expected = self._passes(self._formula, *inputs)
+        for ours, theirs in zip(self._passes(self._solve, *inputs), expected, strict=True):
+            # Where the selection is all but hard, the gradient vanishes below rounding error.
+            assert (ours - theirs).norm() <= 1e-5 * theirs.norm() + 1e-9, "ours differs in double precision"
+        errors = row_errors(answer[0][:JUDGED_ROWS], expected[0])
+        # At a large tau the mixtures are nearly parallel, and the formula itself loses more.
+        formula = self._formula(self.A, self.y[:JUDGED_ROWS], self.weights)
+        bound = max(1e-4, 2 * row_errors(formula, expected[0]).median().item())
+        assert errors.median() <= bound, f"ours is off by {errors.median():.1e} in the median"
+        assert all(part.isfinite().all() for part in answer)
+        if peer is not None:
+            assert row_errors(peer_answer[0], answer[0]).median() <= 10 * bound, f"{peer} differs from ours"
+        return {"judged": len(errors), "near_ties": int((errors > 10 * bound).sum())}
+
+    def work(self) -> dict[str, float] | None:
+        """Each layer scores all N atoms, from the residual or from the Gram rows of the atoms in use.
+
+        The backward pass is left out, since it touches only the atoms near the selection's edge.
+        """
+        if self.name not in ("soft_omp", "soft_iht"):
+            return None
+        layers, atoms = (self.k, self.k / 2) if self.name == "soft_omp" else (self.options["n_iter"], self.k)
+        entries = self.batch * self.n * (self.m + (layers - 1) * min(atoms, self.m))
+        return self.operations(entries)
+
+
+def _loss(estimate: Tensor, x: Tensor) -> Tensor:
+    return (estimate.real - x.real).square().sum(-1).mean()
+
+
+_FOURIER: dict[str, Any] = {"matrix": "Fourier", "dtype": torch.complex64}
+SOFT_OMP = SoftSolver(20, 256, 10, 64, "soft_omp", **_FOURIER)
+SOFT_IHT = SoftSolver(36, 256, 10, 64, "soft_iht", options={"step": 0.5, "n_iter": 30}, **_FOURIER)
+"""The training steps of the paper's Experiment II."""

@@ -1,0 +1,67 @@
+import json
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pytest
+import torch
+
+import greedy_ops
+from bench.harness import machine
+from bench.harness.race import Race
+from bench.harness.timing import thread_count
+from bench.report import tables
+
+_ROWS = pytest.StashKey[list[dict[str, Any]]]()
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    add = parser.getgroup("greedy-ops benchmarks").addoption
+    add("--device", default="cpu", type=torch.device, help="cpu (the default) or cuda")
+    add("--backend", help="the back end to measure; by default native on a CPU and triton on a GPU")
+    add("--threads", default=2, type=int, help="CPU threads for us and for each peer (default 2)")
+    add("--seconds", default=0.5, type=float, help="the least time to measure a row for; 0 runs one round")
+    add("--results", type=Path, help="write the rows, the machine and its limits to this JSON file")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    config.stash[_ROWS] = []
+
+
+def pytest_terminal_summary(terminalreporter: Any, config: pytest.Config) -> None:
+    if rows := config.stash[_ROWS]:
+        terminalreporter.section("beside the peers")
+        terminalreporter.write_line(tables.races(rows))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _session(pytestconfig: pytest.Config) -> Iterator[None]:
+    option = pytestconfig.option
+    # Asking by name makes a missing back end an error, where the default would time the fall-back.
+    backend = option.backend or ("native" if option.device.type == "cpu" else "triton")
+    with greedy_ops.use_backend(backend), thread_count(option.threads):
+        yield
+        if option.results:
+            results = {
+                "machine": machine.describe(option.device) | {"backend": backend},
+                "limits": machine.limits(option.device),
+                "rows": pytestconfig.stash[_ROWS],
+            }
+            option.results.parent.mkdir(parents=True, exist_ok=True)
+            option.results.write_text(json.dumps(results, indent=1) + "\n")
+
+
+@pytest.fixture
+def run(request: pytest.FixtureRequest, benchmark: Any) -> Callable[[Race], dict[str, Any]]:
+    """Runs a race, and files its row under the name of the test."""
+    option = request.config.option
+    section = request.node.originalname.removeprefix("test_")
+
+    def run_race(race: Race) -> dict[str, Any]:
+        benchmark.group = section
+        row = {"section": section} | race.run(benchmark, option.device, option.seconds)
+        benchmark.extra_info.update(row)
+        request.config.stash[_ROWS].append(row)
+        return row
+
+    return run_race

@@ -1,0 +1,1 @@
+"""Measuring: time, memory, and the limits of the machine."""

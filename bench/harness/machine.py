@@ -1,0 +1,77 @@
+"""What the machine is, and the rates that no kernel on it can pass."""
+
+import contextlib
+import datetime
+import importlib.metadata
+import os
+import platform
+import subprocess
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytest_benchmark.plugin import pytest_benchmark_generate_machine_info
+
+from bench.harness.timing import seconds_of, to_completion
+
+_PACKAGES = (
+    "greedy-ops",
+    "torch",
+    "triton",
+    "numpy",
+    "scikit-learn",
+    "spams-bin",
+    "orthogonal-matching-pursuit-gpu",
+)
+_BEYOND_CACHES = 1 << 28
+_WITHIN_L2 = 1 << 18
+
+
+def describe(device: torch.device) -> dict[str, Any]:
+    versions = {"python": platform.python_version()}
+    for name in _PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[name] = importlib.metadata.version(name)
+    cpu = pytest_benchmark_generate_machine_info()["cpu"].get("brand_raw", platform.machine())
+    return {
+        "date": datetime.date.today().isoformat(),
+        "commit": _commit(),
+        "processor": torch.cuda.get_device_name(device) if device.type == "cuda" else cpu,
+        "cores": os.cpu_count(),
+        "threads": torch.get_num_threads(),
+        "vectors": torch.backends.cpu.get_cpu_capability(),
+        "system": platform.system(),
+        "versions": versions,
+    }
+
+
+def _commit() -> str | None:
+    try:
+        command = ["git", "describe", "--always", "--dirty"]
+        return subprocess.check_output(command, cwd=Path(__file__).parent, text=True).strip()
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+def limits(device: torch.device) -> dict[str, float]:
+    """Bytes or floating-point operations a second, each the best of several tries."""
+
+    def rate(amount: float, call: Callable[[], Any]) -> float:
+        return amount / min(seconds_of(to_completion(call, device)) for _ in range(7))
+
+    def matmul_rate(dtype: torch.dtype, n: int) -> float:
+        a, product = (torch.rand(n, n, dtype=dtype, device=device) for _ in range(2))
+        return rate(2 * n**3, lambda: torch.mm(a, a, out=product))
+
+    source, copy = (torch.ones(_BEYOND_CACHES // 4, device=device) for _ in range(2))
+    # Every row is the same memory, so one call reads it from each core's cache again and again.
+    repeated = source[: _WITHIN_L2 // 4].expand(4096, -1)
+    side = 1536 if device.type == "cpu" else 8192
+    return {
+        "memory": max(rate(source.nbytes, source.sum), rate(2 * source.nbytes, lambda: copy.add_(1.0))),
+        "fresh": rate(source.nbytes, lambda: torch.ones_like(source)),
+        "cache": rate(4 * repeated.numel(), lambda: repeated.sum(-1)),
+        "float32": matmul_rate(torch.float32, side),
+        "float64": matmul_rate(torch.float64, side),
+    }
