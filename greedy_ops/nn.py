@@ -50,10 +50,16 @@ class _GreedyNet(StableModule):
         if isinstance(per_layer, bool):
             per_layer = layered if per_layer else ()
         self._per_layer = _check_names("per_layer", per_layer, layered)
-        self._dictionary = A if isinstance(A, Dictionary) else None
-        operands, operator = Operands(), as_operator(A)
-        if operator is None:
-            matrix = operands.add("A", A.matrix if isinstance(A, Dictionary) else A, 2)
+        matrix = A.matrix if isinstance(A, Dictionary) else A
+        operator = as_operator(matrix)
+        # In a list, so that it is no submodule: the state dict holds the matrix once, as `A`.
+        self._dictionary = [A] if isinstance(A, Dictionary) else []
+        if isinstance(matrix, torch.nn.Parameter):
+            self._learn = _check_names("learn", (*self._learn, "A"), (*layered, "A"))
+            self.A = as_tensor("A", matrix, 2)
+        elif operator is None:
+            operands = Operands()
+            matrix = operands.add("A", matrix, 2)
             self._hold("A", matrix.detach().to(operands.result_dtype, copy=True).resolve_conj().contiguous())
         elif "A" in self._learn:
             raise ValueError("learn may name 'A' only for a matrix, got a matrix-free operator")
@@ -153,11 +159,12 @@ class _GreedyNet(StableModule):
 
     def _prepared(self) -> MatrixLike:
         """`A` for the hard solvers: a `Dictionary` of the current matrix, if the net was given one."""
-        if self._dictionary is None or not modes.readable(self.A):
+        if not self._dictionary or not modes.readable(self.A):
             return self.A
-        if self._dictionary.matrix is not self.A:
-            self._dictionary = Dictionary(self.A)
-        return self._dictionary
+        (dictionary,) = self._dictionary
+        if dictionary.matrix is not self.A:
+            dictionary = self._dictionary[0] = Dictionary(self.A, max_gram_bytes=dictionary.max_gram_bytes)
+        return dictionary
 
     def _options(self) -> dict[str, Any]:
         """The constructor's arguments that the state dict does not hold. Checkpoints store them."""
@@ -203,7 +210,7 @@ class OMPNet(_GreedyNet):
     complex `A` real.
 
     Args:
-        A: (m, N), of which the net keeps a copy, or an operator.
+        A: (m, N), or an operator. The net copies a matrix, but shares and trains a `Parameter`.
         k: The sparsity, in 1..min(m, N). It is also the number of layers, unless `refit` adds some.
         tau: The temperature. `theory.suggest_tau` finds one for a problem.
         weights: The initial weights, (N,); ones by default.
@@ -264,7 +271,7 @@ class IHTNet(_GreedyNet):
     precision and never makes a complex `A` real.
 
     Args:
-        A: (m, N), of which the net keeps a copy, or an operator.
+        A: (m, N), or an operator. The net copies a matrix, but shares and trains a `Parameter`.
         k: The sparsity, in 1..N.
         n_layers: The number of iterations.
         step: A fixed step, or None for normalised IHT.

@@ -1,0 +1,165 @@
+"""The file that holds a net, and the run that trains it. docs/training.md describes its entries.
+
+Every later release must read what this one writes: add entries freely, but raise `VERSION`, and convert in
+`parse`, before an existing one changes its meaning.
+"""
+
+import io
+import os
+import pickle
+import zipfile
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from greedy_ops._atomic import write_atomically
+from greedy_ops.nn import IHTNet, OMPNet
+from greedy_ops.operators import Dictionary, PartialFourier
+from greedy_ops.solvers._problem import MatrixLike
+
+FORMAT = "greedy-ops checkpoint"
+VERSION = 1
+
+FilePath: TypeAlias = str | os.PathLike[str]
+State: TypeAlias = dict[str, Any]
+
+_NETS: dict[str, Any] = {"OMPNet": OMPNet, "IHTNet": IHTNet}
+
+
+def snapshot(net: torch.nn.Module) -> State:
+    """A copy of the state dict on the CPU."""
+    return {
+        name: value.to("cpu", copy=True) if isinstance(value, Tensor) else value
+        for name, value in net.state_dict().items()
+    }
+
+
+def describe(net: Any) -> dict[str, Any] | None:
+    """What rebuilds the net, besides its state dict; None for a module that is not one of ours."""
+    if type(net) not in _NETS.values():
+        return None
+    if isinstance(net.A, Tensor):
+        kind = "dictionary" if net._dictionary else "matrix"
+    else:
+        kind = "partial_fourier" if type(net.A) is PartialFourier else "operator"
+    return {
+        "class": type(net).__name__,
+        "options": net._options(),
+        "A": {"kind": kind, "shape": tuple(net.A.shape), "dtype": str(net.A.dtype).removeprefix("torch.")},
+    }
+
+
+def write(path: FilePath, net: torch.nn.Module, state: State, *, finished: bool, run: State | None) -> None:
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "finished": finished,
+        "net": describe(net),
+        "state": state,
+        "run": run,
+    }
+    with write_atomically(Path(path)) as file:
+        torch.save(content, file)
+
+
+def parse(data: bytes, path: FilePath) -> State:
+    """The entries of the checkpoint whose bytes are `data`."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if archive.testzip() is not None:  # torch.load does not look at the checksums
+                raise zipfile.BadZipFile("a checksum is wrong")
+        content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        content = None
+    except Exception as error:  # Damage to an archive's headers raises errors of many types.
+        raise ValueError(f"{path} is damaged, or not a greedy-ops checkpoint: {error}") from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a greedy-ops checkpoint; training.fit and training.save write those")
+    if content["version"] > VERSION:
+        raise ValueError(
+            f"{path} has format version {content['version']}, but this release reads versions up to "
+            f"{VERSION}; upgrade greedy-ops"
+        )
+    return content
+
+
+def save(net: OMPNet | IHTNet, path: FilePath) -> None:
+    """Writes a net, atomically, as a checkpoint from which `load` rebuilds it.
+
+    Args:
+        net: An `OMPNet` or `IHTNet`.
+        path: The file. Its folder is made if it is missing.
+
+    Example:
+        >>> import tempfile
+        >>> from greedy_ops import nn, training
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     training.save(nn.OMPNet(torch.eye(4), 2), f"{folder}/net.pt")
+        ...     training.load(f"{folder}/net.pt").k
+        2
+    """
+    if describe(net) is None:
+        raise TypeError(f"net must be an OMPNet or IHTNet, got {type(net).__name__}; save its state_dict()")
+    write(path, net, snapshot(net), finished=True, run=None)
+
+
+def load(path: FilePath, *, A: MatrixLike | None = None, unfinished: bool = False) -> OMPNet | IHTNet:
+    """Rebuilds the net that `save` wrote, or the best one of a run of `fit`. It runs no code from the file.
+
+    Args:
+        path: The checkpoint.
+        A: The net's operator or its matrix, if it was matrix-free and no `PartialFourier`: a file cannot
+            hold its code.
+        unfinished: Accept the best net so far of a run that was stopped or is still going.
+
+    Returns:
+        The net, on the CPU and in evaluation mode.
+
+    Example:
+        >>> import tempfile
+        >>> from greedy_ops import nn, training
+        >>> x = torch.eye(4)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = f"{folder}/net.pt"
+        ...     _ = training.fit(nn.OMPNet(x, 1), x, x, epochs=1, checkpoint=path, progress=False)
+        ...     training.load(path)([0.0, 2.0, 0.0, 0.0]).argmax()
+        tensor(1)
+    """
+    content = parse(Path(path).read_bytes(), path)
+    description, state = content["net"], content["state"]
+    if not content["finished"] and not unfinished:
+        run = content["run"]
+        raise ValueError(
+            f"{path} is from a run that has done {len(run['history']['loss'])} of {run['epochs']} epochs. "
+            "Call fit again to finish it, or training.load(path, unfinished=True) for its best net so far"
+        )
+    if description is None:
+        raise ValueError(
+            f"{path} holds a module that is no plain OMPNet or IHTNet. Build it, and load "
+            "torch.load(path, weights_only=True)['state'] into it"
+        )
+    scalars = {name.removeprefix("base_"): state[name] for name in ("base_tau", "base_step") if name in state}
+    operator = _operator(description["A"], state, A, path)
+    net = _NETS[description["class"]](operator, **description["options"], **scalars)
+    if A is not None and isinstance(net.A, Tensor):  # a matrix stands in for the operator and its state
+        state = {name: value for name, value in state.items() if not name.startswith("A.")} | {"A": net.A}
+    net.load_state_dict(state, assign=True)
+    return net.eval()
+
+
+def _operator(description: dict[str, Any], state: State, given: Any, path: FilePath) -> MatrixLike:
+    kind, shape = description["kind"], tuple(description["shape"])
+    if kind == "operator":
+        if tuple(getattr(given, "shape", ())) != shape:
+            raise ValueError(
+                f"{path} holds a net on a matrix-free operator of shape {shape}, whose code a file cannot "
+                "hold; pass that operator, as training.load(path, A=...)"
+            )
+        return given
+    if given is not None:
+        raise ValueError(f"A must be None, since {path} holds the net's own")
+    if kind == "partial_fourier":
+        return PartialFourier(shape[1], state["A.frequencies"], dtype=getattr(torch, description["dtype"]))
+    return Dictionary(state["A"]) if kind == "dictionary" else state["A"]

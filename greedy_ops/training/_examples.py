@@ -1,0 +1,69 @@
+"""Pairs of measurements and true signals."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from greedy_ops._arguments import ArrayLike, Operands
+from greedy_ops.training._recipe import Loss
+
+Fingerprint = dict[str, list]
+
+
+class Examples:
+    """`y` (n, m) and `x` (n, N). They stay where they are, and go to `device` a batch at a time."""
+
+    def __init__(self, y: ArrayLike, x: ArrayLike, device: torch.device, role: str = "") -> None:
+        self.y, self.x, self._device = _checked(f"{role}y", y), _checked(f"{role}x", x), device
+        if len(self.y) != len(self.x) or not len(self.y):
+            raise ValueError(
+                f"{role}y and x must hold the same number of signals, at least one, as rows; got shapes "
+                f"{tuple(self.y.shape)} and {tuple(self.x.shape)}"
+            )
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def total_loss(self, net: torch.nn.Module, loss: Loss, indices: Tensor) -> Tensor:
+        """The sum of the losses of some signals. For a real `x`, it sees the estimate's real part."""
+        y, x = (data.index_select(0, indices.to(data.device)).to(self._device) for data in (self.y, self.x))
+        estimate = net(y)
+        if estimate.shape != x.shape:
+            raise ValueError(
+                f"x must have the shape of the net's output, {(len(self), *estimate.shape[1:])}, "
+                f"got {tuple(self.x.shape)}"
+            )
+        return loss(estimate if x.is_complex() else estimate.real, x).mean() * len(indices)
+
+    def fingerprint(self) -> Fingerprint:
+        """Enough to tell other data apart, but not the same data computed with other rounding."""
+        return {
+            "shapes": [tuple(self.y.shape), tuple(self.x.shape)],
+            "sums": [_signed_sum(self.y), _signed_sum(self.x)],
+        }
+
+
+def same_data(one: Fingerprint, other: Fingerprint) -> bool:
+    return one["shapes"] == other["shapes"] and all(
+        math.dist(ours, theirs) <= 1e-4 * math.hypot(*ours)
+        for ours, theirs in zip(one["sums"], other["sums"], strict=True)
+    )
+
+
+def _signed_sum(data: Tensor) -> tuple[float, float]:
+    """The entries' sum with irregular signs, which depends on their order, and their norm."""
+    rows = (torch.view_as_real(data.resolve_conj()) if data.is_complex() else data).flatten(1)
+    down, across = (torch.arange(n, dtype=torch.float64).square().cos() for n in rows.shape)
+    blocks = (block.cpu().double() for block in rows.split(max(2**20 // max(rows.shape[1], 1), 1)))
+    sums = torch.cat([torch.stack([block @ across, block.square().sum(1)], 1) for block in blocks])
+    return float(down @ sums[:, 0]), float(sums[:, 1].sum().sqrt())
+
+
+def _checked(name: str, value: ArrayLike) -> Tensor:
+    operands = Operands()
+    data = operands.add(name, value, 2).detach().to(operands.result_dtype)
+    unsound = (~data.isfinite().flatten(1).all(1)).nonzero()
+    if len(unsound):
+        raise ValueError(f"{name} must be finite, but signal {int(unsound[0])} holds NaN or infinity")
+    return data

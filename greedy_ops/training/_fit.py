@@ -1,0 +1,145 @@
+"""`fit`: its arguments, and the loop over epochs."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import torch
+from tqdm.auto import tqdm
+
+from greedy_ops._arguments import ArrayLike, check_count
+from greedy_ops.nn import IHTNet, OMPNet
+from greedy_ops.training import _checkpoint
+from greedy_ops.training._checkpoint import FilePath
+from greedy_ops.training._examples import Examples
+from greedy_ops.training._history import History
+from greedy_ops.training._processes import Processes
+from greedy_ops.training._recipe import Loss, choose_recipe
+from greedy_ops.training._run import Run
+
+
+def fit(
+    net: torch.nn.Module,
+    y: ArrayLike,
+    x: ArrayLike,
+    *,
+    epochs: int | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+    recipe: str = "default",
+    loss: str | Loss | None = None,
+    lr: float | None = None,
+    schedule: str | None = None,
+    weight_decay: float | None = None,
+    batch_size: int | None = None,
+    checkpoint_every: int | None = None,
+    checkpoint: FilePath | None = None,
+    validation: tuple[ArrayLike, ArrayLike] | None = None,
+    distributed: bool = True,
+) -> History:
+    """Trains a net to recover `x` from `y`, by RMSprop with the gradient's norm clipped to 1.
+
+    The net is left in evaluation mode, at the checkpoint with the least mean squared error on the training
+    data, or the least `loss` if that is a function. For a real `x`, only the estimate's real part counts.
+    A setting left at None is the recipe's.
+
+    Args:
+        net: An `OMPNet`, an `IHTNet`, or any module around them.
+        y: (n, m). Batches are moved to the net's device.
+        x: (n, N), the true signals.
+        epochs: The number of passes over the data.
+        seed: Fixes the order of the signals. None draws one from torch's generator.
+        progress: Show a progress bar on standard error.
+        recipe: "default", or "paper" for the squared loss at a constant rate over 1000 epochs.
+        loss: "squared"; "log", which is `log(e^2 / mean |x|^2 + 1e-4)` for a signal's error e; or a function
+            of a batch of estimates and its `x` that returns each signal's loss, or their mean.
+        lr: The learning rate. A trained `A` gets `0.1 / sqrt(m)` of it.
+        schedule: "constant", or "cosine" for a rate that falls to 0.
+        weight_decay: Each step multiplies the selection weights by `exp(-lr * weight_decay)`.
+        batch_size: The signals in a step, over all processes.
+        checkpoint_every: The epochs between checkpoints.
+        checkpoint: A file to write each checkpoint to, atomically. If it exists, the run resumes from it to
+            the same result; more `epochs` extend it. `load` reads it.
+        validation: A pair (y, x) whose error is recorded. It has no effect on the result.
+        distributed: Under `torchrun`, or in a process group, split each batch among the processes with
+            `DistributedDataParallel`. All must pass the same data. Only the first touches `checkpoint`.
+
+    Returns:
+        The `History`.
+
+    Example:
+        >>> from greedy_ops import nn, problems, training
+        >>> A = problems.gaussian_matrix(8, 32, normalize=True, seed=0)
+        >>> x = problems.sparse_signals(256, 32, 3, within=range(6), normalize=True, seed=0)
+        >>> history = training.fit(nn.OMPNet(A, 3, tau=0.01), x @ A.T, x, epochs=10, seed=0, progress=False)
+        >>> history.train_error[-1] < history.train_error[0] / 2
+        True
+    """
+    settings = choose_recipe(
+        recipe,
+        epochs=epochs,
+        loss=loss,
+        lr=lr,
+        schedule=schedule,
+        weight_decay=weight_decay,
+        batch_size=batch_size,
+        checkpoint_every=checkpoint_every,
+    )
+    seed = None if seed is None else check_count("seed", seed, least=0)
+    device = _training_device(net)
+    if validation is not None and not (isinstance(validation, tuple | list) and len(validation) == 2):
+        raise TypeError(f"validation must be a pair (y, x), got {type(validation).__name__}")
+    training = Examples(y, x, device)
+    held_out = None if validation is None else Examples(*validation, device, "validation ")
+    processes = Processes(device, distributed=distributed)
+    common_seed = processes.on_first(lambda: int(torch.randint(2**31, ())) if seed is None else seed)
+    run = Run(net, training, held_out, settings, processes, common_seed)
+
+    def take_checkpoint() -> None:
+        if run.epoch not in run.history.epochs[-1:]:
+            run.evaluate()
+        if checkpoint is not None:
+            processes.on_first(lambda: run.save(checkpoint))
+
+    if checkpoint is not None and (stored := processes.on_first(lambda: _read(Path(checkpoint)))) is not None:
+        run.resume(_checkpoint.parse(stored, checkpoint), checkpoint, seed)
+    take_checkpoint()
+    with _progress_bar(run.epoch, settings.epochs, shown=progress and processes.rank == 0) as bar:
+        while run.epoch < settings.epochs:
+            run.train_epoch()
+            if run.epoch % settings.checkpoint_every == 0 or run.epoch == settings.epochs:
+                take_checkpoint()
+                bar.set_postfix_str(f"error {run.history.train_error[-1]:.2e}", refresh=False)
+            bar.update()
+    run.finish()
+    if run.history.skipped_steps:
+        warnings.warn(
+            f"fit left out {run.history.skipped_steps} step(s) whose gradient was not finite. "
+            "If the net has a fixed step, it diverges: lower it, or pass step=None",
+            RuntimeWarning,
+            2,
+        )
+    return run.history
+
+
+def _training_device(net: torch.nn.Module) -> torch.device:
+    """The device of a net that can be trained."""
+    if not isinstance(net, torch.nn.Module):
+        raise TypeError(f"net must be a torch.nn.Module, such as nn.OMPNet, got {type(net).__name__}")
+    for module in net.modules():
+        hard = isinstance(module, OMPNet | IHTNet) and (module.hard or not module.tau.any())
+        if hard and module.weights.requires_grad:
+            raise ValueError("no gradient reaches the weights of a hard net; set hard=False and tau > 0")
+    for parameter in net.parameters():
+        if parameter.requires_grad:
+            return parameter.device
+    raise ValueError("net has no parameter that requires a gradient, so there is nothing to train")
+
+
+def _read(path: Path) -> bytes | None:
+    return path.read_bytes() if path.exists() else None
+
+
+def _progress_bar(done: int, epochs: int, *, shown: bool) -> tqdm:
+    interval = 0.1 if sys.stderr is not None and sys.stderr.isatty() else 5.0  # a log keeps every refresh
+    return tqdm(total=epochs, initial=done, desc="fit", unit="epoch", disable=not shown, mininterval=interval)

@@ -1,0 +1,64 @@
+"""The processes that train one net together, or the one that trains it alone."""
+
+import atexit
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Processes:
+    """Uses torch's default process group, and starts one if `torchrun` has only set its variables."""
+
+    def __init__(self, device: torch.device, *, distributed: bool) -> None:
+        self.device, self.rank, self.count = device, 0, 1
+        if not distributed or not dist.is_available():
+            return
+        if not dist.is_initialized() and "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+            if device.type == "cuda":
+                torch.cuda.set_device(device)
+            dist.init_process_group(dist.get_default_backend_for_device(device))
+            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+        if dist.is_initialized():
+            self.rank, self.count = dist.get_rank(), dist.get_world_size()
+
+    def share(self, indices: Tensor) -> Tensor:
+        """This process's part of a batch. It may be empty."""
+        return indices if self.count == 1 else indices[self.rank :: self.count]
+
+    def total(self, value: Tensor) -> float:
+        if self.count > 1:
+            dist.all_reduce(value)
+        return float(value)
+
+    def gather(self, value: T) -> list[T]:
+        if self.count == 1:
+            return [value]
+        values: list[Any] = [None] * self.count
+        dist.all_gather_object(values, value)
+        return values
+
+    def on_first(self, action: Callable[[], T]) -> T:
+        """Runs `action` on the first process only. All wait for it, and get its result or its `OSError`."""
+        outcome: list[Any] = [None]
+        if self.rank == 0:
+            try:
+                outcome = [action()]
+            except OSError as error:
+                outcome = [error]
+        if self.count > 1:
+            dist.broadcast_object_list(outcome, 0)
+        if isinstance(outcome[0], OSError):
+            raise outcome[0]
+        return outcome[0]
+
+    def replicate(self, net: torch.nn.Module) -> torch.nn.Module:
+        """The net with the first process's state, and gradients that are averaged over the processes."""
+        if self.count == 1:
+            return net
+        return torch.nn.parallel.DistributedDataParallel(net, forward_sync_buffers=False)
