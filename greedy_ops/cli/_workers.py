@@ -1,0 +1,58 @@
+"""The processes that `torchrun` started for one `recover`, or the one process that runs it alone."""
+
+import contextlib
+import os
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from greedy_ops.training._processes import Processes
+
+
+class Workers(Processes):
+    """Results go to a disk, and so through host memory: gloo, the CPU's transport, serves GPUs too."""
+
+    def __init__(self) -> None:
+        super().__init__(torch.device("cpu"), distributed=True)
+
+    def wait_for_first(self) -> None:
+        with _blaming(0):
+            self.on_first(lambda: None)
+
+    def send_to_first(self, arrays: Iterable[np.ndarray]) -> None:
+        for array in arrays:
+            with _blaming(0):
+                dist.send(_bytes_of(array), 0)
+
+    def receive(self, arrays: Iterable[np.ndarray], sender: int) -> None:
+        for array in arrays:
+            with _blaming(sender):
+                dist.recv(_bytes_of(array), sender)
+
+
+def _bytes_of(array: np.ndarray) -> Tensor:
+    return torch.from_numpy(array.view(np.uint8))
+
+
+@contextlib.contextmanager
+def _blaming(rank: int) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise RuntimeError(f"lost the process of rank {rank}; run again to resume ({error})") from error
+
+
+def own_device(name: str) -> torch.device:
+    """The device of that name; for "cuda" under `torchrun`, this process's own GPU."""
+    device = torch.device(name)
+    if device.type != "cuda":
+        return device
+    index = int(os.environ.get("LOCAL_RANK", 0)) if device.index is None else device.index
+    if index >= torch.cuda.device_count():
+        raise ValueError(
+            f"--device {name} needs GPU {index}, but torch sees {torch.cuda.device_count()} GPU(s)"
+        )
+    return torch.device("cuda", index)
