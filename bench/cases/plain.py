@@ -99,7 +99,7 @@ def normalized_iht(A: Tensor, y: Tensor, n_iter: int, mask_of: Callable[[Tensor]
     """With the safeguard of `greedy_ops.iht`: a step that overshoots is dropped, and the next one halved."""
     x, residual, damping = y.new_zeros(len(y), A.shape[1]), y, torch.ones_like(_energy(y))
     mask = mask_of(y @ A.conj())
-    for _ in range(n_iter):
+    for iteration in range(n_iter):
         gradient = residual @ A.conj()
         direction = mask * gradient
         step = damping * _energy(direction) / _energy(direction @ A.T).clamp(min=1e-30)
@@ -107,7 +107,7 @@ def normalized_iht(A: Tensor, y: Tensor, n_iter: int, mask_of: Callable[[Tensor]
         new_mask = mask_of(u)
         new_x = new_mask * u
         new_residual = y - new_x @ A.T
-        raised = _energy(new_residual) > _energy(residual)
+        raised = (_energy(new_residual) > _energy(residual)) & (iteration > 0)
         dropped = raised & (step * _energy(new_residual - residual) > _energy(new_x - x))
         x, residual = torch.where(dropped, x, new_x), torch.where(dropped, residual, new_residual)
         mask, damping = torch.where(dropped, mask, new_mask), torch.where(dropped, damping / 2, 1.0)

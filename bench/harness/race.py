@@ -12,7 +12,6 @@ import torch
 from bench.cases.case import PEER_LABELS, Case
 from bench.harness import timing
 from bench.harness.memory import trace
-from greedy_ops.backends import native
 
 
 class Target(NamedTuple):
@@ -83,9 +82,11 @@ class Race:
         # Entered after the peer's library is loaded, so that the limit reaches it.
         stack.enter_context(timing.thread_count(self.threads or torch.get_num_threads()))
         if self.instruction_set:
+            from greedy_ops.backends import native  # a GPU run needs no C++ core
+
             try:
                 stack.enter_context(native.force_instruction_set(self.instruction_set))
-            except (ValueError, RuntimeError) as error:
+            except ValueError as error:
                 stack.close()
                 pytest.skip(str(error))
         return stack
