@@ -126,6 +126,8 @@ class Operands:
             dtype = REAL_OF[self.work_dtype]
             if dtype == torch.float32 and number > 3.4e38:
                 raise ValueError(f"{name} must be finite in float32, got {number}")
+            if torch.compiler.is_compiling():  # `full` would compile anew for each value
+                return torch.ones(1, dtype=dtype, device=self.device) * number
             return torch.full((1,), number, dtype=dtype, device=self.device)
         tensor = as_tensor(name, value)
         if tensor.is_complex() or tensor.dtype == torch.bool:

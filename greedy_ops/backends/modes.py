@@ -1,6 +1,8 @@
 """Questions about the state that torch is in. Its private functions are called here and nowhere else."""
 
 import contextlib
+import functools
+import operator
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,11 +11,18 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 _ORDINARY = (Tensor, torch.nn.Parameter)
-_AUTOGRAD_KEYS = (
-    torch._C.DispatchKeySet(torch._C.DispatchKey.AutogradFunctionality)
-    | torch._C.DispatchKeySet(torch._C.DispatchKey.AutogradOther)
-    | torch._C.DispatchKeySet(torch._C.DispatchKey.ADInplaceOrView)
-)
+
+
+def _keys(*names: str) -> torch._C.DispatchKeySet:
+    sets = [torch._C.DispatchKeySet(getattr(torch._C.DispatchKey, name)) for name in names]
+    return functools.reduce(operator.or_, sets)
+
+
+_AUTOGRAD_KEYS = _keys("AutogradFunctionality", "AutogradOther", "ADInplaceOrView")
+_LAZY_KEYS = _keys("Conjugate", "Negative", "ZeroTensor")
+
+unallocated = Tensor._is_zerotensor
+"""Whether a tensor is one of autograd's zeros that have no memory, such as the gradient of `sgn`."""
 
 below_autograd = torch._C._AutoDispatchBelowAutograd
 
@@ -66,5 +75,15 @@ def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[
 
 def with_autograd() -> contextlib.AbstractContextManager[Any]:
     """Lets autograd record again inside an op's kernel, where the dispatcher has switched it off."""
-    excluded = torch._C._dispatch_tls_local_exclude_set() - _AUTOGRAD_KEYS
+    return _restoring(_AUTOGRAD_KEYS)
+
+
+def with_lazy_tensors() -> contextlib.AbstractContextManager[Any]:
+    """Makes `conj()` work inside an op's kernel. Below a dispatch mode, which the first run of a compiled
+    graph also has, torch ignores a pending conjugation without a word."""
+    return _restoring(_LAZY_KEYS)
+
+
+def _restoring(keys: torch._C.DispatchKeySet) -> contextlib.AbstractContextManager[Any]:
+    excluded = torch._C._dispatch_tls_local_exclude_set() - keys
     return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)

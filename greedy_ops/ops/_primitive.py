@@ -25,18 +25,9 @@ from torch import Tensor
 
 from greedy_ops import backends
 from greedy_ops.backends import modes
+from greedy_ops.ops._library import register_raw
 from greedy_ops.ops._memory import check_fits
 from greedy_ops.ops._signature import Layout, Signature, Sizes, check_layouts, check_values, total_bytes
-
-LIBRARY = torch.library.Library("greedy_ops", "DEF")
-
-
-def register_public(function: Callable[..., Tensor], *schemas: str) -> None:
-    """Offers a public function under its own name in `torch.ops.greedy_ops`, one overload a schema."""
-    for schema in schemas:
-        LIBRARY.define(f"{function.__name__}{schema} -> Tensor")
-        for key in ("CompositeImplicitAutograd", "FuncTorchBatchedDecomposition"):
-            LIBRARY.impl(function.__name__ + schema.partition("(")[0], function, key)
 
 
 def _dense(value: Any) -> Any:
@@ -44,7 +35,7 @@ def _dense(value: Any) -> Any:
     if isinstance(value, Tensor):
         if value.is_conj() or value.is_neg():
             value = value.resolve_conj().resolve_neg()
-        return value.contiguous()
+        return value.new_zeros(value.shape) if modes.unallocated(value) else value.contiguous()
     return value
 
 
@@ -71,32 +62,23 @@ class Primitive:
         self._scalars = [
             (i, slot.name) for i, slot in enumerate(signature.inputs) if slot.name in ("tau", "step")
         ]
-        self._forward_op = self._register(
+        shared = f"{signature.schema()}, str backend"
+        self._forward_op = register_raw(
             f"_{name}_forward",
-            "str backend, bool record",
+            f"{shared}, bool record",
             run=self._forward,
             fake=functools.partial(self._forward, fake=True),
             autograd=self._autograd_forward,
         )
         if differentiable:
-            self._backward_op = self._register(
+            self._backward_op = register_raw(
                 f"_{name}_backward",
-                "str backend, Tensor grad, Tensor? result, Tensor[] tape, bool[] needs",
+                f"{shared}, Tensor grad, Tensor? result, Tensor[] tape, bool[] needs",
                 run=self._backward,
                 fake=functools.partial(self._backward, fake=True),
                 autograd=self._autograd_backward,
             )
             self._function: Any = type(f"{name.title().replace('_', '')}", (_Function,), {"primitive": self})
-
-    def _register(self, name: str, extra: str, *, run: Any, fake: Any, autograd: Any) -> Any:
-        LIBRARY.define(
-            f"{name}({self.signature.schema()}, {extra}) -> Tensor[]", tags=(torch.Tag.pt2_compliant_tag,)
-        )
-        LIBRARY.impl(name, run, "CompositeExplicitAutograd")
-        LIBRARY.impl(name, fake, "Meta")
-        LIBRARY.impl(name, autograd, "Autograd")
-        LIBRARY.impl(name, autograd, "FuncTorchBatched")
-        return getattr(torch.ops.greedy_ops, name).default
 
     def __call__(self, *arguments: Any) -> Sequence[Tensor]:
         request = backends.requested()

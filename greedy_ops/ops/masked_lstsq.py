@@ -13,7 +13,8 @@ from greedy_ops._arguments import (
     group_matrices,
 )
 from greedy_ops.backends.plain.masked_lstsq import masked_lstsq as plain
-from greedy_ops.ops._primitive import Primitive, register_public
+from greedy_ops.ops._library import register_public
+from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._signature import Signature, Sizes, Slot
 
 

@@ -12,7 +12,8 @@ from greedy_ops._arguments import (
 from greedy_ops.backends import modes
 from greedy_ops.backends.plain.linalg import Matrices
 from greedy_ops.backends.plain.projected_lstsq import projected_lstsq as plain
-from greedy_ops.ops._primitive import Primitive, register_public
+from greedy_ops.ops._library import register_public
+from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._signature import Signature, Slot
 
 # The solve between the two products with `rows`, which stay with torch's BLAS.

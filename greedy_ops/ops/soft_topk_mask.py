@@ -2,7 +2,8 @@ from torch import Tensor
 
 from greedy_ops._arguments import ArrayLike, Scalar
 from greedy_ops.backends.plain.soft_topk_mask import soft_topk_mask as plain
-from greedy_ops.ops._primitive import Primitive, register_public
+from greedy_ops.ops._library import register_public
+from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._selection import select, selection_signature
 
 SOFT_TOPK_MASK = Primitive("soft_topk_mask", selection_signature("B N"), plain, keeps_result=True)

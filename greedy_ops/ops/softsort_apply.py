@@ -3,7 +3,8 @@ from torch import Tensor
 
 from greedy_ops._arguments import ArrayLike, Operands, Scalar, broadcast, flatten
 from greedy_ops.backends.plain.softsort_apply import softsort_apply as plain
-from greedy_ops.ops._primitive import Primitive, register_public
+from greedy_ops.ops._library import register_public
+from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._selection import check_k, count_rows
 from greedy_ops.ops._signature import Signature, Slot
 

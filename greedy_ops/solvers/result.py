@@ -58,6 +58,7 @@ class Result:
         path: Tensor | None,
     ) -> None:
         self._n_atoms, self._solution = n_atoms, solution
+        self._grad_enabled = torch.is_grad_enabled()
         self.iterations, self.residual_norm, self.status = iterations, residual_norm, status
         self.support, self.values, self.path = support, values, path
 
@@ -65,7 +66,7 @@ class Result:
     def solution(self) -> Tensor:
         if self._solution is None:
             assert self.support is not None and self.values is not None
-            with torch.set_grad_enabled(self.values.requires_grad):
+            with torch.set_grad_enabled(self._grad_enabled):
                 self._solution = scatter(self.support, self.values, self._n_atoms)
         return self._solution
 

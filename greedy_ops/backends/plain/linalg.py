@@ -1,5 +1,7 @@
 """Linear algebra on rows of signals, shared by the plain ops and the solvers' loops."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -28,7 +30,7 @@ def poison(*tensors: Tensor) -> Tensor:
 
 
 def _by_group(signals: Tensor, groups: int) -> Tensor:
-    return signals.reshape(groups, signals.shape[:-1].numel() // max(groups, 1), signals.shape[-1])
+    return signals.reshape(groups, math.prod(signals.shape[:-1]) // max(groups, 1), signals.shape[-1])
 
 
 class Matrices:

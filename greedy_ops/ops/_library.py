@@ -1,0 +1,37 @@
+"""Registration under `torch.ops.greedy_ops`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from greedy_ops.backends import modes
+
+_LIBRARY = torch.library.Library("greedy_ops", "DEF")
+
+Kernel = Callable[..., Any]
+
+
+def register_public(function: Callable[..., Tensor], *schemas: str) -> None:
+    """Offers a public function under its own name, one overload a schema."""
+    for schema in schemas:
+        _LIBRARY.define(f"{function.__name__}{schema} -> Tensor")
+        for key in ("CompositeImplicitAutograd", "FuncTorchBatchedDecomposition"):
+            _LIBRARY.impl(function.__name__ + schema.partition("(")[0], function, key)
+
+
+def register_raw(name: str, arguments: str, *, run: Kernel, fake: Kernel, autograd: Kernel) -> Any:
+    """Defines an op that returns a list of tensors, and that compilers treat as opaque."""
+
+    def run_as_eager(*call: Any) -> Any:
+        with modes.with_lazy_tensors():
+            return run(*call)
+
+    _LIBRARY.define(f"{name}({arguments}) -> Tensor[]", tags=(torch.Tag.pt2_compliant_tag,))
+    _LIBRARY.impl(name, run_as_eager, "CompositeExplicitAutograd")
+    # A "Meta" kernel would not do: it cannot see the device, which decides the back end and so the tape.
+    torch.library.register_fake(f"greedy_ops::{name}", fake, lib=_LIBRARY)
+    _LIBRARY.impl(name, autograd, "Autograd")
+    _LIBRARY.impl(name, autograd, "FuncTorchBatched")
+    return getattr(torch.ops.greedy_ops, name).default
