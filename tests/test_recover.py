@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -204,6 +205,14 @@ def test_two_runs_cannot_write_one_output(solved, capsys):
     with open("X.npy.partial/journal", "rb") as journal:
         _output._lock(journal, Path("X.npy"))
         assert "another run is writing X.npy" in refusal(capsys)
+
+
+def test_the_manuals_commands_run_as_written():
+    page = (Path(__file__).parents[1] / "docs" / "cli.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    lines = re.findall(r"^(?:greedy-ops|torchrun .* -m greedy_ops.cli) (recover .*)", page, re.MULTILINE)
+    assert [main(line.split()) for line in lines] == [0] * 5
+    assert np.abs(np.load("X.npy") @ np.load("A.npy").T - np.load("Y.npy")).max() < 1e-9
 
 
 def test_torchrun_passes_every_flag_on():
