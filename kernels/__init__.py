@@ -1,1 +1,9 @@
-"""Triton kernels and their launchers, one module for each primitive."""
+"""Triton kernels and their launchers, one module for each primitive.
+
+Triton's interpreter hides races, so every kernel keeps three rules, and the tests check each access:
+
+- Programs of one launch never touch an address that another writes. There are no atomics.
+- Within a program, a barrier stands between a store and any other access to its address. That includes
+  a load before it: several warps may hold copies of one value, and a slow one must not see the update.
+- Launchers never read a tensor's values, so the host does not wait and a CUDA graph can capture them.
+"""

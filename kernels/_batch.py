@@ -1,0 +1,110 @@
+"""Batches on the host's side: their parts, their products with A, and their parameters by layer."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from greedy_ops.kernels._contract import Layouts
+from greedy_ops.kernels._launch import shared
+from torch import Tensor
+
+WORKSPACE_BYTES = 1 << 30
+"""The scratch memory that one part of a batch may take, unless a single signal needs more."""
+
+
+def parts(groups: int, batch: int, bytes_each: int) -> Iterator[tuple[slice, slice]]:
+    """Slices of the matrices and of the signals: whole groups where they fit, else parts of one."""
+    per_group = batch // groups
+    most = max(WORKSPACE_BYTES // max(bytes_each, 1), 1)
+    if most >= per_group:
+        for first in range(0, groups, most // per_group):
+            last = min(first + most // per_group, groups)
+            yield slice(first, last), slice(first * per_group, last * per_group)
+        return
+    if most > 16:
+        most -= most % 16  # keeps each part as aligned as the first
+    for group in range(groups):
+        end = (group + 1) * per_group
+        for first in range(group * per_group, end, most):
+            yield slice(group, group + 1), slice(first, min(first + most, end))
+
+
+def bytes_of(layouts: Layouts) -> int:
+    return sum(math.prod(shape) * dtype.itemsize for shape, dtype in layouts)
+
+
+def allocate(layouts: Layouts, signals: Tensor) -> list[Tensor]:
+    """Empty buffers with the layouts of one signal, for each of `signals`."""
+    return [signals.new_empty(signals.shape[0], *shape[1:], dtype=dtype) for shape, dtype in layouts]
+
+
+def slot(buffer: Tensor, layer: int) -> Tensor:
+    """A layer's part of a buffer (B, slots, ...). With fewer slots than layers, they are reused in turn."""
+    return buffer[:, layer % buffer.shape[1]]
+
+
+def part_of(parameter: Tensor | None, signals: slice) -> Tensor | None:
+    """Some signals' part of a parameter (L?, B?, ...)."""
+    return parameter if parameter is None or parameter.shape[1] == 1 else parameter[:, signals]
+
+
+def at_layer(parameter: Tensor | None, layer: int, batch: int) -> Tensor | None:
+    """One layer's part (B, ...) of a parameter (L?, B?, ...)."""
+    return None if parameter is None else shared(parameter[layer % parameter.shape[0]], batch)
+
+
+class Products:
+    """Products of A (G, m, N) with rows (B, ...) of any stride, written in place by torch's BLAS."""
+
+    def __init__(self, A: Tensor) -> None:
+        self._groups, self._transposed, self._conjugate = A.shape[0], A.mT, A.conj().resolve_conj()
+
+    def _grouped(self, rows: Tensor) -> Tensor:
+        return rows.unflatten(0, (self._groups, -1))
+
+    def apply(self, x: Tensor, out: Tensor) -> None:
+        """out = A x."""
+        torch.bmm(self._grouped(x), self._transposed, out=self._grouped(out))
+
+    def adjoint(self, r: Tensor, out: Tensor) -> None:
+        """out = A^H r."""
+        torch.bmm(self._grouped(r), self._conjugate, out=self._grouped(out))
+
+    def subtract_apply(self, x: Tensor, out: Tensor) -> None:
+        """out -= A x."""
+        self._grouped(out).baddbmm_(self._grouped(x), self._transposed, alpha=-1)
+
+    def add_adjoint(self, r: Tensor, out: Tensor, sign: int = 1) -> None:
+        """out += sign * A^H r."""
+        self._grouped(out).baddbmm_(self._grouped(r), self._conjugate, alpha=sign)
+
+
+def add_outer(dA: Tensor | None, left: Tensor, right: Tensor, sign: int = 1) -> None:
+    """dA += sign * left right^H, summed over each group's rows of `left` (B, m) and `right` (B, N)."""
+    if dA is not None:
+        groups = (dA.shape[0], -1)
+        dA.baddbmm_(left.unflatten(0, groups).mT, right.unflatten(0, groups).conj(), alpha=sign)
+
+
+class WeightGradient:
+    """The gradient of weights (L?, B?, N). Kernels add to one row a signal, since they use no atomics."""
+
+    def __init__(self, weights: Tensor | None, needed: bool, batch: int) -> None:
+        self.total: Tensor | None = None
+        self._rows: Tensor | None = None
+        if weights is not None and needed:
+            layers, signals, n_atoms = weights.shape
+            # Weights by layer that the batch shares are summed layer by layer, to spare an (L, B, N) buffer.
+            summed = layers > 1 and signals < batch
+            self.total = weights.new_zeros(layers, 1 if summed else batch, n_atoms)
+            self._rows = weights.new_zeros(batch, n_atoms) if summed else None
+
+    def rows(self, layer: int) -> Tensor | None:
+        if self.total is None or self._rows is not None:
+            return self._rows
+        return self.total[layer % self.total.shape[0]]
+
+    def close(self, layer: int) -> None:
+        if self.total is not None and self._rows is not None:
+            torch.sum(self._rows, 0, keepdim=True, out=self.total[layer])
+            self._rows.zero_()

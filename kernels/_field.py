@@ -1,0 +1,211 @@
+"""Real and complex numbers in kernels, so that one source serves both.
+
+Triton has no complex type. A number is the tuple `(real,)` or `(real, imaginary)`, and rows in memory are
+`(pointer, stride)` or `(pointer, stride, 2)`. A tuple's length is known when the kernel is compiled.
+"""
+
+import triton
+import triton.language as tl
+
+from greedy_ops.backends.plain import linalg
+
+INF = tl.constexpr(float("inf"))
+_NOISE = tl.constexpr(linalg.NOISE)
+
+
+@triton.jit
+def program_rows(n_rows, ROWS: tl.constexpr):
+    """This program's rows as a column of 64-bit indices, and which of them exist."""
+    row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
+    return row, row < n_rows
+
+
+@triton.jit
+def load_real(rows, row, column, mask):
+    return tl.load(rows[0] + row * rows[1] + column, mask, other=0)
+
+
+@triton.jit
+def store_real(rows, row, column, value, mask):
+    tl.store(rows[0] + row * rows[1] + column, value, mask)
+
+
+@triton.jit
+def _pairs(rows, row, column):
+    first = rows[0] + row * rows[1] + 2 * tl.cast(column, tl.int64)
+    return tl.expand_dims(first, -1) + tl.arange(0, 2)
+
+
+@triton.jit
+def load(rows, row, column, mask):
+    """Numbers, 0 where masked."""
+    if len(rows) == 3:
+        real, imaginary = tl.split(tl.load(_pairs(rows, row, column), tl.expand_dims(mask, -1), other=0))
+        return real, imaginary
+    return (tl.load(rows[0] + row * rows[1] + column, mask, other=0),)
+
+
+@triton.jit
+def store(rows, row, column, a, mask):
+    if len(rows) == 3:
+        tl.store(_pairs(rows, row, column), tl.join(a[0], a[1]), tl.expand_dims(mask, -1))
+    else:
+        tl.store(rows[0] + row * rows[1] + column, a[0], mask)
+
+
+@triton.jit
+def vector_of(matrices, index, pitch):
+    """The rows that start at vector `index` of each matrix, whose vectors lie `pitch` numbers apart."""
+    offset = tl.cast(index, tl.int64) * pitch
+    if len(matrices) == 3:
+        return matrices[0] + 2 * offset, matrices[1], matrices[2]
+    return matrices[0] + offset, matrices[1]
+
+
+@triton.jit
+def from_real(value, rows):
+    """A real value as a number of the kind that `rows` holds."""
+    if len(rows) == 3:
+        return value, tl.full(value.shape, 0, value.dtype)
+    return (value,)
+
+
+@triton.jit
+def real_zeros(like, rows):
+    """Zeros of the shape of `like` and the real type of `rows`."""
+    return tl.full(like.shape, 0, rows[0].dtype.element_ty)
+
+
+@triton.jit
+def zeros(like, rows):
+    return from_real(real_zeros(like, rows), rows)
+
+
+@triton.jit
+def plus(a, b):
+    if len(a) == 2:
+        return a[0] + b[0], a[1] + b[1]
+    return (a[0] + b[0],)
+
+
+@triton.jit
+def minus(a, b):
+    if len(a) == 2:
+        return a[0] - b[0], a[1] - b[1]
+    return (a[0] - b[0],)
+
+
+@triton.jit
+def scaled(a, factor):
+    if len(a) == 2:
+        return a[0] * factor, a[1] * factor
+    return (a[0] * factor,)
+
+
+@triton.jit
+def plus_scaled(a, b, factor):
+    """a + factor * b in one rounding, so that every kernel gets the same bits."""
+    if len(a) == 2:
+        return tl.fma(b[0], factor, a[0]), tl.fma(b[1], factor, a[1])
+    return (tl.fma(b[0], factor, a[0]),)
+
+
+@triton.jit
+def times(a, b):
+    if len(a) == 2:
+        return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+    return (a[0] * b[0],)
+
+
+@triton.jit
+def conj(a):
+    if len(a) == 2:
+        return a[0], -a[1]
+    return a
+
+
+@triton.jit
+def dot(a, b):
+    """Re(conj(a) * b), entry by entry."""
+    if len(a) == 2:
+        return a[0] * b[0] + a[1] * b[1]
+    return a[0] * b[0]
+
+
+@triton.jit
+def total(a, axis: tl.constexpr):
+    if len(a) == 2:
+        return tl.sum(a[0], axis, keep_dims=True), tl.sum(a[1], axis, keep_dims=True)
+    return (tl.sum(a[0], axis, keep_dims=True),)
+
+
+@triton.jit
+def either(condition, a, b):
+    if len(a) == 2:
+        return tl.where(condition, a[0], b[0]), tl.where(condition, a[1], b[1])
+    return (tl.where(condition, a[0], b[0]),)
+
+
+@triton.jit
+def only(condition, a):
+    """`a` where the condition holds, else 0."""
+    if len(a) == 2:
+        return tl.where(condition, a[0], 0.0), tl.where(condition, a[1], 0.0)
+    return (tl.where(condition, a[0], 0.0),)
+
+
+@triton.jit
+def root(value):
+    """The correctly rounded square root: in float32, `tl.sqrt` is an approximation."""
+    if value.dtype == tl.float32:
+        return tl.sqrt_rn(value)
+    return tl.sqrt(value)
+
+
+@triton.jit
+def reciprocal(value):
+    """1 / value where that is positive, else 0."""
+    return tl.where(value > 0, 1.0 / value, 0.0)
+
+
+@triton.jit
+def magnitude(a):
+    """|a|, with the same bits in every kernel. A power of two keeps the squares in range."""
+    if len(a) == 2:
+        size = tl.abs(a[0]) + tl.abs(a[1])
+        scale = tl.where(size > 2.0**50, 2.0**-80, tl.where(size < 2.0**-50, 2.0**80, 1.0))
+        inverse = tl.where(size > 2.0**50, 2.0**80, tl.where(size < 2.0**-50, 2.0**-80, 1.0))
+        real, imaginary = scaled(a, scale)
+        return root(tl.fma(real, real, imaginary * imaginary)) * inverse
+    return tl.abs(a[0])
+
+
+@triton.jit
+def noise_level(value):
+    """The rounding error of a vector whose norm is `value`."""
+    if value.dtype == tl.float32:
+        return value * (_NOISE * 2.0**-23)
+    return value * (_NOISE * 2.0**-52)
+
+
+@triton.jit
+def poison(sound, like):
+    """A factor of the type of `like`: 1 where `sound`, else NaN."""
+    return tl.where(sound, tl.full(like.shape, 1, like.dtype), float("nan"))
+
+
+@triton.jit
+def squared_norm(rows, row, live, lane, length):
+    """Of each row's first `length` numbers. `lane` counts along the last axis of a tile."""
+    squares = real_zeros(row + lane, rows)
+    for start in range(0, length, lane.numel):
+        a = load(rows, row, start + lane, live & (start + lane < length))
+        squares += dot(a, a)
+    return tl.sum(squares, len(lane.shape) - 1, keep_dims=True)
+
+
+@triton.jit
+def copy(source, target, row, live, lane, length):
+    for start in range(0, length, lane.numel):
+        inside = live & (start + lane < length)
+        store(target, row, start + lane, load(source, row, start + lane, inside), inside)

@@ -1,0 +1,286 @@
+"""The k largest scores of a row (its head), and the soft mask that follows from them.
+
+A row passes through a program in blocks (ROWS, BLOCK) of cleaned scores, with k <= HEAD <= BLOCK. The head's
+scores are packed into the rows `head` in order of index, so that a lower slot wins a tie. A `cut` is
+`(threshold, quota)`: the k-th largest score, and how many scores equal to it belong to the head.
+The mask and its gradient use the head and tail form of docs/maths.md, with its letters.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from greedy_ops.kernels._field import INF, load_real, program_rows, store_real
+from greedy_ops.kernels._launch import Tile, kernel, launch, power_of_two, row_tile
+from greedy_ops.kernels._scores import decay, load_scores
+from torch import Tensor
+
+MAX_RANKED = 64
+"""The largest head that is ranked by comparing all pairs. For more, the row is sorted."""
+
+
+def head_tile(length: int, k: int) -> Tile:
+    """`row_tile`, with the head's width and how many of its CHUNK x HEAD pairs are formed at a time."""
+    tile, width = row_tile(length), power_of_two(k)
+    return {**tile, "HEAD": width, "CHUNK": min(tile["BLOCK"] // width, width)}
+
+
+@triton.jit
+def _reorder(bits):
+    """Between the bits of floats and integers that sort as the floats do. It is its own inverse."""
+    if bits.dtype == tl.int32:
+        return bits ^ ((bits >> 31) & 0x7FFFFFFF)
+    return bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFFFFF)
+
+
+@triton.jit
+def _key(score):
+    return _reorder(score.to(tl.int32 if score.dtype == tl.float32 else tl.int64, bitcast=True))
+
+
+@triton.jit
+def _count(condition):
+    return tl.sum(condition.to(tl.int32), 1, keep_dims=True)
+
+
+@triton.jit
+def _find_cut(scores, earlier, floor, k):
+    """The cut of `scores` joined to `earlier` (or None), given that k of them reach `floor`.
+
+    It bisects the floats' bits, and stops as soon as exactly k scores lie above the probe.
+    """
+    ceiling = tl.max(scores, 1, keep_dims=True)
+    if earlier is not None:
+        ceiling = tl.maximum(ceiling, tl.max(earlier, 1, keep_dims=True))
+    low, high = _key(floor), _key(ceiling)
+    while tl.max((low < high).to(tl.int32)) > 0:
+        middle = (low | high) - ((low ^ high) >> 1)  # the mean, rounded up, without overflow
+        probe = _reorder(middle).to(scores.dtype, bitcast=True)
+        count = _count(scores >= probe)
+        if earlier is not None:
+            count += _count(earlier >= probe)
+        low = tl.where(count >= k, middle, low)
+        high = tl.where(count > k, high, tl.where(count == k, middle, middle - 1))
+    floor = _reorder(low).to(scores.dtype, bitcast=True)
+    threshold = tl.min(tl.where(scores >= floor, scores, INF), 1, keep_dims=True)
+    quota = k
+    if earlier is not None:
+        threshold = tl.minimum(threshold, tl.min(tl.where(earlier >= floor, earlier, INF), 1, keep_dims=True))
+        quota = k - _count(earlier > threshold)
+    return threshold, quota - _count(scores > threshold)
+
+
+@triton.jit
+def nothing_seen(cut):
+    """How many scores above and at the threshold precede a row's first block."""
+    none = tl.full(cut[1].shape, 0, tl.int32)
+    return none, none
+
+
+@triton.jit
+def place(scores, cut, seen, k):
+    """Which scores of a block are in the head, their slots there (else 0), and `seen` for the next block."""
+    above, tied = scores > cut[0], scores == cut[0]
+    packed = above.to(tl.int32) + (tied.to(tl.int32) << 16)  # both counts in one scan
+    running, whole = tl.cumsum(packed, 1), tl.sum(packed, 1, keep_dims=True)
+    ties = seen[1] + (running >> 16)
+    slot = seen[0] + (running & 0xFFFF) + tl.minimum(ties, cut[1]) - 1
+    chosen = (above | (tied & (ties <= cut[1]))) & (slot < k)  # a forged head could pass k
+    return chosen, tl.where(chosen, slot, 0), (seen[0] + (whole & 0xFFFF), seen[1] + (whole >> 16))
+
+
+@triton.jit
+def load_head(head, row, live, slot, k):
+    inside = live & (slot < k)
+    return tl.where(inside, load_real(head, row, slot, inside), -INF)
+
+
+@triton.jit
+def tail_terms(scores, chosen, cut, rate):
+    """e, which is 0 in the head, and -log e."""
+    return decay(tl.where(chosen, INF, cut[0] - scores), rate)
+
+
+@triton.jit
+def _tail_sum(scores, chosen, cut, rate):
+    return tl.sum(tail_terms(scores, chosen, cut, rate)[0], 1, keep_dims=True)
+
+
+@triton.jit
+def start_head(scores, head, row, live, rate, k, HEAD: tl.constexpr):
+    """The cut and T of a row's first block. `head` may be None if there is no other and no soft mask."""
+    # The least of k maxima of disjoint groups is a close lower bound on the k-th largest score.
+    maxima = tl.max(tl.reshape(scores, (scores.shape[0], scores.shape[1] // HEAD, HEAD)), 1)
+    floor = tl.min(tl.where(tl.arange(0, HEAD)[None, :] < k, maxima, INF), 1, keep_dims=True)
+    cut = _find_cut(scores, None, floor, k)
+    chosen, slot, _ = place(scores, cut, nothing_seen(cut), k)
+    if head is not None:
+        store_real(head, row, slot, scores, live & chosen)
+        tl.debug_barrier()
+    return cut, _tail_sum(scores, chosen, cut, rate)
+
+
+@triton.jit
+def extend_head(scores, old_cut, T, head, row, live, rate, k, HEAD: tl.constexpr):
+    """The cut and T after one more block. T is rescaled to the new threshold, as in an online softmax."""
+    earlier = load_head(head, row, live, tl.arange(0, HEAD)[None, :], k)
+    cut = _find_cut(scores, earlier, old_cut[0], k)
+    kept, new_slot, seen = place(earlier, cut, nothing_seen(cut), k)
+    chosen, slot, _ = place(scores, cut, seen, k)
+    tl.debug_barrier()
+    store_real(head, row, new_slot, earlier, live & kept)
+    store_real(head, row, slot, scores, live & chosen)
+    tl.debug_barrier()
+    T *= decay(cut[0] - old_cut[0], rate)[0]
+    return cut, T + _tail_sum(earlier, kept, cut, rate) + _tail_sum(scores, chosen, cut, rate)
+
+
+@triton.jit
+def recall_cut(head, row, live, k, HEAD: tl.constexpr):
+    """The cut of a head that a forward pass recorded."""
+    slot = tl.arange(0, HEAD)[None, :]
+    s = load_head(head, row, live, slot, k)
+    threshold = tl.min(tl.where(slot < k, s, INF), 1, keep_dims=True)
+    return threshold, _count((s == threshold) & (slot < k))
+
+
+@triton.jit
+def _softsort_rows(s_i, s, same, cut, T, rate):
+    """Some rows of softsort as (ROWS, CHUNK, ...): K / Z and -log K in the head, then a / Z and -log a."""
+    K, distance = decay(tl.abs(s_i - s), rate[:, :, None])
+    K = tl.where(same, 1.0, K)
+    a, height = decay(tl.abs(s_i - cut[0][:, :, None]), rate[:, :, None])
+    inverse = tl.where(s_i > -INF, 1.0 / (tl.sum(K, 2, keep_dims=True) + a * T[:, :, None]), 0.0)
+    return K * inverse, distance, a * inverse, height
+
+
+@triton.jit
+def head_mask(head, row, live, cut, T, rate, k, HEAD: tl.constexpr, CHUNK: tl.constexpr):
+    """The mask (ROWS, HEAD) in the head, and c."""
+    slot = tl.arange(0, HEAD)[None, None, :]
+    s = load_head(head, row[:, :, None], live[:, :, None], slot, k)
+    q = tl.full((row.shape[0], HEAD), 0, T.dtype)
+    c = tl.full(T.shape, 0, T.dtype)
+    for first in range(0, k, CHUNK):
+        i = first + tl.arange(0, CHUNK)[None, :, None]
+        s_i = load_head(head, row[:, :, None], live[:, :, None], i, k)
+        P, _distance, share, _height = _softsort_rows(s_i, s, i == slot, cut, T, rate)
+        q += tl.sum(P, 1)
+        c += tl.sum(share, 1)
+    return q, c
+
+
+@triton.jit
+def block_mask(scores, cut, seen, q, c, rate, k):
+    """The mask in one block, and `seen` for the next."""
+    chosen, slot, seen = place(scores, cut, seen, k)
+    return tl.where(chosen, tl.gather(q, slot, 1), c * tail_terms(scores, chosen, cut, rate)[0]), seen
+
+
+@triton.jit
+def collect_gradient(scores, g, cut, seen, T, G, d_head, row, live, rate, k):
+    """Packs the head's part of the mask's gradient g into `d_head`, and adds a block to T and G."""
+    chosen, slot, seen = place(scores, cut, seen, k)
+    store_real(d_head, row, slot, g, live & chosen)
+    e = tail_terms(scores, chosen, cut, rate)[0]
+    return seen, T + tl.sum(e, 1, keep_dims=True), G + tl.sum(e * g, 1, keep_dims=True)
+
+
+@triton.jit
+def head_gradient(head, d_head, row, live, cut, T, G, rate, k, HEAD: tl.constexpr, CHUNK: tl.constexpr):
+    """Returns what `block_gradient` needs, and the head's part of tau's gradient, times tau."""
+    tl.debug_barrier()
+    slot = tl.arange(0, HEAD)[None, None, :]
+    s = load_head(head, row[:, :, None], live[:, :, None], slot, k)
+    h = load_real(d_head, row[:, :, None], slot, live[:, :, None] & (slot < k))
+    q = tl.full((row.shape[0], HEAD), 0, T.dtype)
+    ds = q
+    c = tl.full(T.shape, 0, T.dtype)
+    c_mu = c
+    d_tau = c
+    for first in range(0, k, CHUNK):
+        i = first + tl.arange(0, CHUNK)[None, :, None]
+        s_i = load_head(head, row[:, :, None], live[:, :, None], i, k)
+        P, distance, share, height = _softsort_rows(s_i, s, i == slot, cut, T, rate)
+        mu = tl.sum(P * h, 2, keep_dims=True) + share * G[:, :, None]
+        # The gradients of the logits: one by one in the head, and summed over the tail.
+        d_logit = tl.where(i == slot, 0.0, P * (h - mu))
+        d_tail = share * (G[:, :, None] - mu * T[:, :, None])
+        signed = tl.where((s < s_i) | ((s == s_i) & (slot > i)), d_logit, -d_logit)
+        ds += tl.sum(tl.where(i == slot, -tl.sum(signed, 2, keep_dims=True) - d_tail, signed), 1)
+        d_tau += tl.sum(tl.sum(d_logit * distance, 2, keep_dims=True) + d_tail * height, 1)
+        q += tl.sum(P, 1)
+        c += tl.sum(share, 1)
+        c_mu += tl.sum(share * mu, 1)
+    return (q, c, ds, c_mu), d_tau
+
+
+@triton.jit
+def block_gradient(scores, g, cut, seen, summary, d_tau, rate, k):
+    """In one block, the mask and the scores' gradient; then `seen` and `d_tau` for the next."""
+    q, c, ds, c_mu = summary
+    chosen, slot, seen = place(scores, cut, seen, k)
+    e, distance = tail_terms(scores, chosen, cut, rate)
+    dv = e * (c * g - c_mu)
+    mask = tl.where(chosen, tl.gather(q, slot, 1), c * e)
+    d_scores = tl.where(chosen, tl.gather(ds, slot, 1), dv) * rate
+    return mask, d_scores, seen, d_tau + tl.sum(dv * distance, 1, keep_dims=True)
+
+
+@triton.jit
+def scan_scores(
+    scores, head, row, live, rate, N, k, BLOCK: tl.constexpr, HEAD: tl.constexpr, LONG: tl.constexpr
+):
+    """Finds the head of stored scores. Returns their first block, the cut, T, and which rows are sound."""
+    lane = tl.arange(0, BLOCK)[None, :]
+    first, sound = load_scores(scores, row, live, lane, N)
+    cut, T = start_head(first, head, row, live, rate, k, HEAD)
+    if LONG:
+        for start in range(BLOCK, N, BLOCK):
+            block, proper = load_scores(scores, row, live, start + lane, N)
+            cut, T = extend_head(block, cut, T, head, row, live, rate, k, HEAD)
+            sound &= proper
+    return first, cut, T, sound
+
+
+@kernel
+def rank_head(
+    scores,
+    head,
+    indices,
+    n_rows,
+    N,
+    k,
+    ROWS: tl.constexpr,
+    BLOCK: tl.constexpr,
+    HEAD: tl.constexpr,
+    CHUNK: tl.constexpr,
+    LONG: tl.constexpr,
+):
+    """The indices of the k largest scores by decreasing score. `head` is scratch."""
+    row, live = program_rows(n_rows, ROWS)
+    hard = tl.full((ROWS, 1), 0, scores[0].dtype.element_ty)
+    block, cut, _T, _sound = scan_scores(scores, head, row, live, hard, N, k, BLOCK, HEAD, LONG)
+    slots = tl.arange(0, HEAD)[None, None, :]
+    s = load_head(head, row[:, :, None], live[:, :, None], slots, k)
+    rank = tl.full((ROWS, HEAD), 0, tl.int32)
+    for first in range(0, k, CHUNK):
+        i = first + tl.arange(0, CHUNK)[None, :, None]
+        s_i = load_head(head, row[:, :, None], live[:, :, None], i, k)
+        rank += tl.sum(((s_i > s) | ((s_i == s) & (i < slots))).to(tl.int32), 1)
+    seen = nothing_seen(cut)
+    for start in range(0, N if LONG else 1, BLOCK):
+        column = start + tl.arange(0, BLOCK)[None, :]
+        if LONG:
+            block = load_scores(scores, row, live, column, N)[0]
+        chosen, slot, seen = place(block, cut, seen, k)
+        store_real(indices, row, tl.gather(rank, slot, 1), column, live & chosen)
+
+
+def top_indices(scores: Tensor, out: Tensor) -> None:
+    """Fills `out` (B, k) with the start of a stable descending argsort. Rows with NaN get valid indices."""
+    (batch, n), k = scores.shape, out.shape[1]
+    if k > MAX_RANKED:
+        out.copy_(torch.argsort(scores, dim=-1, descending=True, stable=True)[:, :k])
+    else:
+        head = scores.new_empty(batch, k)
+        launch(rank_head, batch, head_tile(n, k), scores=scores, head=head, indices=out, N=n, k=k)

@@ -1,0 +1,227 @@
+"""Products with K_il = exp(-|s_i - s_l| / tau) for whole sorted rows, by two scans.
+
+All rows are laid end to end and scanned as one, so that a single long row fills the device as well as many
+short ones. An infinite gap parts each row from the next.
+"""
+
+from typing import NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+from greedy_ops.kernels._field import INF, load_real, poison, program_rows, store_real
+from greedy_ops.kernels._launch import ceil_div, kernel, launch, shared, warps_for
+from greedy_ops.kernels._scores import load_rate
+from torch import Tensor
+
+SCAN_TILE = 1024
+_FAR = tl.constexpr(1000.0)  # a finite distance whose decay is 0
+
+
+@kernel
+def measure_gaps(ordered, tau_ptr, tau_stride, gaps_ptr, weight_ptr, rate_ptr, n_rows, N, ROWS: tl.constexpr):
+    """For each sorted score, its distance from the one before, and a weight: 1, 0 if masked, or NaN."""
+    position, live = program_rows(n_rows, ROWS)
+    row, column = position // N, position % N
+    rate, valid = load_rate(tau_ptr, tau_stride, row, live)
+    score = load_real(ordered, row, column, live)
+    gap = (load_real(ordered, row, column - 1, live & (column > 0)) - score) * rate
+    gap = tl.where((gap < _FAR) & (rate > 0), gap, _FAR)
+    tl.store(gaps_ptr + position, tl.where(column > 0, gap, INF), live)
+    # +inf sorts first, and NaN first or last.
+    ends = (load_real(ordered, row, 0, live) < INF) & (load_real(ordered, row, N - 1, live) < INF)
+    tl.store(weight_ptr + position, tl.where(score > -INF, 1.0, 0.0) * poison(valid & ends, score), live)
+    tl.store(rate_ptr + row, rate, live & (column == 0))
+
+
+@triton.jit
+def _carried(value, distance):
+    """A value seen from a distance. Not even NaN crosses to another row."""
+    near = distance <= (64.0 if value.dtype == tl.float32 else 600.0)
+    return tl.where(distance < INF, tl.where(near, tl.exp(-distance), 0.0) * value, 0.0)
+
+
+@kernel
+def scan_block(
+    gaps,
+    values,
+    before,
+    sums,
+    block_gaps,
+    block_sums,
+    n_rows,
+    width,
+    ROWS: tl.constexpr,
+    LEVELS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    OUTERMOST: tl.constexpr,
+):
+    """Decayed running sums of `values` (2, n_rows, width), for both directions, one block a program.
+
+    Without `sums`, it only writes each block's length and last sum. With it, `before` (or None) holds the
+    sums at the blocks' ends. The OUTERMOST level reads its second direction backwards, and leaves each
+    position's own value out of its sum.
+    """
+    blocks, parts = tl.cdiv(n_rows, ROWS), tl.cdiv(width, COLUMNS)
+    program = tl.full((1, 1), 0, tl.int64) + tl.program_id(0)
+    part, block, direction = program % parts, program // parts % blocks, program // parts // blocks
+    lane = tl.arange(0, ROWS)[:, None]
+    column = part * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    step = block * ROWS + lane
+    inside = (step < n_rows) & (column < width)
+    if OUTERMOST:
+        position = tl.where(direction == 0, step, n_rows - 1 - step)
+        has_previous = (step > 0) & (step < n_rows)
+        distance = tl.where(step > 0, load_real(gaps, direction, position + direction, has_previous), INF)
+        previous = position + 2 * direction - 1
+        running = _carried(
+            load_real(values, direction, previous * width + column, inside & has_previous), distance
+        )
+    else:
+        position = step
+        distance = load_real(gaps, direction, step, step < n_rows)
+        running = load_real(values, direction, step * width + column, inside)
+    for level in tl.static_range(LEVELS):
+        source = tl.maximum(lane - (1 << level), 0)
+        reaches = lane >= (1 << level)
+        earlier = tl.gather(running, tl.broadcast_to(source, running.shape), 0)
+        running += tl.where(reaches, _carried(earlier, distance), 0.0)
+        distance += tl.where(reaches, tl.gather(distance, source, 0), 0.0)
+    if sums is None:
+        last = lane == ROWS - 1
+        store_real(block_gaps, direction, block + 0 * lane, distance, last & (part == 0))
+        store_real(block_sums, direction, block * width + column + 0 * lane, running, last & (column < width))
+    else:
+        if before is not None:
+            carry = load_real(before, direction, (block - 1) * width + column, (block > 0) & (column < width))
+            running += _carried(carry, distance)
+        store_real(sums, direction, position * width + column, running, inside)
+
+
+def _scan(gaps: Tensor, values: Tensor, *, outermost: bool) -> Tensor:
+    _, length, width = values.shape
+    columns = min(1 << (width - 1).bit_length(), 16)
+    rows = max(SCAN_TILE // columns, 2)
+    tile = {
+        "ROWS": rows,
+        "LEVELS": rows.bit_length() - 1,
+        "COLUMNS": columns,
+        "OUTERMOST": outermost,
+        "num_warps": warps_for(SCAN_TILE),
+    }
+    blocks = ceil_div(length, rows)
+
+    def run(**buffers: Tensor | None) -> None:
+        programs = 2 * blocks * ceil_div(width, columns)
+        launch(scan_block, length, tile, programs=programs, gaps=gaps, values=values, width=width, **buffers)
+
+    before = None
+    if blocks > 1:
+        block_gaps, block_sums = _both_ways(values, blocks), _both_ways(values, blocks, width)
+        run(before=None, sums=None, block_gaps=block_gaps, block_sums=block_sums)
+        before = _scan(block_gaps, block_sums, outermost=False)
+    sums = _both_ways(values, length, width)
+    run(before=before, sums=sums, block_gaps=None, block_sums=None)
+    return sums
+
+
+def _both_ways(like: Tensor, length: int, *width: int) -> Tensor:
+    """An empty (2, length, ...) whose stride is a multiple of 16, whatever the batch size."""
+    return like.new_empty(2, 16 * ceil_div(length, 16), *width)[:, :length]
+
+
+class SortedRows:
+    """Rows of scores in the order `order` (B, N). Every other tensor here is in that order, as (B, N, ...)."""
+
+    def __init__(self, ordered: Tensor, order: Tensor, tau: Tensor) -> None:
+        batch, n = order.shape
+        self.order = order
+        self._gaps, self._rate = ordered.new_empty(batch * n), ordered.new_empty(batch)
+        weight = ordered.new_empty(batch * n)
+        launch(
+            measure_gaps,
+            batch * n,
+            {"ROWS": 512, "num_warps": 4},
+            ordered=ordered,
+            tau_ptr=shared(tau, batch),
+            gaps_ptr=self._gaps,
+            weight_ptr=weight,
+            rate_ptr=self._rate,
+            N=n,
+        )
+        self.weight = weight.view(batch, n, 1)
+
+    def sort(self, values: Tensor) -> Tensor:
+        """Values (B, N, D) in this order, with 0 for masked scores and NaN in unsound rows."""
+        return torch.where(self.weight == 0, 0.0, values.gather(1, self._index(values)) * self.weight)
+
+    def unsort(self, values: Tensor, out: Tensor) -> Tensor:
+        return out.scatter_(1, self._index(values), values)
+
+    def _index(self, values: Tensor) -> Tensor:
+        return self.order.unsqueeze(-1).expand(values.shape)
+
+    def times_k(self, values: Tensor) -> "Product":
+        flat = values.reshape(1, -1, values.shape[-1])
+        sums = _scan(shared(self._gaps.unsqueeze(0), 2), shared(flat, 2), outermost=True)
+        return Product(values, sums[0].view(values.shape), sums[1].view(values.shape))
+
+    def normalizer(self, Z: Tensor, k: int) -> Tensor:
+        """1 / Z (B, k, 1) for the first k rows of softsort, and 0 for masked ones."""
+        return self.weight[:, :k] / Z[:, :k].clamp(min=1)
+
+    def backward(self, values: Tensor, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The gradients of the scores, the sorted values and tau, given that of `softsort @ values` (B, k, D).
+
+        The logits' gradient is K_il <left_i, right_l>, with right = (values, 1) and left = (g, -mu) / Z.
+        """
+        k = grad.shape[1]
+        right = self.times_k(torch.cat([values, self.weight], -1))
+        sums = right.total()[:, :k]
+        inverse = self.normalizer(sums[..., -1:], k)
+        mu = (grad * sums[..., :-1]).sum(-1, keepdim=True) * inverse
+        left = self.times_k(self.padded(torch.cat([grad, -mu], -1) * inverse))
+        d_scores = left.own * (right.above - right.below) + right.own * (left.above - left.below)
+        # What crosses the gap after each position. Summed gap by gap, tau's gradient has no cancellation.
+        flow = ((left.own + left.above) * right.below + (right.own + right.above) * left.below).sum(-1)
+        d_tau = (flow[:, :-1] * self._gaps.view(flow.shape)[:, 1:]).sum(-1) * self._rate
+        d_scores = d_scores.sum(-1, keepdim=True) * self._rate.view(-1, 1, 1)
+        d_scores = self.unsort(d_scores, torch.empty_like(d_scores)).squeeze(-1)
+        return d_scores, left.total()[..., :-1] * self.weight, d_tau
+
+    def padded(self, first: Tensor) -> Tensor:
+        """(B, k, D) as (B, N, D)."""
+        return torch.nn.functional.pad(first, (0, 0, 0, self.order.shape[1] - first.shape[1]))
+
+
+class Product(NamedTuple):
+    """K @ own, split by whether a term comes from a higher or a lower score."""
+
+    own: Tensor
+    above: Tensor
+    below: Tensor
+
+    def total(self) -> Tensor:
+        return self.own + self.above + self.below
+
+
+def sort_rows(scores: Tensor, tau: Tensor, order: Tensor | None = None) -> SortedRows:
+    """Sorts the scores, unless a tape already holds their `order`."""
+    if order is None:
+        return SortedRows(*torch.sort(scores, dim=-1, descending=True, stable=True), tau)
+    order = order.clamp(0, scores.shape[1] - 1)
+    return SortedRows(scores.gather(1, order), order, tau)
+
+
+def sorted_mask(scores: Tensor, tau: Tensor, k: int, out: Tensor) -> None:
+    """The soft top-k mask for any k: K @ (1 / Z)."""
+    rows = sort_rows(scores, tau)
+    inverse = rows.normalizer(rows.times_k(rows.weight).total(), k)
+    rows.unsort(rows.times_k(rows.padded(inverse)).total() * rows.weight, out.unsqueeze(-1))
+
+
+def sorted_mask_backward(scores: Tensor, tau: Tensor, k: int, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients of the scores and tau, and the mask, which is the gradient of `sum(softsort @ grad)` in `grad`."""
+    rows = sort_rows(scores, tau)
+    d_scores, mask, d_tau = rows.backward(rows.sort(grad.unsqueeze(-1)), grad.new_ones(grad.shape[0], k, 1))
+    return d_scores, d_tau, rows.unsort(mask, torch.empty_like(mask)).squeeze(-1)

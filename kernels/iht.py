@@ -1,0 +1,36 @@
+"""Iterative Hard Thresholding. With a tolerance, every layer is still launched, and finished signals idle."""
+
+import torch
+from greedy_ops.kernels._batch import slot
+from greedy_ops.kernels._contract import Buffers
+from greedy_ops.kernels._head import top_indices
+from greedy_ops.kernels._iht import in_parts, last_iterates
+from torch import Tensor
+
+
+def forward(
+    A: Tensor,
+    y: Tensor,
+    weights: Tensor | None,
+    x0: Tensor | None,
+    step: Tensor | None,
+    gram: Tensor | None,
+    k: int,
+    L: int,
+    tol: float | None,
+    T: int,
+    *,
+    out: Buffers,
+    tape: Buffers,
+) -> None:
+    path, support, values, iterations = out
+    iterations.fill_(L if tol is None else 0)
+    for signals, layers in in_parts(A, y, weights, step, None, k, T):
+        layers.run(None if x0 is None else x0[signals], L, tol, None if tol is None else iterations[signals])
+        mask = slot(layers.history.mask, L).nan_to_num(0.0)
+        if tol is not None:
+            mask.masked_fill_(iterations[signals].unsqueeze(-1) == 0, 0.0)
+        top_indices(mask, support[signals])
+        torch.gather(slot(layers.history.x, L), 1, support[signals], out=values[signals])
+        if T:
+            path[signals] = last_iterates(layers.history, L, T)

@@ -1,0 +1,357 @@
+"""Orthogonal Matching Pursuit by incremental QR: all k steps in one launch where the problem fits.
+
+The fit, the residual and the tests that stop a signal always come from Q, so they are as accurate as the
+definition. Only the correlations A^H r that choose the atom have three sources: A^H y - G x from the Gram
+matrix G; A itself, read by the kernel; or, for a large A without G, a product by torch before each step.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from greedy_ops.kernels._batch import Products, at_layer, part_of, parts
+from greedy_ops.kernels._contract import Buffers
+from greedy_ops.kernels._field import (
+    INF,
+    conj,
+    dot,
+    either,
+    load,
+    load_real,
+    magnitude,
+    minus,
+    noise_level,
+    plus,
+    poison,
+    real_zeros,
+    root,
+    scaled,
+    store,
+    store_real,
+    times,
+    total,
+    vector_of,
+    zeros,
+)
+from greedy_ops.kernels._launch import PER_WARP, kernel, launch, number, power_of_two
+from greedy_ops.kernels._qr import append, norm, program_space, qr_tile, solve
+from greedy_ops.kernels._scores import running_argmax, weighted_magnitude
+from torch import Tensor
+
+MAX_GRAM_BYTES = 1 << 26
+"""The kernel reads rows of G at every step, which pays only while they come from the cache."""
+
+MAX_DIRECT = 1 << 14
+"""The most entries of A that the kernel multiplies by itself at every step."""
+
+_GRAM_ERROR = tl.constexpr(2e-3)
+
+
+@triton.jit
+def _conjugate_sum(matrix, group, chosen, factors, row, active, count, column, N, CHUNK: tl.constexpr):
+    """The sum over j < count of factors_j * conj(row j of the matrix), or of row chosen_j."""
+    chunk = tl.arange(0, CHUNK)[None, :, None]
+    sums = zeros(row + chunk + column, matrix)
+    for first in range(0, count, CHUNK):
+        j = first + chunk
+        present = active & (j < count)
+        source = j.to(tl.int64) if chosen is None else load_real(chosen, row, j, present)
+        entries = load(matrix, group, source * N + column, present & (column < N))
+        sums = plus(sums, times(load(factors, row, j, present), conj(entries)))
+    return total(sums, 1)
+
+
+@triton.jit
+def _best_atom(
+    A,
+    gram,
+    correlation,
+    weights,
+    taken,
+    support,
+    values,
+    residual,
+    group,
+    row,
+    active,
+    step,
+    m,
+    N,
+    CHUNK: tl.constexpr,
+    SPAN: tl.constexpr,
+):
+    """The largest score among the atoms not taken, its atom, and which signals had only finite scores."""
+    best, atom = real_zeros(row, A) - 1, tl.full(row.shape, 0, tl.int32)
+    flaws = atom
+    for start in range(0, N, SPAN):
+        column = start + tl.arange(0, SPAN)[None, None, :]
+        inside = active & (column < N)
+        if correlation is None:
+            c = _conjugate_sum(A, group, None, residual, row, active, m, column, N, CHUNK)
+        else:
+            c = load(correlation, row, column, inside)
+            if gram is not None:
+                c = minus(
+                    c, _conjugate_sum(gram, group, support, values, row, active, step, column, N, CHUNK)
+                )
+        scores = weighted_magnitude(c, weights, row, column, inside)
+        flaws += tl.max((~(scores < INF)).to(tl.int32), 2, keep_dims=True)
+        free = inside & (scores < INF) & (load_real(taken, row, column, inside) == 0)
+        best, atom = running_argmax(best, atom, tl.where(free, scores, -1.0), column, 2)
+    return best, atom, ~active | (flaws == 0)
+
+
+@triton.jit
+def _fetch_column(atoms, group, atom, column, residual, space):
+    """Copies an atom to `column`. Returns its norm, and the size of its correlation with the residual."""
+    row, live, lane, m, _pitch = space
+    squares, overlap = real_zeros(row, atoms), zeros(row, atoms)
+    for start in range(0, m, lane.numel):
+        inside = live & (start + lane < m)
+        a = load(atoms, group, atom.to(tl.int64) * m + (start + lane), inside)
+        store(column, row, start + lane, a, inside)
+        squares += tl.sum(dot(a, a), 2, keep_dims=True)
+        overlap = plus(overlap, total(times(conj(a), load(residual, row, start + lane, inside)), 2))
+    tl.debug_barrier()
+    return root(squares), magnitude(overlap)
+
+
+@triton.jit
+def _write_solution(triangle, z, count, sound, support, values, x, row, live, N, k, SPAN: tl.constexpr):
+    index = tl.arange(0, z[0].shape[2])[None, None, :]
+    count = tl.where(sound, count, 0)
+    factor = poison(sound, real_zeros(row, values))
+    solution = scaled(solve(triangle, z, row, count, k), factor)
+    store(values, row, index, solution, live & (index < k))
+    store_real(support, row, index, -1, live & (index >= count) & (index < k))
+    if x is not None:
+        for start in range(0, N, SPAN):
+            column = start + tl.arange(0, SPAN)[None, None, :]
+            store(x, row, column, scaled(zeros(row + column, x), factor), live & (column < N))
+        tl.debug_barrier()
+        store(x, row, load_real(support, row, index, index < count), solution, index < count)
+
+
+@kernel
+def pursue(
+    A,
+    atoms,
+    gram,
+    y,
+    correlation,
+    weights,
+    weights_pitch,
+    tol_ptr,
+    taken,
+    count_ptr,
+    basis,
+    triangle,
+    projections,
+    residual,
+    support,
+    values,
+    x,
+    n_rows,
+    per_group,
+    m,
+    N,
+    k,
+    first_step,
+    last_step,
+    ROWS: tl.constexpr,
+    CHUNK: tl.constexpr,
+    BLOCK: tl.constexpr,
+    WIDTH: tl.constexpr,
+    SPAN: tl.constexpr,
+    LONG: tl.constexpr,
+):
+    """Runs some steps, and after step k writes the solution. `count_ptr` holds the atoms taken, or -1 for NaN.
+
+    `correlation` is A^H y with a `gram`, A^H r without, or None. `atoms` is A transposed.
+    """
+    space = program_space(n_rows, m, m, ROWS, BLOCK)
+    row, live, lane, _length, _pitch = space
+    group, index = row // per_group, tl.arange(0, WIDTH)[None, None, :]
+    count = tl.load(count_ptr + row, live, other=-1)
+    z = load(projections, row, index, index < count)
+    y_norm, r_norm = norm(y, space), norm(residual, space)
+    sound = (count >= 0) & (y_norm < INF)
+    sizes = real_zeros(row + index, y)
+    step = first_step
+    active = sound & (count == step) & (r_norm > tl.load(tol_ptr))
+    while tl.min(tl.where(active, step, last_step)) < last_step:
+        step_weights = None if weights is None else vector_of(weights, step, weights_pitch)
+        if gram is None:
+            best, atom, finite = _best_atom(
+                A,
+                None,
+                correlation,
+                step_weights,
+                taken,
+                support,
+                values,
+                residual,
+                group,
+                row,
+                active,
+                step,
+                m,
+                N,
+                CHUNK,
+                SPAN,
+            )
+        else:
+            fit = solve(triangle, z, row, tl.where(active, step, 0), k)
+            store(values, row, index, fit, active & (index < step))
+            tl.debug_barrier()
+            # A^H y - G x cancels once the residual is small or the atoms are coherent. Then A is read.
+            error = noise_level(tl.sum(magnitude(fit) * sizes, 2, keep_dims=True))
+            if tl.max((active & (error > _GRAM_ERROR * r_norm)).to(tl.int32)) > 0:
+                best, atom, finite = _best_atom(
+                    A,
+                    None,
+                    None,
+                    step_weights,
+                    taken,
+                    support,
+                    values,
+                    residual,
+                    group,
+                    row,
+                    active,
+                    step,
+                    m,
+                    N,
+                    CHUNK,
+                    SPAN,
+                )
+            else:
+                best, atom, finite = _best_atom(
+                    A,
+                    gram,
+                    correlation,
+                    step_weights,
+                    taken,
+                    support,
+                    values,
+                    residual,
+                    group,
+                    row,
+                    active,
+                    step,
+                    m,
+                    N,
+                    CHUNK,
+                    SPAN,
+                )
+        sound &= finite
+        active &= finite & (best > 0)
+        size, overlap = _fetch_column(
+            atoms, group, atom, vector_of(basis, step, m), residual, (row, active, lane, m, m)
+        )
+        active &= overlap > noise_level(y_norm) * size
+        kept, projection, squares = append(
+            basis,
+            triangle,
+            residual,
+            residual,
+            (row, active, lane, m, m),
+            step,
+            k,
+            noise_level(size),
+            CHUNK,
+            LONG,
+        )
+        active &= kept
+        store_real(support, row, step, atom, active)
+        store_real(taken, row, atom, 1, active)
+        store(projections, row, step, projection, active)
+        tl.debug_barrier()
+        z, sizes = either(index == step, projection, z), tl.where(index == step, size, sizes)
+        count += active.to(tl.int32)
+        r_norm = root(squares)
+        active &= r_norm > tl.load(tol_ptr)
+        step += 1
+    tl.debug_barrier()
+    tl.store(count_ptr + row, tl.where(sound, count, -1), live)
+    if last_step == k:
+        _write_solution(triangle, z, count, sound, support, values, x, row, live, N, k, SPAN)
+
+
+def _gram(A: Tensor, gram: Tensor | None, per_group: int, k: int) -> Tensor | None:
+    """The Gram matrices, if they fit and are given or cost less than the products that they replace."""
+    n_atoms = A.shape[2]
+    if n_atoms * n_atoms * A.itemsize > MAX_GRAM_BYTES:
+        return None
+    return A.mH @ A if gram is None and per_group * k >= 2 * n_atoms else gram
+
+
+def _solve(
+    A: Tensor,
+    atoms: Tensor,
+    gram: Tensor | None,
+    y: Tensor,
+    weights: Tensor | None,
+    tol: Tensor,
+    out: Buffers,
+) -> None:
+    (groups, m, n_atoms), (batch, k) = A.shape, out[1].shape
+    tile = qr_tile(m, k)
+    tile["SPAN"] = min(power_of_two(n_atoms), max(PER_WARP // 2 * tile["num_warps"] // tile["ROWS"], 16))
+    stepwise = gram is None and m * n_atoms > MAX_DIRECT
+    correlation = y.new_empty(batch, n_atoms) if stepwise or gram is not None else None
+    residual, products = y.clone(), Products(A)
+    arguments = {
+        "A": A,
+        "atoms": atoms,
+        "gram": gram,
+        "y": y,
+        "correlation": correlation,
+        "weights": at_layer(weights, 0, batch),
+        "weights_pitch": 0 if weights is None or weights.shape[0] == 1 else weights.stride(0),
+        "tol_ptr": tol,
+        "taken": y.new_zeros(batch, n_atoms, dtype=torch.int8),
+        "count_ptr": y.new_zeros(batch, dtype=torch.int32),
+        "basis": y.new_empty(batch, k, m),
+        "triangle": y.new_empty(batch, k, k),
+        "projections": y.new_empty(batch, k),
+        "residual": residual,
+        "x": out[0] if out[0].shape[1] else None,
+        "support": out[1],
+        "values": out[2],
+        "per_group": batch // groups,
+        "m": m,
+        "N": n_atoms,
+        "k": k,
+    }
+    for first in range(k if stepwise else 1):
+        if correlation is not None:
+            products.adjoint(residual, correlation)
+        launch(pursue, batch, tile, first_step=first, last_step=first + 1 if stepwise else k, **arguments)
+
+
+def forward(
+    A: Tensor,
+    y: Tensor,
+    weights: Tensor | None,
+    gram: Tensor | None,
+    k: int,
+    tol: float | None,
+    T: int,
+    *,
+    out: Buffers,
+    tape: Buffers,
+) -> None:
+    (groups, m, n_atoms), batch = A.shape, y.shape[0]
+    gram = _gram(A, gram, batch // groups, k)
+    atoms, limit = A.mT.contiguous(), number(-1.0 if tol is None else tol, y)
+    for matrices, signals in parts(groups, batch, (k * (m + k + 1) + m + 2 * n_atoms) * y.itemsize):
+        part = None if gram is None else gram[matrices]
+        _solve(
+            A[matrices],
+            atoms[matrices],
+            part,
+            y[signals],
+            part_of(weights, signals),
+            limit,
+            [tensor[signals] for tensor in out],
+        )

@@ -1,0 +1,192 @@
+"""The first k rows of softsort. The backward pass rebuilds them from the scores instead of reading them."""
+
+import torch
+import triton
+import triton.language as tl
+from greedy_ops.kernels._contract import Buffers, Gradients, Layouts, Needs, Sizes
+from greedy_ops.kernels._field import INF, load_real, poison, program_rows, real_zeros, store_real
+from greedy_ops.kernels._head import top_indices
+from greedy_ops.kernels._launch import ceil_div, kernel, launch, power_of_two, row_tile, shared
+from greedy_ops.kernels._scores import decay, load_rate, load_scores
+from torch import Tensor
+
+
+@triton.jit
+def _pivot(scores, indices_ptr, signal, row, live, N):
+    """The index and score s_i on which a row of the result is centred."""
+    index = tl.minimum(tl.maximum(tl.load(indices_ptr + row, live, other=0), 0), N - 1)
+    return index, load_real(scores, signal, index, live)
+
+
+@triton.jit
+def _terms(block, column, index, pivot, rate):
+    """exp(-|s_i - v_j| / tau), its exponent's size, and the sign of s_i - v_j by rank."""
+    term, distance = decay(tl.abs(pivot - block), rate)
+    below = (block < pivot) | ((block == pivot) & (column > index))
+    sign = tl.where(column == index, 0.0, tl.where(below, 1.0, -1.0))
+    return tl.where(column == index, 1.0, term), distance, sign
+
+
+@kernel
+def softsort_forward(
+    scores,
+    tau_ptr,
+    tau_stride,
+    indices_ptr,
+    matrix,
+    inverse_ptr,
+    n_rows,
+    N,
+    k,
+    ROWS: tl.constexpr,
+    BLOCK: tl.constexpr,
+    LONG: tl.constexpr,
+):
+    """Each of the B * k rows, and its 1 / Z. The largest logit is 0, so no maximum is needed."""
+    row, live = program_rows(n_rows, ROWS)
+    signal, lane = row // k, tl.arange(0, BLOCK)[None, :]
+    rate, sound = load_rate(tau_ptr, tau_stride, signal, live)
+    index, pivot = _pivot(scores, indices_ptr, signal, row, live, N)
+    Z, term = real_zeros(row, scores), real_zeros(row + lane, scores)
+    for start in range(0, N if LONG else 1, BLOCK):
+        block, proper = load_scores(scores, signal, live, start + lane, N)
+        term = _terms(block, start + lane, index, pivot, rate)[0]
+        Z += tl.sum(term, 1, keep_dims=True)
+        sound &= proper
+    inverse = tl.where(pivot > -INF, 1.0 / Z, 0.0) * poison(sound, Z)
+    for start in range(0, N if LONG else 1, BLOCK):
+        if LONG:
+            term = _terms(
+                load_scores(scores, signal, live, start + lane, N)[0], start + lane, index, pivot, rate
+            )[0]
+        store_real(matrix, row, start + lane, term * inverse, live & (start + lane < N))
+    if inverse_ptr is not None:
+        tl.store(inverse_ptr + row, inverse, live)
+
+
+@kernel
+def softsort_row_sums(
+    scores,
+    tau_ptr,
+    tau_stride,
+    indices_ptr,
+    inverse_ptr,
+    grad,
+    mean_ptr,
+    d_pivot_ptr,
+    d_tau_ptr,
+    n_rows,
+    N,
+    k,
+    ROWS: tl.constexpr,
+    BLOCK: tl.constexpr,
+):
+    """For each of the B * k rows P: mu = <P, g>, and its parts of the gradients of s_i and tau."""
+    row, live = program_rows(n_rows, ROWS)
+    signal, lane = row // k, tl.arange(0, BLOCK)[None, :]
+    rate = load_rate(tau_ptr, tau_stride, signal, live)[0]
+    index, pivot = _pivot(scores, indices_ptr, signal, row, live, N)
+    inverse = tl.load(inverse_ptr + row, live, other=0)
+    mu = real_zeros(row, scores)
+    signed, signed_g, distant, distant_g = mu, mu, mu, mu
+    for start in range(0, N, BLOCK):
+        block = load_scores(scores, signal, live, start + lane, N)[0]
+        term, distance, sign = _terms(block, start + lane, index, pivot, rate)
+        P = term * inverse
+        Pg = P * load_real(grad, row, start + lane, live & (start + lane < N))
+        mu += tl.sum(Pg, 1, keep_dims=True)
+        signed += tl.sum(P * sign, 1, keep_dims=True)
+        signed_g += tl.sum(Pg * sign, 1, keep_dims=True)
+        distant += tl.sum(P * distance, 1, keep_dims=True)
+        distant_g += tl.sum(Pg * distance, 1, keep_dims=True)
+    tl.store(mean_ptr + row, mu, live)
+    tl.store(d_pivot_ptr + row, mu * signed - signed_g, live)
+    tl.store(d_tau_ptr + row, (distant_g - mu * distant) * rate, live)
+
+
+@kernel
+def softsort_column_sums(
+    scores,
+    tau_ptr,
+    tau_stride,
+    indices_ptr,
+    inverse_ptr,
+    grad,
+    mean_ptr,
+    d_pivot_ptr,
+    d_scores,
+    n_rows,
+    N,
+    k,
+    ROWS: tl.constexpr,
+    CHUNK: tl.constexpr,
+    BLOCK: tl.constexpr,
+):
+    """The scores' gradient. A program sums BLOCK columns of ROWS signals, CHUNK rows at a time."""
+    program, blocks = tl.program_id(0).to(tl.int64), tl.cdiv(N, BLOCK)
+    signal = program // blocks * ROWS + tl.arange(0, ROWS)[:, None, None]
+    column = program % blocks * BLOCK + tl.arange(0, BLOCK)[None, None, :]
+    live = signal < n_rows
+    rate = load_rate(tau_ptr, tau_stride, signal, live)[0]
+    block = load_real(scores, signal, column, live & (column < N))
+    sums = tl.full((ROWS, CHUNK, BLOCK), 0, block.dtype)
+    for first in range(0, k, CHUNK):
+        i = first + tl.arange(0, CHUNK)[None, :, None]
+        row, present = signal * k + i, live & (i < k)
+        index, pivot = _pivot(scores, indices_ptr, signal, row, present, N)
+        term, _distance, sign = _terms(block, column, index, pivot, rate)
+        g = load_real(grad, row, column, present & (column < N)) - tl.load(mean_ptr + row, present, other=0)
+        d_logit = term * tl.load(inverse_ptr + row, present, other=0) * g
+        sums += tl.where(column == index, tl.load(d_pivot_ptr + row, present, other=0), sign * d_logit)
+    store_real(d_scores, signal, column, tl.sum(sums, 1, keep_dims=True) * rate, live & (column < N))
+
+
+def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
+    """The head's indices, and 1 / Z."""
+    shape = (sizes["B"], sizes["k"])
+    return [(shape, torch.int64), (shape, dtype)]
+
+
+def forward(scores: Tensor, tau: Tensor, k: int, *, out: Buffers, tape: Buffers) -> None:
+    batch, n = scores.shape
+    indices, inverse = tape or (scores.new_empty(batch, k, dtype=torch.int64), None)
+    top_indices(scores, indices)
+    launch(
+        softsort_forward,
+        batch * k,
+        row_tile(n),
+        scores=scores,
+        tau_ptr=shared(tau, batch),
+        indices_ptr=indices,
+        matrix=out[0].view(-1, n),
+        inverse_ptr=inverse,
+        N=n,
+        k=k,
+    )
+
+
+def backward(
+    scores: Tensor, tau: Tensor, k: int, *, grad: Tensor, result: Tensor, tape: Buffers, needs: Needs
+) -> Gradients:
+    batch, n = scores.shape
+    mean, d_pivot, d_tau = scores.new_empty(3, batch, k)
+    common = {
+        "scores": scores,
+        "tau_ptr": shared(tau, batch),
+        "indices_ptr": tape[0],
+        "inverse_ptr": tape[1],
+        "grad": grad.view(-1, n),
+        "mean_ptr": mean,
+        "d_pivot_ptr": d_pivot,
+        "N": n,
+        "k": k,
+    }
+    launch(softsort_row_sums, batch * k, row_tile(n), d_tau_ptr=d_tau, **common)
+    d_scores = torch.empty_like(scores) if needs[0] else None
+    if needs[0]:
+        block, chunk = min(power_of_two(n), 128), min(power_of_two(k), 8)
+        rows = 1024 // (block * chunk)
+        tile = {"ROWS": rows, "CHUNK": chunk, "BLOCK": block, "num_warps": 4}
+        programs = ceil_div(batch, rows) * ceil_div(n, block)
+        launch(softsort_column_sums, batch, tile, programs=programs, d_scores=d_scores, **common)
+    return [d_scores, d_tau.sum(-1) if needs[1] else None]

@@ -1,0 +1,35 @@
+"""softsort @ values as (K @ values) / (K @ 1) in sorted order."""
+
+import torch
+from greedy_ops.kernels._contract import Buffers, Gradients, Layouts, Needs, Sizes
+from greedy_ops.kernels._sorted import sort_rows
+from torch import Tensor
+
+
+def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
+    """The order of the scores."""
+    return [((sizes["B"], sizes["N"]), torch.int64)]
+
+
+def forward(scores: Tensor, values: Tensor, tau: Tensor, k: int, *, out: Buffers, tape: Buffers) -> None:
+    rows = sort_rows(scores, tau)
+    sums = rows.times_k(torch.cat([rows.sort(values), rows.weight], -1)).total()[:, :k]
+    torch.mul(sums[..., :-1], rows.normalizer(sums[..., -1:], k), out=out[0])
+    if tape:
+        tape[0].copy_(rows.order)
+
+
+def backward(
+    scores: Tensor,
+    values: Tensor,
+    tau: Tensor,
+    k: int,
+    *,
+    grad: Tensor,
+    result: None,
+    tape: Buffers,
+    needs: Needs,
+) -> Gradients:
+    rows = sort_rows(scores, tau, tape[0])
+    d_scores, d_values, d_tau = rows.backward(rows.sort(values), grad)
+    return [d_scores, rows.unsort(d_values, torch.empty_like(values)) if needs[1] else None, d_tau]
