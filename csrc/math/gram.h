@@ -1,0 +1,94 @@
+// The Gram matrix, whose row j holds A^H a_j.
+#pragma once
+
+#include "math/matrix.h"
+
+namespace greedy::GREEDY_ISA {
+
+template <class F>
+class Gram {
+ public:
+  // What having it costs, in multiply-adds of a dense product. `given` is A^H A in torch's layout, or null.
+  static double cost(Index m, Index n, const F* given) {
+    constexpr double kMostBytes = 1 << 29;
+    constexpr double kCostOfWriting = 48;
+    const double entries = static_cast<double>(n) * n;
+    if (can_borrow(n, given)) return 0;
+    if (entries * sizeof(F) > kMostBytes) return kInfinity<double>;
+    return entries * (kCostOfWriting + (given ? 0 : m / 2.0));
+  }
+
+  // Without `given`, the matrix must have its rows and its atoms packed.
+  Gram(const Matrix<F>& matrix, const F* given, int threads) : n_(matrix.columns()) {
+    if (can_borrow(n_, given)) {
+      first_ = reinterpret_cast<const Pack<F>*>(given);
+      stride_ = packs_for<F>(n_);
+      return;
+    }
+    rows_.reshape(n_, n_);
+    first_ = rows_[0].data();
+    stride_ = rows_.stride();
+    if (given) {
+      copy(given, threads);
+    } else {
+      multiply_lower_half(matrix, threads);
+      mirror(threads);
+    }
+  }
+
+  GREEDY_INLINE const Pack<F>* row(Index j) const { return first_ + j * stride_; }
+  GREEDY_INLINE Real<F> diagonal(Index j) const {
+    return real_part(Vector<F>(const_cast<Pack<F>*>(row(j)), n_).get(j));
+  }
+
+ private:
+  static constexpr Index kBand = 48;  // rows at a time: a whole number of panels
+
+  static bool can_borrow(Index n, const F* given) {
+    return given && !kIsComplex<F> && n % kWidth<F> == 0 &&
+           reinterpret_cast<Index>(given) % kVectorBytes == 0;
+  }
+
+  void copy(const F* given, int threads) {
+    parallel(threads, n_, n_, [&](Queue& queue) {
+      for (Index j; queue.next(j);) {
+        const Vector<F> row = rows_[j];
+        row.read(given + j * n_);
+        if constexpr (kIsComplex<F>) row.assign([&](Index p) { return conjugate(row[p]); });
+      }
+    });
+  }
+
+  void multiply_lower_half(const Matrix<F>& matrix, int threads) {
+    const Panels<F> panels = matrix.adjoint_panels();
+    parallel(threads, ceil_div(n_, kBand), kBand * n_ * matrix.rows() / 32, [&](Queue& queue) {
+      Product<F, F> products[kBand];
+      for (Index band; queue.next(band);) {
+        const Index first = band * kBand;
+        const Index count = std::min(kBand, n_ - first);
+        for (Index i = 0; i < count; ++i) products[i] = {matrix.atom(first + i), rows_[first + i]};
+        multiply_panels(panels, 0, ceil_div(first + count, kPanelPacks<F> * kWidth<F>), products, count);
+      }
+    });
+  }
+
+  void mirror(int threads) {
+    parallel(threads, ceil_div(n_, kBand), kBand * n_, [&](Queue& queue) {
+      for (Index band; queue.next(band);) {
+        const Index end = (band + 1) * kBand;
+        if (end >= n_) continue;
+        for (Index i = end - kBand; i < end; ++i) rows_[i][packs_for<F>(n_) - 1] = Pack<F>{};
+        for (Index j = end; j < n_; ++j) {
+          for (Index i = end - kBand; i < end; ++i) rows_[i].set(j, conjugate(rows_[j].get(i)));
+        }
+      }
+    });
+  }
+
+  Index n_;
+  Vectors<F> rows_;
+  const Pack<F>* first_;
+  Index stride_;
+};
+
+}  // namespace greedy::GREEDY_ISA

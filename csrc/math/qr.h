@@ -1,0 +1,140 @@
+// Least squares on columns that arrive one at a time, by Gram-Schmidt with reorthogonalisation.
+#pragma once
+
+#include "math/vector.h"
+
+namespace greedy::GREEDY_ISA {
+
+// An upper triangle with a real diagonal, stored by columns.
+template <class F>
+class Triangle {
+ public:
+  void reserve(Index size) {
+    entries_.reserve(size * (size + 1) / 2);
+    inverse_diagonal_.reserve(size);
+  }
+  // The `j` entries above the diagonal.
+  F* column(Index j) const { return entries_.data() + j * (j - 1) / 2; }
+  Real<F>& inverse_diagonal(Index j) const { return inverse_diagonal_[j]; }
+
+  // v = R^-1 v, for the leading block of this size.
+  void solve(Index size, F* v) const {
+    for (Index j = size - 1; j >= 0; --j) {
+      const F value = v[j] = v[j] * inverse_diagonal(j);
+      const F* above = column(j);
+      for (Index i = j - 1; i >= 0; --i) v[i] = add_product(v[i], above[i], -value);
+    }
+  }
+
+  // v = R^-H v.
+  void solve_adjoint(Index size, F* v) const {
+    for (Index j = 0; j < size; ++j) {
+      const F* above = column(j);
+      F sum{};
+      for (Index i = 0; i < j; ++i) sum = add_product(sum, conjugate(above[i]), v[i]);
+      v[j] = (v[j] - sum) * inverse_diagonal(j);
+    }
+  }
+
+ private:
+  Buffer<F> entries_;
+  Buffer<Real<F>> inverse_diagonal_;
+};
+
+// A column that is zero or depends on the earlier ones is dropped. Coefficients belong to the kept columns.
+template <class F>
+class IncrementalQR {
+ public:
+  using R = Real<F>;
+
+  // Starts anew. The caller then fills residual() with the target.
+  void reset(Index length, Index columns) {
+    capacity_ = std::min(length, columns);
+    vectors_.reshape(capacity_ + 2, length);
+    triangle_.reserve(capacity_ + 1);
+    projections_.reserve(capacity_);
+    overlaps_.reserve(capacity_);
+    rank_ = 0;
+    finite_ = true;
+  }
+
+  Index rank() const { return rank_; }
+  bool columns_are_finite() const { return finite_; }
+  Vector<F> residual() const { return vectors_[capacity_ + 1]; }
+  // Where the caller puts the column that it appends next.
+  Vector<F> next_column() const { return vectors_[rank_]; }
+
+  // Returns whether the column was kept.
+  bool append() {
+    const Vector<F> column = next_column();
+    checkpoint((rank_ + 1) * column.size());
+    const R whole = squared_norm(column);
+    finite_ &= whole < kInfinity<R>;
+    if (rank_ == capacity_) return false;
+    F* above = triangle_.column(rank_);
+    R rest = remove_span(rank_, column, above);
+    // Cancellation is what spoils orthogonality, and one more pass repairs it.
+    if (rest < whole / 2) {
+      rest = remove_span(rank_, column, overlaps_);
+      for (Index i = 0; i < rank_; ++i) above[i] = above[i] + overlaps_[i];
+    }
+    if (!(rest / whole > kNoise<R> * kNoise<R>)) return false;
+    const R inverse = triangle_.inverse_diagonal(rank_) = 1 / square_root(rest);
+    column.scale(inverse);
+    dot_rows(
+        1, [&](Index) { return column.data(); }, residual(),
+        [&](Index, F dot) { projections_[rank_] = dot; });
+    residual().add(column, -projections_[rank_]);
+    ++rank_;
+    return true;
+  }
+
+  // The solution on the first `size` kept columns.
+  void solve(Index size, F* z) const {
+    std::copy_n(projections_.data(), size, z);
+    triangle_.solve(size, z);
+  }
+
+  // target += Q R^-H v, for the first `size` kept columns B: the shortest t with B^H t = v. Leaves R^-H v.
+  void add_least_norm(Index size, F* v, Vector<F> target) const {
+    triangle_.solve_adjoint(size, v);
+    add_basis(size, v, 1, target);
+  }
+
+  // Takes the gradients v of the solution z and t of the residual r, on the first `size` kept columns.
+  // Leaves in t the gradient of the target; that of column i is then r conj(v_i) - t conj(z_i).
+  void pull_back(Index size, F* v, Vector<F> t) {
+    triangle_.solve_adjoint(size, v);
+    dot_basis(size, t, overlaps_);
+    for (Index i = 0; i < size; ++i) v[i] = v[i] - overlaps_[i];
+    add_basis(size, v, 1, t);
+    triangle_.solve(size, v);
+  }
+
+ private:
+  auto basis() const {
+    return [first = vectors_[0].data(), stride = vectors_.stride()](Index i) { return first + i * stride; };
+  }
+  void dot_basis(Index size, Vector<F> v, F* dots) const {
+    dot_rows(size, basis(), v, [=](Index i, F dot) { dots[i] = dot; });
+  }
+  void add_basis(Index size, const F* weights, R sign, Vector<F> v) const {
+    combine_rows(v, v.data(), size, basis(), [=](Index i) { return weights[i] * sign; });
+  }
+  // Returns the squared norm of what is left.
+  R remove_span(Index size, Vector<F> v, F* overlaps) const {
+    dot_basis(size, v, overlaps);
+    add_basis(size, overlaps, -1, v);
+    return squared_norm(v);
+  }
+
+  Vectors<F> vectors_;  // the basis Q, a spare column, and the residual
+  Triangle<F> triangle_;
+  Buffer<F> projections_;
+  Buffer<F> overlaps_;
+  Index capacity_ = 0;
+  Index rank_ = 0;
+  bool finite_ = true;
+};
+
+}  // namespace greedy::GREEDY_ISA

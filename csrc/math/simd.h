@@ -1,0 +1,308 @@
+// Real SIMD vectors as compiler vector types. Only this file knows the instruction set.
+#pragma once
+
+#include "runtime.h"
+
+#define GREEDY_INLINE inline __attribute__((always_inline))
+#define GREEDY_LAMBDA __attribute__((always_inline))
+#define GREEDY_UNROLL _Pragma("GCC unroll 16")
+
+namespace greedy::GREEDY_ISA {
+
+constexpr int kVectorBytes = GREEDY_VECTOR_BYTES;
+#if GREEDY_VECTOR_BYTES == 64 || defined(__aarch64__)
+constexpr int kRegisters = 32;
+#else
+constexpr int kRegisters = 16;
+#endif
+
+// Empty for other types, so that overloads for real numbers step aside.
+template <class R, bool = std::is_arithmetic_v<R>>
+struct VectorOf {};
+template <class R>
+struct VectorOf<R, true> {
+  typedef R Type __attribute__((vector_size(kVectorBytes)));
+};
+template <class R>
+using Vec = typename VectorOf<R>::Type;
+template <class V>
+using Lane = std::decay_t<decltype(V{}[0])>;
+// The integer vector with as many lanes. Comparisons give one, and `condition ? a : b` takes one.
+template <class R>
+using Ints = decltype(Vec<R>{} < Vec<R>{});
+
+template <class R>
+constexpr int kLanes = kVectorBytes / sizeof(R);
+template <class R>
+constexpr R kInfinity = std::numeric_limits<R>::infinity();
+template <class R>
+constexpr R kNaN = std::numeric_limits<R>::quiet_NaN();
+template <class R>
+constexpr R kEpsilon = std::numeric_limits<R>::epsilon();
+
+template <class To, class From>
+GREEDY_INLINE To same_bits(From value) {
+  To result;
+  __builtin_memcpy(&result, &value, sizeof result);
+  return result;
+}
+
+template <class R>
+GREEDY_INLINE Vec<R> broadcast(R value) {
+  return value - Vec<R>{};
+}
+
+template <class R>
+GREEDY_INLINE Ints<R> lane_numbers() {
+  Ints<R> numbers{};
+  GREEDY_UNROLL for (int lane = 0; lane < kLanes<R>; ++lane) numbers[lane] = lane;
+  return numbers;
+}
+
+// The positions first, first + 1, ... of a vector's lanes within a row.
+template <class R>
+GREEDY_INLINE Ints<R> positions_from(Index first) {
+  return lane_numbers<R>() + static_cast<Position>(first);
+}
+
+// How much of a vector lies within its row: all of it, or the first `count` lanes.
+struct Whole {};
+struct Partial {
+  int count;
+};
+
+template <class R>
+GREEDY_INLINE Vec<R> load(const R* source, Whole = {}, R = 0) {
+  Vec<R> vector;
+  __builtin_memcpy(&vector, source, sizeof vector);
+  return vector;
+}
+
+template <class R>
+GREEDY_INLINE Vec<R> load(const R* source, Partial part, R fill = 0) {
+  Vec<R> vector = broadcast(fill);
+#if GREEDY_VECTOR_BYTES == 64
+  if constexpr (sizeof(R) == 4) return _mm512_mask_loadu_ps(vector, (1u << part.count) - 1, source);
+  if constexpr (sizeof(R) == 8) return _mm512_mask_loadu_pd(vector, (1u << part.count) - 1, source);
+#elif GREEDY_VECTOR_BYTES == 32
+  const Ints<R> inside = lane_numbers<R>() < part.count;
+  if constexpr (sizeof(R) == 4) return inside ? Vec<R>(_mm256_maskload_ps(source, __m256i(inside))) : vector;
+  if constexpr (sizeof(R) == 8) return inside ? Vec<R>(_mm256_maskload_pd(source, __m256i(inside))) : vector;
+#else
+  for (int lane = 0; lane < part.count; ++lane) vector[lane] = source[lane];
+  return vector;
+#endif
+}
+
+template <class R>
+GREEDY_INLINE void store(R* target, Vec<R> vector, Whole = {}) {
+  typedef R Unaligned __attribute__((vector_size(kVectorBytes), aligned(sizeof(R))));
+  *reinterpret_cast<Unaligned*>(target) = vector;
+}
+
+template <class R>
+GREEDY_INLINE void store(R* target, Vec<R> vector, Partial part) {
+#if GREEDY_VECTOR_BYTES == 64
+  if constexpr (sizeof(R) == 4) _mm512_mask_storeu_ps(target, (1u << part.count) - 1, vector);
+  if constexpr (sizeof(R) == 8) _mm512_mask_storeu_pd(target, (1u << part.count) - 1, vector);
+#else
+  GREEDY_UNROLL for (int lane = 0; lane < kLanes<R>; ++lane) {
+    if (lane < part.count) target[lane] = vector[lane];
+  }
+#endif
+}
+
+// Calls body(offset, extent) for each vector of a row of n.
+template <class R, class Body>
+GREEDY_INLINE void for_each_vector(Index n, Body body) {
+  Index offset = 0;
+  for (; offset + kLanes<R> <= n; offset += kLanes<R>) body(offset, Whole{});
+  if (offset < n) body(offset, Partial{static_cast<int>(n - offset)});
+}
+
+// Bit i is set where lane i of `a` is not below `b`, NaN included.
+template <class V>
+GREEDY_INLINE std::uint64_t not_below(V a, V b) {
+  [[maybe_unused]] constexpr bool single = sizeof(Lane<V>) == 4;
+#if GREEDY_VECTOR_BYTES == 64
+  if constexpr (single) return _mm512_cmp_ps_mask(a, b, _CMP_NLT_UQ);
+  if constexpr (!single) return _mm512_cmp_pd_mask(a, b, _CMP_NLT_UQ);
+#elif GREEDY_VECTOR_BYTES == 32
+  if constexpr (single) return _mm256_movemask_ps(_mm256_cmp_ps(a, b, _CMP_NLT_UQ));
+  if constexpr (!single) return _mm256_movemask_pd(_mm256_cmp_pd(a, b, _CMP_NLT_UQ));
+#elif defined(__x86_64__)
+  if constexpr (single) return _mm_movemask_ps(_mm_cmpnlt_ps(a, b));
+  if constexpr (!single) return _mm_movemask_pd(_mm_cmpnlt_pd(a, b));
+#else
+  const auto weights = ~(a < b) & ((Ints<Lane<V>>{} + 1) << lane_numbers<Lane<V>>());
+  std::uint64_t bits = 0;
+  GREEDY_UNROLL for (int lane = 0; lane < kLanes<Lane<V>>; ++lane) bits += weights[lane];
+  return bits;
+#endif
+}
+
+// Both return `a` where `b` is NaN.
+template <class V>
+GREEDY_INLINE V larger(V a, V b) {
+  return b > a ? b : a;
+}
+template <class V>
+GREEDY_INLINE V smaller(V a, V b) {
+  return b < a ? b : a;
+}
+
+GREEDY_INLINE float absolute(float value) { return __builtin_fabsf(value); }
+GREEDY_INLINE double absolute(double value) { return __builtin_fabs(value); }
+template <class V, class R = Lane<V>>
+GREEDY_INLINE V absolute(V vector) {
+  return V(Ints<R>(vector) & std::numeric_limits<Lane<Ints<R>>>::max());
+}
+
+GREEDY_INLINE float square_root(float value) { return __builtin_sqrtf(value); }
+GREEDY_INLINE double square_root(double value) { return __builtin_sqrt(value); }
+template <class V, class R = Lane<V>>
+GREEDY_INLINE V square_root(V vector) {
+#if GREEDY_VECTOR_BYTES == 64
+  if constexpr (sizeof(R) == 4) return _mm512_maskz_sqrt_ps(0xffff, vector);
+  if constexpr (sizeof(R) == 8) return _mm512_maskz_sqrt_pd(0xff, vector);
+#else
+  V roots{};
+  GREEDY_UNROLL for (int lane = 0; lane < kLanes<R>; ++lane) roots[lane] = square_root(vector[lane]);
+  return roots;
+#endif
+}
+
+// Lane i of the result is lane Pattern::source(i) of the concatenation of a and b.
+template <class Pattern, class V, int... kLane>
+GREEDY_INLINE V shuffle(V a, V b, std::integer_sequence<int, kLane...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, Pattern::source(kLane)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){Pattern::source(kLane)...});
+#endif
+}
+template <class Pattern, class V>
+GREEDY_INLINE V shuffle(V a, V b) {
+  return shuffle<Pattern>(a, b, std::make_integer_sequence<int, kLanes<Lane<V>>>{});
+}
+
+template <int kDistance>
+struct Exchange {
+  static constexpr int source(int lane) { return lane ^ kDistance; }
+};
+
+// Leaves the result in every lane.
+template <int kDistance = 0, class V, class Operation>
+GREEDY_INLINE V reduce(V vector, Operation operation) {
+  constexpr int distance = kDistance == 0 ? kLanes<Lane<V>> / 2 : kDistance;
+  vector = operation(vector, shuffle<Exchange<distance>>(vector, vector));
+  if constexpr (distance > 1) vector = reduce<distance / 2>(vector, operation);
+  return vector;
+}
+template <class V>
+GREEDY_INLINE Lane<V> lane_sum(V vector) {
+  return reduce(vector, [](V a, V b) GREEDY_LAMBDA { return a + b; })[0];
+}
+template <class V>
+GREEDY_INLINE Lane<V> lane_max(V vector) {
+  return reduce(vector, [](V a, V b) GREEDY_LAMBDA { return larger(a, b); })[0];
+}
+template <class V>
+GREEDY_INLINE Lane<V> lane_min(V vector) {
+  return reduce(vector, [](V a, V b) GREEDY_LAMBDA { return smaller(a, b); })[0];
+}
+
+// Calls body(offset, extent) for each vector of a row and sums the vectors that it returns. Partial sums
+// move to a double at intervals, so that the error does not grow with the length of the row.
+template <class R, class Body>
+GREEDY_INLINE double sum_over_vectors(Index n, Body body) {
+  constexpr Index kRun = 64 * kLanes<R>;
+  double total = 0;
+  for (Index start = 0; start < n; start += kRun) {
+    Vec<R> sum{};
+    for_each_vector<R>(std::min(kRun, n - start),
+                       [&](Index offset, auto extent) GREEDY_LAMBDA { sum += body(start + offset, extent); });
+    total += lane_sum(sum);
+  }
+  return total;
+}
+
+// Below this exponent the ops return 0. It is well above underflow, so that products stay normal.
+template <class R>
+constexpr R kLeastExponent = sizeof(R) == 4 ? -64 : -600;
+
+template <class R>
+constexpr R inverse_factorial(int n) {
+  double value = 1;
+  for (int factor = 2; factor <= n; ++factor) value /= factor;
+  return static_cast<R>(value);
+}
+
+template <class R, int kTerm, int kDegree>
+GREEDY_INLINE Vec<R> taylor_exp(Vec<R> x) {
+  constexpr R coefficient = inverse_factorial<R>(kTerm);
+  if constexpr (kTerm == kDegree) {
+    return broadcast(coefficient);
+  } else {
+    return taylor_exp<R, kTerm + 1, kDegree>(x) * x + coefficient;
+  }
+}
+
+// exp(x) for x <= 0, to rounding error; 0 for x < least and for NaN. It splits x = n log 2 + r.
+template <class R>
+GREEDY_INLINE Vec<R> decay(Vec<R> x, R least = kLeastExponent<R>) {
+  constexpr int kMantissaBits = std::numeric_limits<R>::digits - 1;
+  constexpr int kBias = std::numeric_limits<R>::max_exponent - 1;
+  // Adding this rounds to an integer, and leaves n + kBias in the low bits.
+  constexpr R kRounder = R(Index{3} << (kMantissaBits - 1)) + kBias;
+  constexpr R kLog2High = 0.693359375;  // few bits, so that its product with n is exact
+  constexpr R kLog2Low = -2.1219444005469058276787854e-4;
+  using Bits = Vec<std::make_unsigned_t<Lane<Ints<R>>>>;
+
+  const Vec<R> rounded = x * R(1.4426950408889634074) + kRounder;
+  const Vec<R> n = rounded - kRounder;
+  const Vec<R> r = (x - n * kLog2High) - n * kLog2Low;
+  const Vec<R> power = Vec<R>(Bits(rounded) << kMantissaBits);
+  return x >= least ? taylor_exp<R, 0, sizeof(R) == 4 ? 7 : 13>(r) * power : Vec<R>{};
+}
+
+// Writes the positions below n whose bit test(offset, extent) sets, in order. Returns how many there are,
+// or stops early with some count above `most`. `found` needs room for most + 64.
+template <class R, class Test>
+GREEDY_INLINE Index find_positions(Index n, Position* found, Index most, Test test) {
+  Index count = 0;
+  for (Index start = 0; start < n && count <= most; start += 64) {
+    std::uint64_t bits = 0;
+    if (start + 64 <= n) {
+      GREEDY_UNROLL for (int at = 0; at < 64; at += kLanes<R>) bits |= test(start + at, Whole{}) << at;
+    } else {
+      for_each_vector<R>(
+          n - start, [&](Index at, auto extent) GREEDY_LAMBDA { bits |= test(start + at, extent) << at; });
+      bits &= (std::uint64_t{1} << (n - start)) - 1;
+    }
+    for (; bits != 0; bits &= bits - 1) found[count++] = static_cast<Position>(start + __builtin_ctzll(bits));
+  }
+  return count;
+}
+
+template <int kValue>
+using Constant = std::integral_constant<int, kValue>;
+
+// Calls body(Constant<count>) for a count in 1..kMost that is known only at run time.
+template <int kMost, class Body>
+GREEDY_INLINE void with_constant(Index count, Body body) {
+  if (count == kMost) return body(Constant<kMost>{});
+  if constexpr (kMost > 1) with_constant<kMost - 1>(count, body);
+}
+
+// Calls body(first, Constant<size>) for blocks of kBlock items, and for what is left.
+template <int kBlock, class Body>
+GREEDY_INLINE void for_each_block(Index count, Body body) {
+  Index first = 0;
+  for (; first + kBlock <= count; first += kBlock) body(first, Constant<kBlock>{});
+  if constexpr (kBlock > 1) {
+    with_constant<kBlock - 1>(count - first, [&](auto size) GREEDY_LAMBDA { body(first, size); });
+  }
+}
+
+}  // namespace greedy::GREEDY_ISA

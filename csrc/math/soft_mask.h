@@ -1,0 +1,233 @@
+// The soft top-k mask of one row in O(N + k), given its head. The letters are those of docs/maths.md.
+#pragma once
+
+#include "math/ranking.h"
+
+namespace greedy::GREEDY_ISA {
+
+// 1 / tau, kept finite for a subnormal tau.
+template <class R>
+GREEDY_INLINE R coldness_of(R tau) {
+  return 1 / larger(tau, std::numeric_limits<R>::min());
+}
+
+// Products with K_il = exp(-|s_i - s_l| / tau) for decreasing s, as two recurrences. They run in double,
+// since a decay just below 1 is applied once for each score.
+class SortedKernel {
+ public:
+  explicit SortedKernel(Index capacity) : gaps_(1, capacity), decays_(1, capacity) {}
+
+  // Takes those of the first `count` scores of the head that are not -inf. With tau = 0, K is the identity.
+  template <class R>
+  void prepare(const R* scores, const Position* head, Index count, R tau) {
+    while (count > 0 && scores[head[count - 1]] == -kInfinity<R>) --count;
+    size_ = count;
+    const double coldness = coldness_of(tau);
+    double* gaps = gaps_[0].reals();
+    double* decays = decays_[0].reals();
+    for (Index i = 0; i + 1 < count; ++i)
+      gaps[i] = (double{scores[head[i]]} - scores[head[i + 1]]) * coldness;
+    for_each_vector<double>(count - 1, [&](Index i, auto extent) GREEDY_LAMBDA {
+      store(decays + i, tau == 0 ? Vec<double>{} : decay<double>(-load(gaps + i, extent), kLeastExponent<R>));
+    });
+  }
+
+  Index size() const { return size_; }
+  double decay_after(Index i) const { return decays_[0].get(i); }
+
+  // above_i sums K_il v(l) over l < i, and below_i over l > i. So K v = v + above + below, and the signed
+  // product is S v = below - above.
+  template <class T, class Values>
+  GREEDY_INLINE void sweep(Values v, T* above, T* below) const {
+    const double* decays = decays_[0].reals();
+    const Index last = size_ - 1;
+    T from_above{};
+    T from_below{};
+    for (Index i = 0; i < last; ++i) {
+      above[i] = from_above;
+      below[last - i] = from_below;
+      from_above = from_above * decays[i] + v(i) * decays[i];
+      from_below = from_below * decays[last - i - 1] + v(last - i) * decays[last - i - 1];
+    }
+    above[last] = from_above;
+    below[0] = from_below;
+  }
+
+  // The sum of (s_i - s_last) / tau * d_i. Summed by parts, it skips the gaps that nothing crosses, where
+  // the partial sum of d is zero but for rounding.
+  double moment(const double* d) const {
+    double partial = 0;
+    double total = 0;
+    for (Index i = 0; i + 1 < size_; ++i) {
+      partial = decay_after(i) > 0 ? partial + d[i] : 0;
+      if (partial != 0) total += gaps_[0].get(i) * partial;
+    }
+    return total;
+  }
+
+ private:
+  Index size_ = 0;
+  Vectors<double> gaps_;  // (s_i - s_{i+1}) / tau
+  Vectors<double> decays_;
+};
+
+template <class R>
+class SoftMask {
+ public:
+  // Tail entries whose exponent is below `least` count as 0.
+  SoftMask(Index n, Index k, R least)
+      : n_(n), k_(k), least_(least), kernel_(k), tail_(1, n), work_(kArrays, k) {}
+
+  // `scores` and `head` must outlive the calls that follow.
+  void prepare(const R* scores, const Position* head, R tau) {
+    scores_ = scores;
+    head_ = head;
+    hard_ = tau == 0;
+    coldness_ = coldness_of(tau);
+    kernel_.prepare(scores, head, k_, tau);
+    const Index k = kernel_.size();
+    if (hard_ || k == 0) return;
+    T_ = weigh_tail(head[k - 1]);
+
+    double* a = array(kA);
+    double* inverse = array(kInverseZ);
+    double* above = array(kAbove);
+    double* below = array(kBelow);
+    a[k - 1] = 1;
+    for (Index i = k - 1; i > 0; --i) a[i - 1] = a[i] * kernel_.decay_after(i - 1);
+    kernel_.sweep([](Index) { return 1.0; }, above, below);
+    c_ = 0;
+    for (Index i = 0; i < k; ++i) {
+      inverse[i] = 1 / (1 + above[i] + below[i] + a[i] * T_);
+      array(kSignedOnes)[i] = below[i] - above[i];
+      c_ += a[i] * inverse[i];
+    }
+    kernel_.sweep([=](Index i) { return inverse[i]; }, array(kInverseAbove), array(kInverseBelow));
+  }
+
+  void write(R* mask) const {
+    const Index k = kernel_.size();
+    if (hard_ || k == 0) {
+      fill_zeros(mask, n_);
+      for (Index i = 0; i < k; ++i) mask[head_[i]] = 1;
+      return;
+    }
+    const R* e = tail_[0].reals();
+    const R c = static_cast<R>(c_);
+    for_each_vector<R>(n_,
+                       [=](Index j, auto extent) GREEDY_LAMBDA { store(mask + j, load(e + j) * c, extent); });
+    for (Index i = 0; i < k; ++i) {
+      mask[head_[i]] =
+          static_cast<R>(array(kInverseZ)[i] + array(kInverseAbove)[i] + array(kInverseBelow)[i]);
+    }
+  }
+
+  // Writes the gradient of the scores, and that of tau unless `grad_tau` is null.
+  void backward(const R* grad, R* grad_scores, R* grad_tau) {
+    const Index k = kernel_.size();
+    if (hard_ || k == 0) {
+      fill_zeros(grad_scores, n_);
+      if (grad_tau) *grad_tau = 0;
+      return;
+    }
+    const R* e = tail_[0].reals();
+    const double G = sum_over_vectors<R>(n_, [=](Index j, auto extent) GREEDY_LAMBDA {
+      const Vec<R> weight = load(e + j);
+      return weight != 0 ? weight * load(grad + j, extent) : weight;
+    });
+    const R offset = static_cast<R>(differentiate_head(grad, G));
+    const R c = static_cast<R>(c_);
+    const R coldness = coldness_;
+    for_each_vector<R>(n_, [=](Index j, auto extent) GREEDY_LAMBDA {
+      const Vec<R> weight = load(e + j);
+      const Vec<R> slope = weight * (load(grad + j, extent) * c - offset) * coldness;
+      store(grad_scores + j, weight != 0 ? slope : weight, extent);
+    });
+    if (grad_tau)
+      *grad_tau = static_cast<R>(-tail_moment(grad_scores) - kernel_.moment(array(kSlope)) * coldness);
+    for (Index i = 0; i < k; ++i) grad_scores[head_[i]] = static_cast<R>(array(kSlope)[i] * coldness);
+  }
+
+ private:
+  enum Array {
+    kA,
+    kInverseZ,
+    kSignedOnes,
+    kInverseAbove,
+    kInverseBelow,
+    kAbove,
+    kBelow,
+    kMean,
+    kSlope,
+    kArrays
+  };
+  double* array(Array which) const { return work_[which].reals(); }
+
+  // Stores e, which is 0 on the head, and returns its sum T.
+  double weigh_tail(Position last) {
+    const R* scores = scores_;
+    const R threshold = scores[last];
+    const R coldness = coldness_;
+    const R least = least_;
+    R* e = tail_[0].reals();
+    return sum_over_vectors<R>(n_, [=](Index j, auto extent) GREEDY_LAMBDA {
+      const Vec<R> difference = load(scores + j, extent, -kInfinity<R>) - threshold;
+      const Vec<R> zero{};
+      const Vec<R> tied = positions_from<R>(j) > last ? zero + 1 : zero;
+      const Vec<R> weight =
+          difference < 0 ? decay<R>(difference * coldness, least) : (difference == 0 ? tied : zero);
+      store(e + j, weight);
+      return weight;
+    });
+  }
+
+  // Stores tau times the gradient of the head, and returns the sum of a_i mu_i / Z_i.
+  double differentiate_head(const R* grad, double G) {
+    const Index k = kernel_.size();
+    const double* a = array(kA);
+    const double* inverse = array(kInverseZ);
+    double* above = array(kAbove);
+    double* below = array(kBelow);
+    double* scaled_mean = array(kMean);
+    double* slope = array(kSlope);
+    const auto h = [=, head = head_](Index i) { return double{grad[head[i]]}; };
+    kernel_.sweep(h, above, below);
+    double offset = 0;
+    for (Index i = 0; i < k; ++i) {
+      const double mu = (h(i) + above[i] + below[i] + a[i] * G) * inverse[i];
+      const double own_row = below[i] - above[i] - mu * array(kSignedOnes)[i] + a[i] * (G - mu * T_);
+      slope[i] = -h(i) * (array(kInverseBelow)[i] - array(kInverseAbove)[i]) - own_row * inverse[i];
+      scaled_mean[i] = mu * inverse[i];
+      offset += a[i] * scaled_mean[i];
+    }
+    kernel_.sweep([=](Index i) { return scaled_mean[i]; }, above, below);
+    for (Index i = 0; i < k; ++i) slope[i] += below[i] - above[i];
+    return offset;
+  }
+
+  // The sum over the tail of (v_j - s_k) / tau * dv_j, while the head's gradient is still zero.
+  double tail_moment(const R* grad_scores) const {
+    const R* scores = scores_;
+    const R threshold = scores[head_[kernel_.size() - 1]];
+    const R coldness = coldness_;
+    return sum_over_vectors<R>(n_, [=](Index j, auto extent) GREEDY_LAMBDA {
+      const Vec<R> slope = load(grad_scores + j, extent);
+      return slope != 0 ? (load(scores + j, extent) - threshold) * coldness * slope : slope;
+    });
+  }
+
+  Index n_;
+  Index k_;
+  R least_;
+  SortedKernel kernel_;
+  Vectors<R> tail_;
+  Vectors<double> work_;
+  const R* scores_ = nullptr;
+  const Position* head_ = nullptr;
+  bool hard_ = false;
+  R coldness_ = 0;
+  double T_ = 0;
+  double c_ = 0;
+};
+
+}  // namespace greedy::GREEDY_ISA

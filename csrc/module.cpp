@@ -1,0 +1,103 @@
+// The Python binding. It uses the stable ABI alone, so one build serves every Python and every torch.
+#define Py_LIMITED_API 0x030B0000
+#include <Python.h>
+
+#include <exception>
+#include <new>
+
+#include "runtime.h"
+
+namespace {
+
+thread_local PyThreadState* suspended = nullptr;
+
+// Lets other Python threads run, for one scope. A signal handler may open another inside it.
+class WithoutGil {
+ public:
+  WithoutGil() : outer_(std::exchange(suspended, PyEval_SaveThread())) {}
+  ~WithoutGil() { PyEval_RestoreThread(std::exchange(suspended, outer_)); }
+
+ private:
+  PyThreadState* outer_;
+};
+
+// Runs pending signal handlers. If one raises, its exception stays set for `run` to return.
+bool handler_raised() {
+  PyEval_RestoreThread(suspended);
+  const bool raised = PyErr_CheckSignals() != 0;
+  suspended = PyEval_SaveThread();
+  return raised;
+}
+
+bool read_arguments(PyObject* dictionary, greedy::Call& call) {
+  PyObject* key;
+  PyObject* value;
+  for (Py_ssize_t position = 0; PyDict_Next(dictionary, &position, &key, &value);) {
+    const char* name = PyUnicode_AsUTF8AndSize(key, nullptr);
+    if (name == nullptr) return false;
+    if (PyFloat_Check(value)) {
+      call.add_number(name, PyFloat_AsDouble(value));
+    } else {
+      call.add_integer(name, value == Py_None ? 0 : PyLong_AsLongLong(value));
+    }
+    if (PyErr_Occurred()) return false;
+  }
+  return true;
+}
+
+PyObject* run(PyObject*, PyObject* arguments) {
+  const char* instruction_set;
+  const char* kernel;
+  const char* type;
+  PyObject* dictionary;
+  int interruptible;
+  greedy::Call call;
+  if (!PyArg_ParseTuple(arguments, "sssipO!", &instruction_set, &kernel, &type, &call.threads, &interruptible,
+                        &PyDict_Type, &dictionary)) {
+    return nullptr;
+  }
+  if (interruptible) call.should_stop = handler_raised;
+  try {
+    if (!read_arguments(dictionary, call)) return nullptr;
+    WithoutGil scope;
+    greedy::run(instruction_set, kernel, type, call);
+  } catch (const greedy::Interrupted&) {
+    return nullptr;
+  } catch (const std::bad_alloc&) {
+    return PyErr_Format(PyExc_MemoryError, "the C++ core ran out of memory in %s", kernel);
+  } catch (const std::exception& error) {
+    return PyErr_Format(PyExc_RuntimeError, "%s", error.what());
+  }
+  Py_RETURN_NONE;
+}
+
+PyObject* instruction_sets(PyObject*, PyObject*) {
+  std::string names;
+  for (const std::string& name : greedy::instruction_sets()) names += name + " ";
+  return PyUnicode_FromString(names.c_str());
+}
+
+PyObject* uses_openmp(PyObject*, PyObject*) { return PyBool_FromLong(greedy::uses_openmp()); }
+
+PyMethodDef methods[] = {
+    {"run", run, METH_VARARGS, "Runs a kernel on raw addresses. Nothing is checked here."},
+    {"instruction_sets", instruction_sets, METH_NOARGS, "Those of this CPU, best first, between spaces."},
+    {"uses_openmp", uses_openmp, METH_NOARGS, "Whether threads come from OpenMP."},
+    {nullptr, nullptr, 0, nullptr},
+};
+
+PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT,
+    "_C",
+    "The C++ core of greedy-ops.",
+    0,
+    methods,
+    nullptr,
+    nullptr,
+    nullptr,
+    nullptr,
+};
+
+}  // namespace
+
+PyMODINIT_FUNC PyInit__C() { return PyModuleDef_Init(&definition); }

@@ -1,0 +1,241 @@
+// masked_lstsq: x = q z with z = argmin |y - A (q z)|^2 + ridge |z|^2, on the nonzero entries of q.
+//
+// With C the selected columns times q, a ridge is solved by QR of C stacked on sqrt(ridge) I. Where C is
+// wider than tall, C^H takes its place: z is then the top of the shortest t with [C, sqrt(ridge) I] t = y.
+#pragma once
+
+#include "math/qr.h"
+#include "ops/system.h"
+
+namespace greedy::GREEDY_ISA {
+
+// The mask (B or 1, N) is either `flags` or `mask`.
+template <class F>
+struct MaskedSystem : System<F> {
+  explicit MaskedSystem(const Call& call)
+      : System<F>(call),
+        flags(call.input<std::uint8_t>("flags")),
+        mask(call.input<Real<F>>("mask")),
+        mask_stride(call.size("mask_stride")),
+        max_support(call.size("max_support")),
+        ridge(call.number("ridge")) {}
+
+  const std::uint8_t* flags;
+  const Real<F>* mask;
+  Index mask_stride;
+  Index max_support;
+  double ridge;
+};
+
+template <class F>
+class MaskedFit {
+ public:
+  using R = Real<F>;
+
+  MaskedFit(const MaskedSystem<F>& in, const Matrix<F>& matrix)
+      : in_(in),
+        matrix_(matrix),
+        damping_(static_cast<R>(std::sqrt(in.ridge))),
+        support_(in.n + 64),
+        kept_(in.n + in.m),
+        scales_(in.n),
+        z_(in.n),
+        v_(in.n),
+        work_(in.n + in.m) {}
+
+  void forward(Index b, F* x) {
+    if (!solve(b, nullptr)) return fill(x, in_.n, not_a_number<F>());
+    fill_zeros(x, in_.n);
+    for (Index i = 0; i < count_; ++i) x[support_[i]] = z_[i] * scales_[i];
+  }
+
+  // With v = (C^H C + ridge)^-1 (q grad) and t = C v, the gradient of y is t, that of q is
+  // 2 ridge Re(conj(z) v) / q, and that of A is r (q v)^H - t x^H.
+  void backward(Index b, const F* grad, F* grad_y, R* grad_mask, const OuterProducts<F>& grad_A) {
+    short_.reshape(2, in_.m);
+    const Vector<F> t = short_[0];
+    const Vector<F> r = short_[1];
+    const bool valid = solve(b, grad);
+    if (grad_mask) fill(grad_mask, in_.n, valid ? R(0) : kNaN<R>);
+    if (!valid) {
+      count_ = 0;
+      t.assign([](Index) { return Pack<F>{} * kNaN<R>; });
+      r.clear();
+    } else if (wide_) {
+      pull_back_wide(t, r);
+    } else {
+      pull_back_tall(grad, t, r);
+    }
+    t.write(grad_y);
+    for (Index i = 0; grad_mask && i < count_; ++i) {
+      grad_mask[support_[i]] = 2 * real_product(z_[i] * (damping_ / scales_[i]), v_[i] * damping_);
+    }
+    if (grad_A.wanted()) {
+      grad_A.record(b, 0, 1, r, scatter(v_));
+      grad_A.record(b, 1, -1, t, scatter(z_));
+    }
+  }
+
+ private:
+  void find_support(Index b) {
+    Position* support = support_;
+    if (in_.flags) {
+      const std::uint8_t* flags = in_.flags + b * in_.mask_stride;
+      Index count = 0;
+      for (Index j = 0; j < in_.n; ++j) {
+        support[count] = static_cast<Position>(j);
+        count += flags[j] != 0;
+      }
+      count_ = count;
+      return fill(scales_.data(), count_, R(1));
+    }
+    const R* mask = in_.mask + b * in_.mask_stride;
+    count_ = find_positions<R>(in_.n, support, in_.n, [=](Index j, auto extent) GREEDY_LAMBDA {
+      return not_below(absolute(load(mask + j, extent)), broadcast(std::numeric_limits<R>::min()));
+    });
+    for (Index i = 0; i < count_; ++i) scales_[i] = mask[support[i]];
+  }
+
+  // Fills z. Returns false for a support past its bound, or input that is not finite.
+  bool solve(Index b, const F* grad) {
+    find_support(b);
+    if (count_ > in_.max_support) return false;
+    wide_ = in_.ridge > 0 && count_ > in_.m;
+    const bool finite = wide_ ? solve_wide(in_.y(b), grad) : solve_tall(in_.y(b));
+    return finite && qr_.columns_are_finite();
+  }
+
+  // The damping rows start at a whole pack.
+  static Index after(Index rows) { return packs_for<F>(rows) * kWidth<F>; }
+
+  bool solve_tall(const F* y) {
+    const Index m = in_.m;
+    qr_.reset(in_.ridge > 0 ? after(m) + count_ : m, count_);
+    qr_.residual().clear();
+    Vector<F>(qr_.residual().data(), m).read(y);
+    for (Index i = 0; i < count_; ++i) {
+      const Vector<F> column = qr_.next_column();
+      if (in_.ridge > 0) column.clear();
+      matrix_.read_atom(support_[i], column);
+      if (in_.ridge > 0) {
+        column.scale(scales_[i]);
+        column.set(after(m) + i, from_real<F>(damping_));
+      }
+      if (qr_.append()) kept_[qr_.rank() - 1] = static_cast<Position>(i);
+    }
+    qr_.solve(qr_.rank(), work_);
+    spread_kept(z_);
+    return qr_.residual().is_finite();
+  }
+
+  void pull_back_tall(const F* grad, Vector<F> t, Vector<F> r) {
+    for (Index i = 0; i < qr_.rank(); ++i) work_[i] = grad[support_[kept_[i]]] * scales_[kept_[i]];
+    const Vector<F> stacked = zeros_like_a_column();
+    qr_.pull_back(qr_.rank(), work_, stacked);
+    spread_kept(v_);
+    t.copy(stacked);
+    r.copy(qr_.residual());
+  }
+
+  // The target of the factorisation is q grad, for the backward pass.
+  bool solve_wide(const F* y, const F* grad) {
+    qr_.reset(after(count_) + in_.m, in_.m);
+    qr_.residual().clear();
+    for (Index i = 0; grad && i < count_; ++i) qr_.residual().set(i, grad[support_[i]] * scales_[i]);
+    R zero = 0;
+    for (Index row = 0; row < in_.m; ++row) {
+      const Vector<F> column = qr_.next_column();
+      column.clear();
+      for (Index i = 0; i < count_; ++i)
+        column.set(i, conjugate(matrix_.entry(row, support_[i])) * scales_[i]);
+      column.set(after(count_) + row, from_real<F>(damping_));
+      if (qr_.append()) kept_[qr_.rank() - 1] = static_cast<Position>(row);
+      zero += real_product(y[row] * R(0), y[row]);
+    }
+    for (Index i = 0; i < qr_.rank(); ++i) work_[i] = y[kept_[i]];
+    const Vector<F> shortest = zeros_like_a_column();
+    qr_.add_least_norm(qr_.rank(), work_, shortest);
+    for (Index i = 0; i < count_; ++i) z_[i] = shortest.get(i);
+    return zero == 0;
+  }
+
+  // The fit of q grad has the coefficients t and leaves ridge v on top. Below z lies r / sqrt(ridge).
+  void pull_back_wide(Vector<F> t, Vector<F> r) {
+    qr_.solve(qr_.rank(), work_);
+    t.clear();
+    for (Index i = 0; i < qr_.rank(); ++i) t.set(kept_[i], work_[i]);
+    r.assign([&](Index p) { return stacked_[0][packs_for<F>(count_) + p] * damping_; });
+    for (Index i = 0; i < count_; ++i) v_[i] = qr_.residual().get(i) * (1 / damping_) * (1 / damping_);
+  }
+
+  Vector<F> zeros_like_a_column() {
+    stacked_.reshape(1, qr_.residual().size());
+    stacked_[0].clear();
+    return stacked_[0];
+  }
+
+  // From the coefficients of the kept columns in `work_` to one for each entry of the support.
+  void spread_kept(F* values) const {
+    fill_zeros(values, count_);
+    for (Index i = 0; i < qr_.rank(); ++i) values[kept_[i]] = work_[i];
+  }
+
+  // q times values, as a dense vector.
+  Vector<F> scatter(const F* values) {
+    long_.reshape(1, in_.n);
+    long_[0].clear();
+    for (Index i = 0; i < count_; ++i) long_[0].set(support_[i], values[i] * scales_[i]);
+    return long_[0];
+  }
+
+  const MaskedSystem<F>& in_;
+  const Matrix<F>& matrix_;
+  R damping_;
+  IncrementalQR<F> qr_;
+  Index count_ = 0;
+  bool wide_ = false;
+  Buffer<Position> support_;
+  Buffer<Position> kept_;
+  Buffer<R> scales_;
+  Buffer<F> z_;
+  Buffer<F> v_;
+  Buffer<F> work_;
+  Vectors<F> stacked_;
+  Vectors<F> short_;
+  Vectors<F> long_;
+};
+
+// Calls body(fit, b) for every signal.
+template <class F, class Body>
+void for_each_masked_fit(const MaskedSystem<F>& in, Body body) {
+  constexpr Index kTypicalSupport = 16;
+  const Index cost = in.n + kTypicalSupport * kTypicalSupport * in.m;
+  in.for_each_group(cost, [&](Index group, Matrix<F>& matrix, int threads) {
+    if (in.group_size * kTypicalSupport > in.n / 2) matrix.pack_atoms(threads);
+    parallel(threads, in.group_size, cost, [&](Queue& queue) {
+      MaskedFit<F> fit(in, matrix);
+      for (Index i; queue.next(i);) body(fit, group * in.group_size + i);
+    });
+  });
+}
+
+template <class F>
+void masked_lstsq(const Call& call) {
+  const MaskedSystem<F> in(call);
+  F* result = fresh_output<F>(call, "result", in.batch * in.n);
+  for_each_masked_fit(in, [&](MaskedFit<F>& fit, Index b) { fit.forward(b, result + b * in.n); });
+}
+
+template <class F>
+void masked_lstsq_backward(const Call& call) {
+  const MaskedSystem<F> in(call);
+  const OuterProducts<F> grad_A(call);
+  const F* grad = call.input<F>("grad");
+  F* grad_y = call.output<F>("grad_y");
+  Real<F>* grad_mask = fresh_output<Real<F>>(call, "grad_mask", in.batch * in.n);
+  for_each_masked_fit(in, [&](MaskedFit<F>& fit, Index b) {
+    fit.backward(b, grad + b * in.n, grad_y + b * in.m, grad_mask ? grad_mask + b * in.n : nullptr, grad_A);
+  });
+}
+
+}  // namespace greedy::GREEDY_ISA

@@ -1,0 +1,202 @@
+// softsort_apply: (K V) / (K 1) in sorted order, for values (B, N, D), by the recurrences of SortedKernel.
+#pragma once
+
+#include "ops/scores.h"
+
+namespace greedy::GREEDY_ISA {
+
+// One row of scores against its values. T is a double, or a vector that carries several columns at once.
+template <class R, class T>
+class SortedProduct {
+ public:
+  SortedProduct(const Scores<R>& in, Index width)
+      : in_(in),
+        width_(width),
+        kernel_(in.n),
+        order_(in.n),
+        scalars_(kScalars, in.n),
+        values_(in.n),
+        above_(in.n),
+        below_(in.n) {}
+
+  // The caller puts the positions of the scores here, by rank.
+  Position* order() const { return order_; }
+
+  void forward(Index b, const R* values, R* result) {
+    const Index rows = prepare(b);
+    const double* inverse = scalars(kInverseZ);
+    fill_zeros(result + rows * width_, (in_.k - rows) * width_);
+    for (Index column = 0; column < width_ && rows > 0; column += kColumns) {
+      sweep_values(values, column);
+      for (Index i = 0; i < rows; ++i)
+        put(result, i, column, (values_[i] + above_[i] + below_[i]) * inverse[i]);
+    }
+  }
+
+  // With h_i = g_i / Z_i and w_i = <h_i, result_i>, the gradient of K_il is <h_i, V_l> - w_i.
+  // Returns the gradient of tau.
+  double backward(Index b, const R* values, const R* grad, R* grad_scores, R* grad_values) {
+    const Index rows = prepare(b);
+    const Index live = kernel_.size();
+    fill_zeros(grad_scores, in_.n);
+    if (grad_values) fill_zeros(grad_values, in_.n * width_);
+    if (live == 0) return 0;
+    const double* inverse = scalars(kInverseZ);
+    double* w = scalars(kMean);
+    double* slope = scalars(kSlope);
+    fill_zeros(w, live);
+    fill_zeros(slope, live);
+    scaled_grad_.reserve(in_.n);
+    T* h = scaled_grad_;
+    for (Index column = 0; column < width_; column += kColumns) {
+      sweep_values(values, column);
+      for (Index i = 0; i < live; ++i) {
+        h[i] = i < rows ? take(grad, i, column) * inverse[i] : T{};
+        w[i] += total(h[i] * (values_[i] + above_[i] + below_[i])) * inverse[i];
+        slope[i] -= total(h[i] * (below_[i] - above_[i]));
+      }
+      kernel_.sweep([=](Index i) GREEDY_LAMBDA { return h[i]; }, above_.data(), below_.data());
+      for (Index i = 0; i < live; ++i) {
+        slope[i] -= total(values_[i] * (below_[i] - above_[i]));
+        if (grad_values) put(grad_values, order_[i], column, h[i] + above_[i] + below_[i]);
+      }
+    }
+    double* above = scalars(kAbove);
+    double* below = scalars(kBelow);
+    for (Index i = 0; i < live; ++i) slope[i] += w[i] * (below[i] - above[i]);
+    kernel_.sweep([=](Index i) { return w[i]; }, above, below);
+    const double coldness = in_.tau(b) == 0 ? 0 : coldness_of(in_.tau(b));
+    for (Index i = 0; i < live; ++i) {
+      slope[i] += below[i] - above[i];
+      grad_scores[order_[i]] = static_cast<R>(slope[i] * coldness);
+    }
+    return -kernel_.moment(slope) * coldness;
+  }
+
+ private:
+  static constexpr Index kColumns = sizeof(T) / sizeof(double);
+  enum Scalars { kInverseZ, kAbove, kBelow, kMean, kSlope, kScalars };
+  double* scalars(Scalars which) const { return scalars_[which].reals(); }
+
+  // Leaves the sweep of ones in kAbove and kBelow. Returns how many rows of the result are not masked.
+  Index prepare(Index b) {
+    kernel_.prepare(in_.row(b), order_, in_.n, in_.tau(b));
+    if (kernel_.size() > 0) kernel_.sweep([](Index) { return 1.0; }, scalars(kAbove), scalars(kBelow));
+    for (Index i = 0; i < kernel_.size(); ++i)
+      scalars(kInverseZ)[i] = 1 / (1 + scalars(kAbove)[i] + scalars(kBelow)[i]);
+    return std::min(in_.k, kernel_.size());
+  }
+
+  void sweep_values(const R* values, Index column) {
+    T* sorted = values_;
+    for (Index i = 0; i < kernel_.size(); ++i) sorted[i] = take(values, order_[i], column);
+    kernel_.sweep([=](Index i) GREEDY_LAMBDA { return sorted[i]; }, above_.data(), below_.data());
+    checkpoint(8 * in_.n);
+  }
+
+  GREEDY_INLINE T take(const R* matrix, Index row, Index column) const {
+    const R* source = matrix + row * width_ + column;
+    if constexpr (kColumns == 1) {
+      return *source;
+    } else {
+      const int count = static_cast<int>(std::min(kColumns, width_ - column));
+      const Vec<R> narrow = load(source, Partial{count});
+      T wide{};
+      GREEDY_UNROLL for (int lane = 0; lane < kColumns; ++lane) wide[lane] = narrow[lane];
+      return wide;
+    }
+  }
+
+  GREEDY_INLINE void put(R* matrix, Index row, Index column, T value) const {
+    R* target = matrix + row * width_ + column;
+    if constexpr (kColumns == 1) {
+      *target = static_cast<R>(value);
+    } else {
+      Vec<R> narrow{};
+      GREEDY_UNROLL for (int lane = 0; lane < kColumns; ++lane) narrow[lane] = static_cast<R>(value[lane]);
+      store(target, narrow, Partial{static_cast<int>(std::min(kColumns, width_ - column))});
+    }
+  }
+
+  static GREEDY_INLINE double total(T value) {
+    if constexpr (kColumns == 1) {
+      return value;
+    } else {
+      return lane_sum(value);
+    }
+  }
+
+  const Scores<R>& in_;
+  Index width_;
+  SortedKernel kernel_;
+  Buffer<Position> order_;
+  Vectors<double> scalars_;
+  Buffer<T> values_;
+  Buffer<T> above_;
+  Buffer<T> below_;
+  Buffer<T> scaled_grad_;
+};
+
+// Calls body(product, queue) on each thread, with the product that suits the number of columns.
+template <class R, class Body>
+void with_sorted_products(const Call& call, const Scores<R>& in, Index width, Body body) {
+  parallel(call.threads, in.batch, in.n * (64 + 8 * width), [&](Queue& queue) {
+    if (width > 2) {
+      SortedProduct<R, Vec<double>> product(in, width);
+      body(product, queue);
+    } else {
+      SortedProduct<R, double> product(in, width);
+      body(product, queue);
+    }
+  });
+}
+
+template <class R>
+void softsort_apply(const Call& call) {
+  const Scores<R> in(call);
+  const Index width = call.size("D");
+  const R* values = call.input<R>("values");
+  R* result = fresh_output<R>(call, "result", in.batch * in.k * width);
+  Position* tape = call.output<Position>("head");
+  with_sorted_products(call, in, width, [&](auto& product, Queue& queue) {
+    Ranker<R> ranker(in.n, in.n);
+    for (Index b; queue.next(b);) {
+      const bool valid = ranker.rank(in.row(b), product.order());
+      record_head(tape, b, in.n, product.order(), valid);
+      if (valid) {
+        product.forward(b, values + b * in.n * width, result + b * in.k * width);
+      } else {
+        fill(result + b * in.k * width, in.k * width, kNaN<R>);
+      }
+    }
+  });
+}
+
+template <class R>
+void softsort_apply_backward(const Call& call) {
+  const Scores<R> in(call);
+  const Index width = call.size("D");
+  const Index size = in.n * width;
+  const R* values = call.input<R>("values");
+  const R* grad = call.input<R>("grad");
+  const Position* tape = call.input<Position>("head");
+  R* grad_scores = fresh_output<R>(call, "grad_scores", in.batch * in.n);
+  R* grad_values = fresh_output<R>(call, "grad_values", in.batch * size);
+  R* grad_tau = call.output<R>("grad_tau");
+  with_sorted_products(call, in, width, [&](auto& product, Queue& queue) {
+    for (Index b; queue.next(b);) {
+      R* of_scores = grad_scores + b * in.n;
+      R* of_values = grad_values ? grad_values + b * size : nullptr;
+      double of_tau = kNaN<double>;
+      if (recall_head(tape, b, in.n, in.n, product.order())) {
+        of_tau = product.backward(b, values + b * size, grad + b * in.k * width, of_scores, of_values);
+      } else {
+        fill(of_scores, in.n, kNaN<R>);
+        if (of_values) fill(of_values, size, kNaN<R>);
+      }
+      if (grad_tau) grad_tau[b] = static_cast<R>(of_tau);
+    }
+  });
+}
+
+}  // namespace greedy::GREEDY_ISA

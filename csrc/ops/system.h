@@ -1,0 +1,78 @@
+// The arguments that everything with a matrix A shares, and the loop over its groups of signals.
+#pragma once
+
+#include "math/matrix.h"
+#include "ops/scores.h"
+
+namespace greedy::GREEDY_ISA {
+
+// A (G, m, N) and y (B, m). Each matrix serves B / G consecutive signals.
+template <class F>
+struct System {
+  explicit System(const Call& call)
+      : batch(call.size("B")),
+        groups(call.size("G")),
+        group_size(batch / groups),
+        m(call.size("m")),
+        n(call.size("N")),
+        threads(call.threads),
+        A_(call.input<F>("A")),
+        y_(call.input<F>("y")) {}
+
+  const F* y(Index b) const { return y_ + b * m; }
+
+  // Calls body(group, matrix, threads). Threads share out many groups, and work together within few.
+  template <class Body>
+  void for_each_group(Index signal_cost, Body body) const {
+    const bool many = groups >= 2 * threads || groups == threads;
+    parallel(many ? threads : 1, groups, group_size * signal_cost, [&](Queue& queue) {
+      for (Index group; queue.next(group);) {
+        Matrix<F> matrix(A_ + group * m * n, m, n);
+        body(group, matrix, many ? 1 : threads);
+      }
+    });
+  }
+
+  const Index batch;
+  const Index groups;
+  const Index group_size;
+  const Index m;
+  const Index n;
+  const int threads;
+
+ private:
+  const F* A_;
+  const F* y_;
+};
+
+// The gradient of A is a sum of outer products left right^H, which torch's BLAS adds up. The factors are
+// (B, slots, m) and (B, slots, N), start as zeros, and are absent if that gradient is not wanted.
+template <class F>
+class OuterProducts {
+ public:
+  explicit OuterProducts(const Call& call)
+      : left_(call.output<F>("left")), right_(call.output<F>("right")), slots_(call.size("slots")) {}
+
+  bool wanted() const { return left_ != nullptr; }
+
+  // Records scale * left right^H.
+  template <class In>
+  void record(Index b, Index slot, Real<F> scale, Vector<F> left, Vector<In> right) const {
+    if (!wanted()) return;
+    F* left_factor = left_ + (b * slots_ + slot) * left.size();
+    F* right_factor = right_ + (b * slots_ + slot) * right.size();
+    for (Index i = 0; i < left.size(); ++i) left_factor[i] = left.get(i) * scale;
+    if constexpr (std::is_same_v<In, F>) {
+      right.write(right_factor);
+    } else {
+      for (Index j = 0; j < right.size(); ++j) right_factor[j] = from_real<F>(right.get(j));
+    }
+  }
+
+ private:
+  F* left_;
+  F* right_;
+  Index slots_;
+};
+
+}  // namespace greedy::GREEDY_ISA

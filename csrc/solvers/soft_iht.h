@@ -1,0 +1,331 @@
+// soft_iht: thresholding with the soft mask, and its backward pass.
+//
+// The tape has L + 1 records a signal. Record l + 1 holds layer l's u, head and step, and the residual that
+// it started from. Record 0 holds the u and head of the first mask, which only the normalised step has.
+#pragma once
+
+#include "solvers/thresholding.h"
+
+namespace greedy::GREEDY_ISA {
+
+template <class F>
+struct SoftIhtProblem : ThresholdingProblem<F> {
+  using R = Real<F>;
+  struct Record {
+    F* u;
+    F* residual;
+    Position* head;
+    R* length;  // negative for a rejected layer
+  };
+
+  explicit SoftIhtProblem(const Call& call)
+      : ThresholdingProblem<F>(call),
+        first_{call.output<F>("tape_u"), call.output<F>("tape_residual"), call.output<Position>("tape_head"),
+               call.output<R>("tape_length")} {}
+
+  bool records() const { return first_.u != nullptr; }
+  // Layer -1 is the start.
+  Record record(Index b, Index layer) const {
+    const Index i = b * (this->layers + 1) + layer + 1;
+    return {first_.u + i * this->n, first_.residual + i * this->m, first_.head + i * this->k,
+            first_.length + i};
+  }
+
+ private:
+  Record first_;
+};
+
+template <class F>
+class SoftIhtForward {
+ public:
+  using Signal = typename Thresholding<F>::Signal;
+
+  SoftIhtForward(const SoftIhtProblem<F>& in, const Matrix<F>& matrix, TileShape shape)
+      : in_(in), result_(in.call.template output<F>("result")), thresholding_(in, matrix, shape) {}
+
+  void solve(Tile tile) {
+    const auto signals = thresholding_.start(tile);
+    for (Signal* signal : signals) {
+      if (in_.step) signal->u().clear();
+      record(*signal, -1, signal->current(), 1);
+    }
+    for (Index layer = 0; layer < in_.layers; ++layer) {
+      thresholding_.advance(signals, layer);
+      for (Signal* signal : signals) {
+        const bool accepted = signal->accepted;
+        record(*signal, layer, accepted ? signal->other() : signal->current(),
+               accepted ? signal->length : -1);
+        const Index offset = in_.iterate_offset(signal->b, layer);
+        if (offset >= 0) signal->current().x[0].write(result_ + offset);
+      }
+    }
+  }
+
+ private:
+  void record(Signal& signal, Index layer, const typename Thresholding<F>::Iterate& before,
+              Real<F> length) const {
+    if (!in_.records()) return;
+    const auto record = in_.record(signal.b, layer);
+    signal.u().write(record.u);
+    before.residual[0].write(record.residual);
+    record_head(record.head, 0, in_.k, signal.current().head, signal.current().valid);
+    *record.length = length;
+  }
+
+  const SoftIhtProblem<F>& in_;
+  F* result_;
+  Thresholding<F> thresholding_;
+};
+
+// Gradients are needed only where a mask is not zero, so with sparse masks no dense product runs.
+template <class F>
+class SoftIhtBackward {
+ public:
+  using R = Real<F>;
+
+  SoftIhtBackward(const SoftIhtProblem<F>& in, const Matrix<F>& matrix, TileShape shape)
+      : in_(in),
+        grad_(in.call.template input<F>("grad")),
+        grad_y_(in.call.template output<F>("grad_y")),
+        grad_x0_(in.call.template output<F>("grad_x0")),
+        grad_weights_(in.call, "grad_weights"),
+        grad_step_(in.call, "grad_step"),
+        grad_tau_(in.call, "grad_tau"),
+        grad_A_(in.call),
+        products_(matrix, shape.product_threads),
+        grad_scores_(1, in.n) {
+    for (Index s = 0; s < shape.capacity; ++s) storage_.emplace_back(in);
+  }
+
+  void solve(Tile tile) {
+    for (Index s = 0; s < tile.count; ++s) storage_[s].start(tile.first + s);
+    for (layer_ = in_.layers - 1; layer_ >= (in_.step ? 0 : -1); --layer_) {
+      active_.clear();
+      for (Index s = 0; s < tile.count; ++s) {
+        Signal& signal = storage_[s];
+        if (const Index offset = in_.iterate_offset(signal.b, layer_); offset >= 0) {
+          signal[kGradX].add_from(grad_ + offset);
+        }
+        if (layer_ < 0 || !(*in_.record(signal.b, layer_).length < 0)) active_.push_back(&signal);
+      }
+      each(&SoftIhtBackward::recall_mask);
+      if (!in_.step) undo_normalisation();
+      if (layer_ >= 0) each(&SoftIhtBackward::undo_residual);
+      each(&SoftIhtBackward::undo_mask);
+      each(&SoftIhtBackward::undo_step);
+      checkpoint(tile.count * (in_.n * in_.k + 1024));
+    }
+    active_.clear();
+    for (Index s = 0; s < tile.count; ++s) active_.push_back(&storage_[s]);
+    undo_start();
+  }
+
+ private:
+  enum Long { kU, kGradX, kAdjoint, kGradient, kDirection, kLongs };
+  enum Short { kGradY, kGradResidual, kResidual, kImage, kShorts };
+  enum Reals { kScores, kMask, kGradMask, kReals };
+  // Layer l has four slots among the outer products. The start, as layer -1, comes first.
+  enum Slot { kOfResidual, kOfStep, kOfImage, kOfDirection, kSlots };
+
+  struct Signal {
+    explicit Signal(const SoftIhtProblem<F>& in)
+        : longs(kLongs, in.n),
+          shorts(kShorts, in.m),
+          reals(kReals, in.n),
+          head(in.k),
+          soft_mask(in.n, in.k, in.least_exponent()) {}
+    Vector<F> operator[](Long which) const { return longs[which]; }
+    Vector<F> operator[](Short which) const { return shorts[which]; }
+    Vector<R> operator[](Reals which) const { return reals[which]; }
+
+    void start(Index signal) {
+      b = signal;
+      length_slope = 0;
+      longs[kGradX].clear();
+      for (Short which : {kGradY, kGradResidual, kResidual}) shorts[which].clear();
+    }
+
+    Vectors<F> longs;
+    Vectors<F> shorts;
+    Vectors<R> reals;
+    Buffer<Position> head;
+    SoftMask<R> soft_mask;
+    Index b = 0;
+    R length_slope = 0;  // the later layer's step times its gradient; kResidual is that layer's too
+    R rescaling = 1;
+    R curvature = 0;
+  };
+
+  // Runs a stage on each active signal, and then the dense products that they queued.
+  void each(void (SoftIhtBackward::*stage)(Signal&)) {
+    for (Signal* signal : active_) (this->*stage)(*signal);
+    products_.finish();
+  }
+
+  // The first mask has the parameters of layer 0.
+  Index parameters() const { return std::max<Index>(layer_, 0); }
+
+  void record_outer(const Signal& signal, Slot slot, R scale, Vector<F> left, Vector<F> right) const {
+    const Index slots = in_.step ? kOfImage : kSlots;
+    grad_A_.record(signal.b, (layer_ + 1) * slots + slot, scale, left, right);
+  }
+
+  void recall_mask(Signal& signal) {
+    const auto record = in_.record(signal.b, layer_);
+    const Vector<R> mask = signal[kMask];
+    signal[kU].read(record.u);
+    selection_scores(signal[kU], in_.weights.at(parameters(), signal.b), signal[kScores]);
+    const bool valid = recall_head(record.head, 0, in_.k, in_.n, signal.head);
+    signal.soft_mask.prepare(signal[kScores].reals(), signal.head, in_.tau_at(parameters(), signal.b));
+    mask[mask.packs() - 1] = Vec<R>{};
+    signal.soft_mask.write(mask.reals());
+    if (!valid) mask.scale(kNaN<R>);
+    signal[kGradMask].clear();
+  }
+
+  // The later layer's step was proportional to |p|^2 / |A p|^2, with p this layer's mask times A^H r.
+  void undo_normalisation() {
+    each(&SoftIhtBackward::recall_gradient);
+    each(&SoftIhtBackward::recall_direction);
+    each(&SoftIhtBackward::undo_image);
+    each(&SoftIhtBackward::undo_direction);
+    for (Signal* signal : active_) (*signal)[kGradResidual].add((*signal)[kImage], R(1));
+  }
+
+  void recall_gradient(Signal& signal) {
+    products_.adjoint_where(signal[kMask], signal[kResidual], signal[kGradient]);
+  }
+
+  void recall_direction(Signal& signal) {
+    signal.rescaling = search_direction(signal[kGradient], signal[kMask], signal[kDirection]);
+    products_.apply(signal[kDirection], signal[kImage]);
+  }
+
+  void undo_image(Signal& signal) {
+    signal.curvature = squared_norm(signal[kImage]);
+    products_.adjoint_where(signal[kMask], signal[kImage], signal[kAdjoint]);
+  }
+
+  void undo_direction(Signal& signal) {
+    const Vector<F> direction = signal[kDirection];
+    const bool flat = signal.curvature < kNegligible<R> || signal.length_slope == 0;
+    const R of_length = flat ? 0 : 2 * signal.length_slope / squared_norm(direction);
+    const R of_curvature = flat ? 0 : -2 * signal.length_slope / signal.curvature;
+    const R rescaling = signal.rescaling;
+    record_outer(signal, kOfImage, of_curvature, signal[kImage], direction);
+    direction.assign([=, adjoint = signal[kAdjoint], gradient = signal[kGradient], mask = signal[kMask],
+                      grad_mask = signal[kGradMask]](Index p) GREEDY_LAMBDA {
+      const Pack<F> grad_direction =
+          add_product(direction[p] * of_length, adjoint[p], of_curvature) * rescaling;
+      grad_mask[p] = real_product(grad_direction, gradient[p]);
+      return grad_direction * mask[p];
+    });
+    record_outer(signal, kOfDirection, 1, signal[kResidual], direction);
+    products_.apply(direction, signal[kImage]);
+  }
+
+  // r = y - A x.
+  void undo_residual(Signal& signal) {
+    signal[kGradY].add(signal[kGradResidual], R(1));
+    products_.adjoint_where(signal[kMask], signal[kGradResidual], signal[kAdjoint]);
+    if (!grad_A_.wanted()) return;
+    signal[kDirection].assign([u = signal[kU], mask = signal[kMask]](Index p) { return u[p] * mask[p]; });
+    record_outer(signal, kOfResidual, -1, signal[kGradResidual], signal[kDirection]);
+  }
+
+  // x = mask(|w * u|) * u. The first mask makes no x, so the gradient of x0 passes it by.
+  Vector<F> grad_u(const Signal& signal) const { return signal[layer_ < 0 ? kDirection : kGradX]; }
+
+  void undo_mask(Signal& signal) {
+    const Vector<F> grad = grad_u(signal);
+    const Vector<R> grad_mask = signal[kGradMask];
+    if (layer_ < 0) {
+      grad.clear();
+    } else {
+      grad.assign([=, u = signal[kU], adjoint = signal[kAdjoint], mask = signal[kMask]](Index p)
+                      GREEDY_LAMBDA {
+                        const Pack<F> grad_x = grad[p] - adjoint[p];
+                        grad_mask[p] += real_product(grad_x, u[p]);
+                        return grad_x * mask[p];
+                      });
+    }
+    R of_tau = 0;
+    signal.soft_mask.backward(grad_mask.reals(), grad_scores(), grad_tau_ ? &of_tau : nullptr);
+    if (grad_tau_) *grad_tau_.at(parameters(), signal.b) += of_tau;
+    selection_scores_backward(signal[kU], in_.weights.at(parameters(), signal.b), grad_scores_[0], grad,
+                              grad_weights_.at(parameters(), signal.b));
+    products_.apply(grad, signal[kImage]);
+  }
+
+  R* grad_scores() const {
+    grad_scores_[0][grad_scores_[0].packs() - 1] = Vec<R>{};
+    return grad_scores_[0].reals();
+  }
+
+  // u = x + length A^H r, where kImage holds A times the gradient of u.
+  void undo_step(Signal& signal) {
+    const auto record = in_.record(signal.b, layer_);
+    const R length = *record.length;
+    signal[kResidual].read(record.residual);
+    record_outer(signal, kOfStep, length, signal[kResidual], grad_u(signal));
+    const R of_length = real_dot(signal[kImage], signal[kResidual]);
+    signal.length_slope = length * of_length;
+    if (grad_step_) *grad_step_.at(layer_, signal.b) += of_length;
+    if (layer_ < 0) {
+      signal[kGradX].add(grad_u(signal), R(1));
+    } else {
+      signal[kGradResidual].clear();
+    }
+    signal[kGradResidual].add(signal[kImage], length);
+  }
+
+  // r = y - A x0.
+  void undo_start() {
+    layer_ = -1;
+    for (Signal* active : active_) {
+      Signal& signal = *active;
+      signal[kGradY].add(signal[kGradResidual], R(1));
+      signal[kGradY].write(grad_y_ + signal.b * in_.m);
+      if (grad_x0_) products_.adjoint(signal[kGradResidual], signal[kAdjoint]);
+      if (in_.x0 == nullptr) continue;
+      signal[kU].read(in_.x0 + signal.b * in_.n);
+      record_outer(signal, kOfResidual, -1, signal[kGradResidual], signal[kU]);
+    }
+    products_.finish();
+    if (grad_x0_ == nullptr) return;
+    for (Signal* signal : active_) {
+      (*signal)[kGradX].add((*signal)[kAdjoint], R(-1));
+      (*signal)[kGradX].write(grad_x0_ + signal->b * in_.n);
+    }
+  }
+
+  const SoftIhtProblem<F>& in_;
+  const F* grad_;
+  F* grad_y_;
+  F* grad_x0_;
+  Layered<R> grad_weights_;
+  Layered<R> grad_step_;
+  Layered<R> grad_tau_;
+  OuterProducts<F> grad_A_;
+  TileProducts<F> products_;
+  Vectors<R> grad_scores_;
+  std::vector<Signal> storage_;
+  std::vector<Signal*> active_;
+  Index layer_ = 0;
+};
+
+template <class F>
+void soft_iht(const Call& call) {
+  const SoftIhtProblem<F> in(call);
+  fresh_output<F>(call, "result", in.batch * in.kept * in.n);
+  fresh_output<F>(call, "tape_u", in.batch * (in.layers + 1) * in.n);
+  solve_in_tiles<SoftIhtForward<F>>(in, in.signal_bytes(), in.layers);
+}
+
+template <class F>
+void soft_iht_backward(const Call& call) {
+  const SoftIhtProblem<F> in(call);
+  solve_in_tiles<SoftIhtBackward<F>>(in, in.signal_bytes(), in.layers);
+}
+
+}  // namespace greedy::GREEDY_ISA

@@ -1,0 +1,201 @@
+// Parallel loops, and stopping them early.
+#include <pthread.h>
+
+#include <chrono>
+#include <exception>
+#include <mutex>
+#include <system_error>
+#include <thread>
+
+#include "runtime.h"
+
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
+namespace greedy {
+namespace {
+
+using Clock = std::chrono::steady_clock;
+
+constexpr Index kCostOfThread = 1 << 16;  // less work than this does not pay for waking a thread
+constexpr Index kCostOfGrain = 1 << 16;   // work taken from the queue at a time
+constexpr Index kCostBetweenPolls = 1 << 20;
+constexpr auto kPollInterval = std::chrono::milliseconds(100);
+constexpr auto kSpinBeforeSleep = std::chrono::milliseconds(20);
+
+// The state of one call, which all of its threads see.
+struct Supervisor {
+  bool (*should_stop)();
+  std::thread::id caller = std::this_thread::get_id();
+  Clock::time_point last_poll = Clock::now();
+  std::atomic<bool> stopped{false};
+};
+
+thread_local Supervisor* supervisor = nullptr;
+thread_local Index cost_since_poll = 0;
+
+// libgomp's threads do not survive a fork, and a child that asks for them waits for ever.
+std::atomic<bool> forked{false};
+[[maybe_unused]] const int fork_hook = pthread_atfork(nullptr, nullptr, [] { forked = true; });
+
+// Sets whether subnormal results become zero on this thread, for one scope. They are very slow to make.
+class FlushSubnormals {
+ public:
+  explicit FlushSubnormals(bool flush) : saved_(read()) { write(flush ? saved_ | kBit : saved_ & ~kBit); }
+  ~FlushSubnormals() { write(saved_); }
+
+ private:
+#if defined(__x86_64__)
+  static constexpr std::uint64_t kBit = _MM_FLUSH_ZERO_ON;
+  static std::uint64_t read() { return _mm_getcsr(); }
+  static void write(std::uint64_t state) { _mm_setcsr(static_cast<unsigned>(state)); }
+#else  // other processors handle subnormals at full speed
+  static constexpr std::uint64_t kBit = 0;
+  static std::uint64_t read() { return 0; }
+  static void write(std::uint64_t) {}
+#endif
+  std::uint64_t saved_;
+};
+
+// Makes this thread part of a call, for one scope.
+class Membership {
+ public:
+  explicit Membership(Supervisor* joined) : saved_(std::exchange(supervisor, joined)) {}
+  ~Membership() { supervisor = saved_; }
+
+ private:
+  Supervisor* saved_;
+  FlushSubnormals flush_{true};
+};
+
+void poll() {
+  Supervisor& call = *supervisor;
+  if (call.should_stop == nullptr || call.stopped || std::this_thread::get_id() != call.caller) return;
+  if (Clock::now() - call.last_poll < kPollInterval) return;
+  FlushSubnormals ordinary_arithmetic(false);
+  if (call.should_stop()) call.stopped = true;
+  call.last_poll = Clock::now();
+}
+
+// Only the caller can see a signal, so it keeps looking while the other threads finish.
+void wait_for(const std::atomic<int>& working) {
+  const Clock::time_point start = Clock::now();
+  while (working > 0) {
+    if (Clock::now() - start < kSpinBeforeSleep) {
+      std::this_thread::yield();
+    } else {
+      std::this_thread::sleep_for(std::chrono::microseconds(200));
+    }
+    poll();
+  }
+}
+
+// Runs body(0) here and body(1), body(2), ... on as many other threads as can be had.
+void fork_join(int threads, FunctionRef<int> body) {
+#ifdef _OPENMP
+  if (!forked) {
+#pragma omp parallel num_threads(threads)
+    body(omp_get_thread_num());
+    return;
+  }
+#endif
+  std::vector<std::thread> others;
+  others.reserve(threads);
+  try {
+    for (int thread = 1; thread < threads; ++thread) others.emplace_back(body, thread);
+  } catch (const std::system_error&) {
+    // The threads that did start take over the others' shares.
+  }
+  body(0);
+  for (std::thread& other : others) other.join();
+}
+
+}  // namespace
+
+// Each thread starts on a contiguous share, so that threads write to different pages, then helps the rest.
+struct Queue::Shares {
+  struct alignas(64) Share {
+    std::atomic<Index> next;
+    Index end;
+  };
+  std::vector<Share> shares;
+  Index grain;
+  Index cost;
+
+  Shares(int threads, Index count, Index item_cost)
+      : shares(threads), grain(ceil_div(kCostOfGrain, item_cost)), cost(item_cost) {
+    for (int thread = 0; thread < threads; ++thread) {
+      shares[thread].next = count * thread / threads;
+      shares[thread].end = count * (thread + 1) / threads;
+    }
+  }
+};
+
+bool Queue::refill() {
+  checkpoint(shares_.grain * shares_.cost);
+  const int count = static_cast<int>(shares_.shares.size());
+  for (int tried = 0; tried < count; ++tried, share_ = (share_ + 1) % count) {
+    Shares::Share& share = shares_.shares[share_];
+    next_ = share.next.fetch_add(shares_.grain, std::memory_order_relaxed);
+    end_ = std::min(next_ + shares_.grain, share.end);
+    if (next_ < end_) return true;
+  }
+  end_ = next_;
+  return false;
+}
+
+void parallel(int threads, Index count, Index cost, FunctionRef<Queue&> worker) {
+  cost = std::clamp<Index>(cost, 1, Index{1} << 24);
+  threads =
+      static_cast<int>(std::max<Index>(1, std::min({Index{threads}, count, count * cost / kCostOfThread})));
+  Queue::Shares shares(threads, count, cost);
+  if (threads == 1) {
+    Queue queue(shares, 0);
+    return worker(queue);
+  }
+  Supervisor* call = supervisor;
+  std::atomic<int> working{0};
+  std::exception_ptr error;
+  std::mutex error_lock;
+  fork_join(threads, [&](int thread) {
+    Membership membership(call);
+    ++working;
+    try {
+      Queue queue(shares, thread);
+      worker(queue);
+    } catch (...) {
+      std::lock_guard<std::mutex> guard(error_lock);
+      if (!error) error = std::current_exception();
+      call->stopped = true;
+    }
+    --working;
+    if (thread == 0) wait_for(working);
+  });
+  if (error) std::rethrow_exception(error);
+}
+
+void supervise(const Call& call, FunctionRef<> body) {
+  Supervisor state{call.should_stop};
+  Membership membership(&state);
+  body();
+  if (state.stopped) throw Interrupted{};
+}
+
+void checkpoint(Index cost) {
+  cost_since_poll += cost;
+  if (cost_since_poll < kCostBetweenPolls) return;
+  cost_since_poll = 0;
+  poll();
+  if (supervisor->stopped) throw Interrupted{};
+}
+
+bool uses_openmp() {
+#ifdef _OPENMP
+  return true;
+#else
+  return false;
+#endif
+}
+
+}  // namespace greedy

@@ -1,0 +1,11 @@
+def run(
+    instruction_set: str,
+    kernel: str,
+    dtype: str,
+    threads: int,
+    interruptible: bool,
+    arguments: dict[str, float | None],
+    /,
+) -> None: ...
+def instruction_sets() -> str: ...
+def uses_openmp() -> bool: ...

@@ -1,0 +1,37 @@
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from greedy_ops.backends.native import run
+from greedy_ops.backends.native._buffers import layered, system_arguments
+
+
+def forward(
+    A: Tensor,
+    y: Tensor,
+    weights: Tensor | None,
+    x0: Tensor | None,
+    step: Tensor | None,
+    gram: Tensor | None,
+    k: int,
+    L: int,
+    tol: float | None,
+    T: int,
+    *,
+    out: Sequence[Tensor],
+    tape: Sequence[Tensor],
+) -> None:
+    arguments = system_arguments(A, y) | layered(weights=weights, step=step, tau=None)
+    arguments |= zip(("x", "support", "values", "iterations"), out, strict=True)
+    run(
+        "iht",
+        A.dtype,
+        **arguments,
+        x0=x0,
+        gram=gram,
+        k=k,
+        L=L,
+        tol=-1.0 if tol is None else tol,
+        T=T,
+        used_gram=None,
+    )

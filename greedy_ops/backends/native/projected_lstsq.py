@@ -1,0 +1,34 @@
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from greedy_ops.backends.native import run
+from greedy_ops.backends.native._buffers import Arguments, Layouts, Sizes
+
+
+def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
+    return []
+
+
+def _arguments(columns: Tensor, y: Tensor) -> Arguments:
+    batch, n, m = columns.shape
+    return {"columns": columns, "y": y, "B": batch, "n": n, "m": m}
+
+
+def forward(columns: Tensor, y: Tensor, *, out: Sequence[Tensor], tape: Sequence[Tensor]) -> None:
+    run("projected_lstsq", y.dtype, **_arguments(columns, y), result=out[0])
+
+
+def backward(
+    columns: Tensor,
+    y: Tensor,
+    *,
+    grad: Tensor,
+    result: Tensor | None,
+    tape: Sequence[Tensor],
+    needs: Sequence[bool],
+) -> list[Tensor | None]:
+    grads = {"grad_columns": torch.empty_like(columns) if needs[0] else None, "grad_y": torch.empty_like(y)}
+    run("projected_lstsq_backward", y.dtype, **_arguments(columns, y), grad=grad, **grads)
+    return list(grads.values())
