@@ -1,0 +1,38 @@
+"""Learn OMP's selection weights on one photograph, and recover another better than OMP does.
+
+Each 8 x 8 block is sensed by 20 random measurements, and recovered with 6 cosine atoms. The photographs ship
+with scikit-image: "astronaut" (NASA, public domain) and "camera" (CC0, by Lav Varshney).
+
+    python examples/learn_from_photograph.py
+"""
+
+import torch
+from scipy.fft import dctn
+from skimage import color, data, util
+
+from greedy_ops import nn, omp, problems, theory, training
+
+M, K = 20, 6
+
+
+def coefficients(picture):
+    """The DCT of each block, as (n, 64). It is orthonormal, so an error here is that of the pixels."""
+    blocks = util.view_as_blocks(util.img_as_float32(picture), (8, 8))
+    return torch.from_numpy(dctn(blocks, axes=(-2, -1), norm="ortho")).reshape(-1, 64)
+
+
+def psnr(estimate, x):
+    return -10 * (estimate - x).square().mean().log10().item()
+
+
+A = problems.gaussian_matrix(M, 64, normalize=True, seed=0)
+x_train, x_test = coefficients(color.rgb2gray(data.astronaut())), coefficients(data.camera())
+y_train, y_test = problems.measure(A, x_train), problems.measure(A, x_test)
+
+net = nn.OMPNet(A, K)
+net.tau = theory.suggest_tau(net, y_train).tau
+training.fit(net, y_train, x_train, epochs=20, seed=0)
+net.hard = True  # Deployed, the net is OMP with the learned weights, and as fast.
+
+classical, learned = psnr(omp(A, y_test, K), x_test), psnr(net(y_test), x_test)
+print(f"OMP {classical:.2f} dB, OMP-Net {learned:.2f} dB: a gain of {learned - classical:.2f} dB")

@@ -1,0 +1,57 @@
+"""Compressed measurements of a picture's 8 x 8 blocks, which are nearly sparse in the cosine basis."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from greedy_ops import problems
+
+SIDE = 8
+PIXELS = SIDE * SIDE
+
+
+def blocks_of(picture: Tensor) -> Tensor:
+    """The blocks (n, 64) of a picture (H, W), row by row. Its edges are repeated to fill the last ones."""
+    height, width = picture.shape
+    padded = torch.nn.functional.pad(picture[None], (0, -width % SIDE, 0, -height % SIDE), mode="replicate")[
+        0
+    ]
+    return padded.unfold(0, SIDE, SIDE).unfold(1, SIDE, SIDE).reshape(-1, PIXELS)
+
+
+def picture_of(blocks: Tensor, height: int, width: int) -> Tensor:
+    """The inverse of `blocks_of`."""
+    grid = blocks.reshape(math.ceil(height / SIDE), -1, SIDE, SIDE)
+    return grid.transpose(1, 2).flatten(0, 1).flatten(1)[:height, :width]
+
+
+def cosine_basis() -> Tensor:
+    """The orthonormal two-dimensional DCT-II: each row is a block."""
+    frequency, position = torch.arange(SIDE), torch.arange(SIDE) + 0.5
+    waves = torch.nn.functional.normalize(torch.cos(torch.outer(frequency, position) * math.pi / SIDE))
+    return torch.kron(waves, waves)
+
+
+class BlockCamera:
+    """Takes m Gaussian measurements of each block. `A` maps the signals to them, and has unit columns."""
+
+    def __init__(self, m: int, seed: int) -> None:
+        self._patterns, self._basis = problems.gaussian_matrix(m, PIXELS, seed=seed), cosine_basis()
+        A = self._patterns @ self._basis.T
+        self._norms = A.norm(dim=0)
+        self.A = A / self._norms
+
+    def measure(self, blocks: Tensor) -> Tensor:
+        return blocks @ self._patterns.T
+
+    def signals(self, blocks: Tensor) -> Tensor:
+        return blocks @ self._basis.T * self._norms
+
+    def blocks(self, signals: Tensor) -> Tensor:
+        return signals / self._norms @ self._basis
+
+
+def psnr(picture: Tensor, original: Tensor) -> float:
+    """In decibels, for pictures in 0..1."""
+    return float(-10 * (picture - original).square().mean().log10())

@@ -1,0 +1,140 @@
+"""The paper's experiments, as tables of numbers."""
+
+import csv
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from greedy_ops import iht, nn, omp, problems, soft_iht, soft_omp, softsort
+
+Row: TypeAlias = dict[str, Any]
+
+ALGORITHMS = ("omp", "iht")
+SIGMA = 1e-3
+LOG_TAUS = torch.arange(-10, 2, 0.5, dtype=torch.float64)
+ITERATIONS = {"omp": (5, 15, 30), "iht": (1, 15, 45)}
+
+
+def sorting_curves() -> list[Row]:
+    """The first entry of sort and argsort of (v1, 1), hard and at tau = 0.25."""
+    v1 = torch.linspace(-1, 3, 401, dtype=torch.float64)
+    v = torch.stack([v1, torch.ones_like(v1)], -1)
+    columns = {"v1": v1}
+    for prefix, tau in (("", 0.0), ("soft", 0.25)):
+        first_row = softsort(v, 1, tau=tau).squeeze(1)
+        columns[f"{prefix}sort"] = (first_row * v).sum(-1)
+        columns[f"{prefix}argsort"] = first_row @ v.new_tensor([1.0, 2.0])
+    return rows_of(columns)
+
+
+def rows_of(columns: dict[str, Any]) -> list[Row]:
+    lists = [np.asarray(column).tolist() for column in columns.values()]
+    return [dict(zip(columns, values, strict=True)) for values in zip(*lists, strict=True)]
+
+
+def tau_curves(matrix: str, trials: int, seed: int) -> list[Row]:
+    """Experiment I: the mean and deviation of log10(E + 1e-12), where each trial draws A, x and the noise."""
+    distances = [_relative_distances(matrix, seed * trials + trial) for trial in range(trials)]
+    rows = []
+    for algorithm, counts in ITERATIONS.items():
+        logs = (torch.stack([trial[algorithm] for trial in distances]) + 1e-12).log10()
+        for n in counts:
+            deviation, mean = torch.std_mean(logs[..., n - 1], 0)
+            curve = rows_of({"log10_tau": LOG_TAUS, "mean_log10_error": mean, "std_log10_error": deviation})
+            rows += [{"algorithm": algorithm, "iterations": n, **point} for point in curve]
+    return rows
+
+
+def _relative_distances(matrix: str, seed: int) -> dict[str, Tensor]:
+    """E for each temperature and iteration."""
+    m, n_atoms, k, step = 200, 400, 15, 0.6
+    if matrix == "gaussian":
+        A = problems.gaussian_matrix(m, n_atoms, normalize=True, seed=seed, dtype=torch.float64)
+    else:
+        A = problems.fourier_matrix(m, n_atoms, seed=seed, dtype=torch.float64)
+    x = problems.sparse_signals(1, n_atoms, k, normalize=True, seed=seed, dtype=torch.float64)
+    y = problems.measure(A, x, sigma=SIGMA, seed=seed)
+    copies, tau = y.expand(len(LOG_TAUS), m), 10**LOG_TAUS
+    n_omp, n_iht = ITERATIONS["omp"][-1], ITERATIONS["iht"][-1]
+    paths = {
+        "omp": (omp(A, y, n_omp, return_path=True), soft_omp(A, copies, n_omp, tau=tau, return_path=True)),
+        "iht": (
+            iht(A, y, k, step=step, n_iter=n_iht, return_path=True),
+            soft_iht(A, copies, k, tau=tau, step=step, n_iter=n_iht, return_path=True),
+        ),
+    }
+    return {name: (soft - hard).norm(dim=-1) / hard.norm(dim=-1) for name, (hard, soft) in paths.items()}
+
+
+def curve_of(rows: list[Row], algorithm: str, n: int) -> np.ndarray:
+    """The three arrays log10 tau, mean and deviation of one curve of Experiment I."""
+    keys = ("log10_tau", "mean_log10_error", "std_log10_error")
+    chosen = [row for row in rows if (row["algorithm"], int(row["iterations"])) == (algorithm, n)]
+    return np.array([[float(row[key]) for row in chosen] for key in keys])
+
+
+def crossing(rows: list[Row], algorithm: str, n: int, level: float = -6.0) -> float:
+    """The log10 tau at which a curve first rises through `level`, by linear interpolation."""
+    log_tau, mean, _ = curve_of(rows, algorithm, n)
+    above = int(np.argmax(mean >= level))
+    if above == 0:
+        return math.nan
+    return float(np.interp(level, mean[above - 1 : above + 1], log_tau[above - 1 : above + 1]))
+
+
+def authors_tau_curves(folder: Path) -> list[Row]:
+    with (folder / "tau_curves.csv").open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """Experiment II's data for one algorithm. Only `training` may shape a net."""
+
+    algorithm: str
+    A: Tensor
+    training: tuple[Tensor, Tensor]
+    validation: tuple[Tensor, Tensor]
+    oracle_weights: Tensor
+    authors_weights: Tensor | None
+
+    @classmethod
+    def of(cls, algorithm: str, folder: Path | None, seed: int) -> "Task":
+        """The authors' data in `folder`, or else a problem drawn as their code draws it."""
+        if folder is None:
+            A = problems.fourier_matrix(20 if algorithm == "omp" else 36, 256, seed=seed)
+            support, weights = problems.random_support(256, 20, seed=seed), None
+            x = problems.sparse_signals(1536, 256, 10, within=support, normalize=True, seed=seed)
+            y = problems.measure(A, x, sigma=SIGMA, seed=seed)
+        else:
+            A, y, x, support, weights = _read_arrays(folder / f"{algorithm}_net.npz")
+        oracle = torch.zeros(A.shape[1]).index_fill(0, support, 1.0)
+        return cls(algorithm, A, (y[:1024], x[:1024]), (y[1024:], x[1024:]), oracle, weights)
+
+    def net(self, **options: Any) -> nn.OMPNet | nn.IHTNet:
+        if self.algorithm == "omp":
+            return nn.OMPNet(self.A, 10, **options)
+        return nn.IHTNet(self.A, 10, n_layers=30, step=0.5, **options)
+
+    def errors(self, net: torch.nn.Module) -> Tensor:
+        """e = |Re(net(y)) - x| for each validation signal. It is relative too, since |x| = 1."""
+        y, x = self.validation
+        with torch.no_grad():
+            return (net.eval()(y).real - x).norm(dim=-1).double()
+
+
+def _read_arrays(path: Path) -> list[Tensor]:
+    keys = ("A", "y", "x", "oracle_support", "weights")
+    with np.load(path) as archive:
+        if missing := [key for key in keys if key not in archive]:
+            raise ValueError(f"{path} must hold the arrays {', '.join(keys)}, but lacks {', '.join(missing)}")
+        return [torch.from_numpy(archive[key]) for key in keys]
+
+
+def summarize(errors: Tensor) -> Row:
+    return {"mean_e2": float(errors.square().mean()), "median_e": float(errors.quantile(0.5))}

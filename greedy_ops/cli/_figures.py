@@ -1,0 +1,104 @@
+"""The paper's figures, and the demo's picture."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from greedy_ops._optional import require
+from greedy_ops.cli._experiments import ITERATIONS, Row, Task, curve_of
+from greedy_ops.training import History
+
+
+def _grid(rows: int, columns: int, width: float, height: float) -> tuple[Any, Any]:
+    """A figure without pyplot, which would look for a display."""
+    figure = require("matplotlib.figure", "demo").Figure(
+        (width * columns, height * rows), layout="constrained"
+    )
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def draw_sorting(rows: list[Row], path: Path) -> None:
+    figure, (axes,) = _grid(1, 2, 4.5, 3.2)
+    v1 = np.array([row["v1"] for row in rows])
+    for axis, name in zip(axes, ("sort", "argsort"), strict=True):
+        hard = np.array([row[name] for row in rows])
+        jumps = np.abs(np.diff(hard, prepend=hard[0])) > 0.5
+        axis.plot(v1, np.where(jumps, np.nan, hard), label=name)
+        axis.plot(v1, [row[f"soft{name}"] for row in rows], "--", label=f"soft{name}, τ = 0.25")
+        axis.set(xlabel="$v_1$", title=f"First entry of {name}$(v_1, 1)$")
+        axis.legend()
+    figure.savefig(path, dpi=130)
+
+
+def draw_tau_curves(rows: list[Row], authors: list[Row] | None, matrix: str, path: Path) -> None:
+    figure, (axes,) = _grid(1, 2, 5.5, 4.0)
+    for axis, (algorithm, counts) in zip(axes, ITERATIONS.items(), strict=True):
+        for index, n in enumerate(counts):
+            tau, mean, spread = 10 ** curve_of(rows, algorithm, n)
+            axis.loglog(tau, mean, color=f"C{index}", label=f"n = {n}")
+            axis.fill_between(tau, mean / spread, mean * spread, color=f"C{index}", alpha=0.15, linewidth=0)
+            if authors:
+                axis.plot(*10 ** curve_of(authors, algorithm, n)[:2], "o", color=f"C{index}", markersize=3)
+        if authors:
+            axis.plot([], [], "ko", markersize=3, label="the authors' means")
+        name = algorithm.upper()
+        axis.set(xlabel="τ", ylabel="relative distance", ylim=(1e-13, 10))
+        axis.set_title(f"Soft-{name} against {name}, {matrix.title()} matrix")
+        axis.legend(loc="upper left")
+    figure.savefig(path, dpi=130)
+
+
+class Outcome(NamedTuple):
+    """One column of Experiment II's figure. `errors` has the keys "classical" and "trained" at least."""
+
+    task: Task
+    history: History
+    weights: Tensor
+    errors: dict[str, Tensor]
+
+
+def draw_training(outcomes: list[Outcome], path: Path) -> None:
+    figure, axes = _grid(4, len(outcomes), 6.0, 2.9)
+    for column, outcome in zip(axes.T, outcomes, strict=True):
+        _draw_losses(column[0], outcome)
+        inside = outcome.task.oracle_weights.numpy() > 0
+        _draw_weights(column[1], outcome.task.oracle_weights.numpy(), inside, "Oracle weights")
+        _draw_weights(column[2], outcome.weights.numpy(), inside, "Learned weights (the oracle's set in red)")
+        column[3].boxplot(
+            [errors.numpy() for errors in outcome.errors.values()],
+            tick_labels=[name.replace(" ", "\n", 1) for name in outcome.errors],
+            flierprops={"markersize": 3},
+        )
+        column[3].set(yscale="log", title="Relative error on the validation signals")
+    figure.savefig(path, dpi=110)
+
+
+def _draw_losses(axis: Any, outcome: Outcome) -> None:
+    history, name = outcome.history, outcome.task.algorithm.upper()
+    shown = history.epochs.index(history.best_epoch) + 1
+    axis.semilogy(history.epochs[:shown], history.train_error[:shown], ".-", label="training")
+    axis.semilogy(history.epochs[:shown], history.validation_error[:shown], ".-", label="validation")
+    for key, color, label in (("classical", "red", name), ("trained", "green", "best checkpoint")):
+        axis.axhline(float(outcome.errors[key].square().mean()), color=color, linestyle="--", label=label)
+    axis.set(xlabel="epoch", title=f"{name}-Net: mean squared error")
+    axis.legend(loc="upper right", ncols=2, bbox_to_anchor=(1, 0.92))
+
+
+def _draw_weights(axis: Any, weights: np.ndarray, inside: np.ndarray, title: str) -> None:
+    atoms, colors = np.arange(len(weights)), np.where(inside, "C3", "C0")
+    axis.vlines(atoms, 0, weights, colors=colors, linewidth=0.6)
+    axis.scatter(atoms, weights, c=colors, s=6)
+    axis.set(xlabel="atom", title=title)
+
+
+def draw_photographs(pictures: dict[str, np.ndarray], caption: str, path: Path) -> None:
+    height, width = next(iter(pictures.values())).shape
+    figure, (axes,) = _grid(1, len(pictures), 4.0, 4.0 * min(height / width, 2) + 0.7)
+    for axis, (title, picture) in zip(axes, pictures.items(), strict=True):
+        axis.imshow(picture, cmap="gray", vmin=0, vmax=1)
+        axis.set_title(title)
+        axis.set_axis_off()
+    figure.suptitle(caption)
+    figure.savefig(path, dpi=130)

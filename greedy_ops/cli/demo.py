@@ -1,0 +1,106 @@
+"""Recover a photograph from compressed measurements of its blocks, with OMP, IHT and OMP-Net.
+
+OMP-Net learns its weights on another photograph. Both ship with scikit-image: "camera" (CC0, by Lav
+Varshney) is recovered, and "astronaut" (NASA, public domain) is learned from.
+"""
+
+import argparse
+import statistics
+import timeit
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from greedy_ops import backends, iht, nn, omp, theory, training
+from greedy_ops._arguments import check_count
+from greedy_ops._optional import require
+from greedy_ops.cli._blocks import PIXELS, BlockCamera, blocks_of, picture_of, psnr
+from greedy_ops.cli._figures import draw_photographs
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--image", type=Path, metavar="FILE", help="a picture of your own to recover, in grey"
+    )
+    parser.add_argument(
+        "-m", type=int, default=20, help="measurements of each 8 x 8 block (default: %(default)s)"
+    )
+    parser.add_argument("-k", type=int, default=6, help="atoms in each block (default: %(default)s)")
+    parser.add_argument("--epochs", type=int, default=20, help="of OMP-Net's training (default: %(default)s)")
+    parser.add_argument(
+        "--seed", type=int, default=0, help="of the measurements and training (default: %(default)s)"
+    )
+    parser.add_argument(
+        "-o", "--out", type=Path, default=Path("out/demo.png"), metavar="FILE", help="default: %(default)s"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    m = check_count("-m", args.m, PIXELS, "pixels in a block", least=2)
+    k = check_count("-k", args.k, m, "m")
+    require("matplotlib", "demo")
+    original = _photograph("camera") if args.image is None else _read(args.image)
+    camera = BlockCamera(m, args.seed)
+    y = camera.measure(blocks_of(original))
+    caption = f"{m} measurements of each block of {PIXELS} pixels, {k} atoms"
+    print(f"back end: {backends.resolve(backends.requested(), 'cpu')}, {torch.get_num_threads()} thread(s)")
+    print(f"{original.shape[1]} x {original.shape[0]} photograph, {len(y)} blocks; {caption}", flush=True)
+
+    solvers: dict[str, Callable[[Tensor], Tensor]] = {
+        "OMP": lambda y: omp(camera.A, y, k),
+        "IHT": lambda y: iht(camera.A, y, k),
+        "OMP-Net": _trained_net(camera, k, args),
+    }
+    pictures, quality = {"Original": original.numpy()}, {}
+    print(f"{'solver':<8} {'signals/s':>12} {'PSNR':>9}")
+    for name, solve in solvers.items():
+        x, seconds = _timed(solve, y)
+        picture = picture_of(camera.blocks(x), *original.shape).clamp(0, 1)
+        quality[name] = psnr(picture, original)
+        pictures[f"{name}, {quality[name]:.1f} dB"] = picture.numpy()
+        print(f"{name:<8} {len(y) / seconds:>12,.0f} {quality[name]:>6.2f} dB")
+    print(
+        f"Weights learned on another photograph gain {quality['OMP-Net'] - quality['OMP']:.2f} dB over OMP."
+    )
+
+    args.out.parent.mkdir(parents=True, exist_ok=True)
+    draw_photographs(pictures, caption, args.out)
+    print(f"The picture is in {args.out}")
+    return 0
+
+
+def _trained_net(camera: BlockCamera, k: int, args: argparse.Namespace) -> nn.OMPNet:
+    blocks = blocks_of(_photograph("astronaut"))
+    y, net = camera.measure(blocks), nn.OMPNet(camera.A, k)
+    net.tau = theory.suggest_tau(net, y).tau
+    training.fit(net, y, camera.signals(blocks), epochs=args.epochs, seed=args.seed)
+    net.hard = True
+    return net
+
+
+@torch.no_grad()
+def _timed(solve: Callable[[Tensor], Tensor], y: Tensor) -> tuple[Tensor, float]:
+    """The solution, and the median time of three more calls."""
+    return solve(y), statistics.median(timeit.repeat(lambda: solve(y), number=1, repeat=3))
+
+
+def _photograph(name: str) -> Tensor:
+    picture = getattr(require("skimage.data", "demo"), name)()
+    return _grey(require("PIL.Image", "demo").fromarray(picture))
+
+
+def _read(path: Path) -> Tensor:
+    with require("PIL.Image", "demo").open(path) as image:
+        return _grey(require("PIL.ImageOps", "demo").exif_transpose(image))
+
+
+def _grey(image: Any) -> Tensor:
+    """A Pillow image as (H, W) in 0..1."""
+    levels = torch.from_numpy(np.array(image.convert("F")))
+    if image.mode in ("F", "I"):  # These have no fixed range.
+        return (levels - levels.min()) / (levels.max() - levels.min()).clamp(min=1e-30)
+    return levels / (65535 if image.mode.startswith("I;16") else 255)
