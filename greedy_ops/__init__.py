@@ -9,25 +9,34 @@ from greedy_ops.ops.projected_lstsq import projected_lstsq
 from greedy_ops.ops.soft_topk_mask import soft_topk_mask
 from greedy_ops.ops.softsort import softsort
 from greedy_ops.ops.softsort_apply import softsort_apply
+from greedy_ops.solvers.cosamp import cosamp, soft_cosamp
+from greedy_ops.solvers.htp import htp, soft_htp
 from greedy_ops.solvers.iht import iht, soft_iht
 from greedy_ops.solvers.omp import omp
 from greedy_ops.solvers.result import Result, Status
 from greedy_ops.solvers.soft_omp import soft_omp
+from greedy_ops.solvers.subspace_pursuit import soft_subspace_pursuit, subspace_pursuit
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Result",
     "Status",
+    "cosamp",
+    "htp",
     "iht",
     "masked_lstsq",
     "omp",
     "projected_lstsq",
+    "soft_cosamp",
+    "soft_htp",
     "soft_iht",
     "soft_omp",
+    "soft_subspace_pursuit",
     "soft_topk_mask",
     "softsort",
     "softsort_apply",
+    "subspace_pursuit",
     "use_backend",
 ]
 

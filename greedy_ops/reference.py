@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-__all__ = ["piht", "pomp", "soft_iht", "soft_omp", "softsort"]
+__all__ = ["cosamp", "htp", "piht", "pomp", "soft_iht", "soft_omp", "softsort", "subspace_pursuit"]
 
 _Sorter = Callable[[Tensor, int, int], Tensor]
 """(v, k, layer) -> the first k rows of the exact or relaxed permutation matrix that sorts v."""
@@ -173,6 +173,122 @@ def soft_iht(
         A, y, k, step, n_iter, weights, start, lambda v, rows, n: softsort(v, rows, tau=_at(tau, n))
     )
     return _report(A, y, iterates, return_path, full_output)
+
+
+def htp(
+    A: Any,
+    y: Any,
+    k: int,
+    *,
+    step: Any = None,
+    n_iter: int = 30,
+    weights: Any = None,
+    x0: Any = None,
+    tol: float | None = None,
+    return_path: bool = False,
+    full_output: bool = False,
+) -> Any:
+    """Hard Thresholding Pursuit, which the paper does not have. Only `tol` stops it early.
+
+    Args:
+        A, y, k, step, n_iter, weights, x0, tol, return_path, full_output: As for `greedy_ops.htp`.
+
+    Returns:
+        The solution (..., N), the path (..., n_iter, N), or the full output.
+
+    Example:
+        >>> htp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2)
+        tensor([0., 2., 0., 3.])
+    """
+    A, y, start = _promoted(A, y, 0 if x0 is None else x0)
+    eta = 1 / _squared_norm(A.mT).mean(dim=-2) if step is None else _real(step, A)[..., None]
+    x, iterates = start + A.new_zeros(A.shape[-1]), []
+    for _ in range(n_iter):
+        S = _largest(x + eta * _times(A.mH, y - _times(A, x)), k, weights)
+        x = _least_squares(A, y, S)
+        iterates.append(x)
+    return _report(A, y, iterates, return_path, full_output, tol, from_zero=x0 is None)
+
+
+def cosamp(
+    A: Any,
+    y: Any,
+    k: int,
+    *,
+    n_iter: int = 30,
+    weights: Any = None,
+    tol: float | None = None,
+    return_path: bool = False,
+    full_output: bool = False,
+) -> Any:
+    """CoSaMP, which the paper does not have. Only `tol` stops it early.
+
+    Args:
+        A, y, k, n_iter, weights, tol, return_path, full_output: As for `greedy_ops.cosamp`.
+
+    Returns:
+        The solution (..., N), the path (..., n_iter, N), or the full output.
+
+    Example:
+        >>> cosamp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2)
+        tensor([0., 2., 0., 3.])
+    """
+    A, y = _promoted(A, y)
+    iterates = _merge_and_prune(A, y, k, 2 * k, n_iter, weights, lambda S, b: S * b)
+    return _report(A, y, iterates, return_path, full_output, tol)
+
+
+def subspace_pursuit(
+    A: Any,
+    y: Any,
+    k: int,
+    *,
+    n_iter: int = 30,
+    weights: Any = None,
+    tol: float | None = None,
+    return_path: bool = False,
+    full_output: bool = False,
+) -> Any:
+    """Subspace Pursuit, which the paper does not have. Only `tol` stops it early.
+
+    Args:
+        A, y, k, n_iter, weights, tol, return_path, full_output: As for `greedy_ops.subspace_pursuit`.
+
+    Returns:
+        The solution (..., N), the path (..., n_iter, N), or the full output.
+
+    Example:
+        >>> subspace_pursuit(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2)
+        tensor([0., 2., 0., 3.])
+    """
+    A, y = _promoted(A, y)
+    iterates = _merge_and_prune(A, y, k, k, n_iter, weights, lambda S, _: _least_squares(A, y, S))
+    return _report(A, y, iterates, return_path, full_output, tol)
+
+
+def _merge_and_prune(
+    A: Tensor, y: Tensor, k: int, added: int, n_iter: int, weights: Any, finish: Callable[..., Tensor]
+) -> list[Tensor]:
+    if k + added > A.shape[-2]:
+        added = max((A.shape[-2] - k) // 2, 1)
+    x, S = A.new_zeros(A.shape[-1]), torch.tensor(False, device=A.device)
+    iterates = []
+    for _ in range(n_iter):
+        T = S | _largest(_times(A.mH, y - _times(A, x)), added, weights)
+        b = _least_squares(A, y, T)
+        S = _largest(b, k, weights)
+        x = finish(S, b)
+        iterates.append(x)
+    return iterates
+
+
+def _largest(v: Tensor, k: int, weights: Any) -> Tensor:
+    """True at the k largest |weights * v|."""
+    return _permutation(_weighted(v, weights, 0).abs(), k).sum(dim=-2) > 0
+
+
+def _least_squares(A: Tensor, y: Tensor, support: Tensor) -> Tensor:
+    return torch.where(support, _times(torch.linalg.pinv(A * support[..., None, :]), y), 0)
 
 
 def _omp(A: Tensor, y: Tensor, k: int, weights: Any, sorter: _Sorter) -> list[Tensor]:

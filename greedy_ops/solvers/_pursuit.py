@@ -1,0 +1,215 @@
+"""What HTP, CoSaMP and Subspace Pursuit share: the steps that they are written in, and their loop.
+
+An algorithm is a function that advances an iterate. Its hard and soft forms differ only inside the steps.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from greedy_ops._arguments import Scalar, check_count, check_number
+from greedy_ops.backends import modes
+from greedy_ops.backends.plain.linalg import Matrices, noise_level, norm, poison
+from greedy_ops.backends.plain.ranking import top_indices
+from greedy_ops.ops.masked_lstsq import MASKED_LSTSQ
+from greedy_ops.ops.soft_topk_mask import SOFT_TOPK_MASK
+from greedy_ops.solvers import _conjugate_gradients
+from greedy_ops.solvers._problem import Problem, Products, check_tolerance, selection_scores
+from greedy_ops.solvers.iht import _Iterate as Iterate
+from greedy_ops.solvers.omp import check_steps
+from greedy_ops.solvers.result import report
+
+SMALL_OPERATOR = 1 << 20
+"""An operator of up to this many entries is read into a matrix, on which least squares is direct."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Pursuit:
+    """The steps, for signals y (B, m). `weights` is (1, B?, N), `tau` and `step` are (B?,)."""
+
+    A: Products
+    y: Tensor
+    k: int
+    weights: Tensor | None
+    step: Tensor | None
+    tau: Tensor
+    ridge: float  # 0 makes the steps hard
+
+    def select(self, quantity: Tensor, count: int) -> Tensor:
+        """The mask of the `count` largest `|weights * quantity|`."""
+        scores = selection_scores(quantity, self.weights, 0)
+        return SOFT_TOPK_MASK(scores if self.ridge else scores.detach(), self.tau, count)[0]
+
+    def fit(self, mask: Tensor, guess: Tensor, size: int) -> Tensor:
+        """Least squares on a mask that selects up to `size` atoms.
+
+        Where a ridge or an iteration makes it inexact, it solves for the correction to a `guess` on that
+        mask, so that the error shrinks as the pursuit settles.
+        """
+        A = self.A
+        if isinstance(A, Matrices) and not self.ridge:
+            return MASKED_LSTSQ(A.A, self.y, mask != 0, 0.0, torch.sym_min(size, A.n_atoms))[0]
+        guess = guess if self.ridge else guess.detach()
+        residual = self.y - A.apply(guess)
+        if not isinstance(A, Matrices):
+            mask = mask if self.ridge else mask.clamp(max=1)
+            return guess + _conjugate_gradients.masked_lstsq(A, residual, mask, self.ridge)
+        bound = None if mask.is_cpu else A.n_atoms  # a GPU would wait to count a soft mask
+        return guess + MASKED_LSTSQ(A.A, residual, mask, self.ridge, bound)[0]
+
+    def widen(self, current: Iterate, count: int) -> Tensor:
+        """Least squares on the current atoms and the `count` that correlate most with the residual.
+
+        Where that would be more atoms than measurements, half the room is filled: a square system would
+        amplify the residual without bound.
+        """
+        room = self.y.shape[-1] - self.k
+        count = torch.sym_min(count if count <= room else torch.sym_max(room // 2, 1), self.A.n_atoms)
+        merged = current.mask + self.select(self.A.adjoint(current.residual), count)
+        return self.fit(merged, current.x, self.k + count)
+
+    def iterate(self, x: Tensor, mask: Tensor) -> Iterate:
+        return Iterate(x, mask, self.y - self.A.apply(x))
+
+    def of_signals(self, rows: Tensor) -> "Pursuit":
+        """The same steps for some of the signals, if all share one A."""
+
+        def own(tensor: Tensor | None, dim: int) -> Tensor | None:
+            return tensor if tensor is None or tensor.shape[dim] == 1 else tensor.index_select(dim, rows)
+
+        return dataclasses.replace(self, y=self.y[rows], weights=own(self.weights, 1), step=own(self.step, 0))
+
+
+Advance: TypeAlias = Callable[[Pursuit, Iterate], Iterate]
+
+
+def pursue(
+    advance: Advance,
+    problem: Problem,
+    k: int,
+    n_iter: int,
+    *,
+    return_path: bool,
+    full_output: bool,
+    step: Callable[[Problem, Products], Tensor] | None = None,
+    tol: float | None = None,
+    softness: tuple[Scalar, float] | None = None,
+) -> Any:
+    """Checks the arguments, runs an algorithm and reports. `softness` is a soft solver's tau and ridge."""
+    k = check_steps(k, problem.n_rows, problem.n_atoms)
+    n_iter, tol = check_count("n_iter", n_iter), check_tolerance(tol)
+    tau, ridge = _check_softness(problem, softness)
+    iterations = sparse = None
+    with modes.without_autocast(problem.y.device):
+        A = _products(problem)
+        length = None if step is None else step(problem, A)
+        pursuit = Pursuit(A, problem.y, k, problem.weights, length, tau, ridge)
+        zero = problem.y.new_zeros(problem.y.shape[0], problem.n_atoms)
+        start = Iterate(zero, zero.real, problem.y)
+        if problem.x0 is not None:
+            start = pursuit.iterate(problem.x0, zero.real)
+        if ridge:
+            x = _unroll(advance, pursuit, start, n_iter, return_path)
+        else:
+            done = norm(problem.y) <= (-1.0 if tol is None or problem.x0 is not None else tol)
+            x, mask, iterations = _converge(advance, pursuit, start, done, n_iter, tol, return_path)
+            support = top_indices(mask.nan_to_num(0.0), k)
+            sparse = (support, x[:, -1].gather(-1, support))
+    return report(
+        problem,
+        x,
+        cap=n_iter,
+        iterations=iterations,
+        sparse=sparse,
+        tol=tol,
+        return_path=return_path,
+        full_output=full_output,
+    )
+
+
+def by_signal(values: Tensor, n_signals: int) -> Tensor:
+    """Values (G, ...) of the matrices, as (B?, ...)."""
+    groups = values.shape[0]
+    return values.repeat_interleave(n_signals // groups, 0) if groups > 1 else values
+
+
+def _check_softness(problem: Problem, softness: tuple[Scalar, float] | None) -> tuple[Tensor, float]:
+    """tau (B?,), and the ridge. The number 0 as tau is the hard solver, unless the weights want a graph."""
+    if softness is None:
+        return problem.parameter("tau", 0.0)[0], 0.0
+    tau, ridge = softness[0], check_number("ridge", softness[1], positive=True)
+    is_hard = isinstance(tau, int | float) and tau == 0 and not modes.needs_grad([problem.weights])
+    return problem.parameter("tau", tau)[0], 0.0 if is_hard else ridge
+
+
+def _products(problem: Problem) -> Products:
+    A, m = problem.A, problem.n_rows
+    if isinstance(A, Tensor):
+        return Matrices(A)
+    if m * max(m, problem.n_atoms) > SMALL_OPERATOR:
+        return A
+    identity = torch.eye(m, dtype=problem.y.dtype, device=problem.y.device)
+    return Matrices(A.adjoint(identity).conj().resolve_conj().unsqueeze(0))
+
+
+def _unroll(advance: Advance, pursuit: Pursuit, current: Iterate, n_iter: int, keep_path: bool) -> Tensor:
+    """The path (B, n_iter, N), or its end (B, 1, N)."""
+    path: list[Tensor] = []
+    for _ in range(n_iter):
+        current = advance(pursuit, current)
+        path = [*path, current.x] if keep_path else [current.x]
+    return torch.stack(path, 1)
+
+
+def _converge(
+    advance: Advance,
+    pursuit: Pursuit,
+    current: Iterate,
+    done: Tensor,
+    n_iter: int,
+    tol: float | None,
+    keep_path: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """As `_unroll`, with the last mask and the iterations used.
+
+    A signal is done (B, 1) once its residual is within `tol` or rounding error, or its iterate repeats.
+    """
+    noise = noise_level(pursuit.y.dtype)
+    floor = noise * norm(pursuit.y)
+    goal = floor if tol is None else floor.clamp(min=tol)
+    iterations = torch.zeros_like(done, dtype=torch.int64)
+    path: list[Tensor] = []
+    for _ in range(n_iter):
+        previous, current = current, _advance_unless(done, advance, pursuit, current)
+        path = [*path, current.x] if keep_path else [current.x]
+        iterations = iterations + ~done
+        moved = norm(current.x - previous.x) > noise * norm(current.x)
+        done = done | ~moved | (norm(current.residual) <= goal)
+        if modes.at_hand(done) and done.all():
+            break
+    if keep_path:
+        path += path[-1:] * (n_iter - len(path))
+    x = _without_rounding_error(pursuit.A, torch.stack(path, 1), floor)
+    return x * poison(current.mask).unsqueeze(-1), current.mask, iterations.squeeze(-1)
+
+
+def _advance_unless(done: Tensor, advance: Advance, pursuit: Pursuit, current: Iterate) -> Iterate:
+    """Where the host can see which signals are done, they cost no more work."""
+    if not modes.at_hand(done) or (isinstance(pursuit.A, Matrices) and pursuit.A.A.shape[0] != 1):
+        return advance(pursuit, current).unless(done, current)
+    if not done.any():
+        return advance(pursuit, current)
+    rows = (~done).flatten().nonzero().flatten()
+    advanced = advance(pursuit.of_signals(rows), Iterate(*[part[rows] for part in current]))
+    return Iterate(*[whole.index_copy(0, rows, part) for whole, part in zip(current, advanced, strict=True)])
+
+
+def _without_rounding_error(A: Products, x: Tensor, floor: Tensor) -> Tensor:
+    """Zeroes each term of A x that is below `floor` (B, 1): the spare atoms of a signal sparser than k."""
+    if not isinstance(A, Matrices):
+        return x  # its column norms would cost m products
+    lengths = by_signal(A.column_norms(), x.shape[0])
+    return torch.where(x.detach().abs() * lengths.unsqueeze(1) < floor.unsqueeze(1), 0.0, x)

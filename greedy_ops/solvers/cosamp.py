@@ -1,0 +1,77 @@
+"""CoSaMP (Needell and Tropp, 2009), hard and soft."""
+
+from typing import Any
+
+from greedy_ops._arguments import ArrayLike, Scalar
+from greedy_ops.solvers._problem import MatrixLike, Problem
+from greedy_ops.solvers._pursuit import Iterate, Pursuit, pursue
+
+
+def _advance(pursuit: Pursuit, current: Iterate) -> Iterate:
+    estimate = pursuit.widen(current, 2 * pursuit.k)
+    mask = pursuit.select(estimate, pursuit.k)
+    return pursuit.iterate(mask * estimate, mask)
+
+
+def cosamp(
+    A: MatrixLike,
+    y: ArrayLike,
+    k: int,
+    *,
+    n_iter: int = 30,
+    weights: ArrayLike | None = None,
+    tol: float | None = None,
+    return_path: bool = False,
+    full_output: bool = False,
+) -> Any:
+    """CoSaMP: add the 2k atoms of largest `|weights * A^H r|`, refit, and keep the k largest `|weights * x|`.
+
+    Where 3k > m, it adds only (m - k) / 2 atoms. It stops as `htp` does, but on noisy data its iterates
+    seldom repeat, so pass `tol`. Gradients reach `A` and `y`, with the atoms of the last fit held fixed.
+
+    Args:
+        A, y, k, n_iter, weights, tol, return_path, full_output: As for `htp`.
+
+    Returns:
+        The solution (..., N), the path (..., n_iter, N), or a `Result`.
+
+    Example:
+        >>> cosamp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2)
+        tensor([0., 2., 0., 3.])
+    """
+    problem = Problem(A, y, weights)
+    return pursue(_advance, problem, k, n_iter, tol=tol, return_path=return_path, full_output=full_output)
+
+
+def soft_cosamp(
+    A: MatrixLike,
+    y: ArrayLike,
+    k: int,
+    *,
+    tau: Scalar,
+    ridge: float = 1e-6,
+    n_iter: int = 30,
+    weights: ArrayLike | None = None,
+    return_path: bool = False,
+    full_output: bool = False,
+) -> Any:
+    """Soft CoSaMP: `cosamp` with `soft_topk_mask` for both selections, whose sum is their union.
+
+    The fit is `x + masked_lstsq(A, r, union, ridge=ridge)`. Gradients reach `A`, `y`, `weights` and `tau`.
+
+    Args:
+        A, y, k, ridge, n_iter, weights, return_path, full_output: As for `soft_htp`.
+        tau: The temperature of both selections: a number, or a tensor that broadcasts to the batch. 0 gives
+            `cosamp`.
+
+    Returns:
+        The solution (..., N), the path (..., n_iter, N), or a `Result`.
+
+    Example:
+        >>> soft_cosamp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.25, n_iter=1).round(decimals=3)
+        tensor([0.0000, 1.9990, 0.0000, 3.0000])
+    """
+    problem = Problem(A, y, weights)
+    return pursue(
+        _advance, problem, k, n_iter, softness=(tau, ridge), return_path=return_path, full_output=full_output
+    )

@@ -1,0 +1,140 @@
+"""Hard Thresholding Pursuit (Foucart, 2011), hard and soft."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from greedy_ops._arguments import ArrayLike, Scalar
+from greedy_ops.backends import modes
+from greedy_ops.backends.plain.linalg import Matrices, inner
+from greedy_ops.ops._signature import check_values
+from greedy_ops.solvers._problem import MatrixLike, Problem, Products
+from greedy_ops.solvers._pursuit import Iterate, Pursuit, by_signal, pursue
+
+
+def _advance(pursuit: Pursuit, current: Iterate) -> Iterate:
+    assert pursuit.step is not None
+    u = current.x + pursuit.step.unsqueeze(-1) * pursuit.A.adjoint(current.residual)
+    mask = pursuit.select(u, pursuit.k)
+    return pursuit.iterate(pursuit.fit(mask, mask * u, pursuit.k), mask)
+
+
+def _step(step: Scalar | None, problem: Problem, A: Products) -> Tensor:
+    """(B?,). None is N / |A|_F^2, which is 1 for unit columns.
+
+    The line search of normalised IHT is no use here: each fit leaves no gradient on its support.
+    """
+    if step is not None:
+        length = problem.parameter("step", step)[0]
+        if modes.at_hand(length):
+            check_values("step", length)
+        return length
+    if isinstance(A, Matrices):
+        entries = A.A.flatten(1)
+    else:  # |A^H v|^2 has the mean |A|_F^2 for random signs v. A hash stands in for chance.
+        rows = torch.arange(problem.n_rows, device=problem.y.device)
+        entries = A.adjoint(((rows * rows + rows) % 65521 * 40503 % 65521 % 2 * 2 - 1).unsqueeze(0))
+    energy = inner(entries, entries).squeeze(-1)
+    return by_signal(A.n_atoms / torch.where(energy == 0, 1.0, energy), problem.y.shape[0])
+
+
+def htp(
+    A: MatrixLike,
+    y: ArrayLike,
+    k: int,
+    *,
+    step: Scalar | None = None,
+    n_iter: int = 30,
+    weights: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    tol: float | None = None,
+    return_path: bool = False,
+    full_output: bool = False,
+) -> Any:
+    """Hard Thresholding Pursuit: take the k largest `|weights * (x + step * A^H r)|`, and refit on them.
+
+    A signal stops early once it is fitted or its iterate repeats, both up to rounding error. Gradients reach
+    `A` and `y`, with the support held fixed.
+
+    Args:
+        A: (m, N), (..., m, N) broadcast against `y`, or an operator. An operator of over 2^20 entries is
+            never formed: its least squares run conjugate gradients.
+        y: (..., m).
+        k: The sparsity, in 1..min(m, N).
+        step: A positive number, or a tensor that broadcasts to the batch. None is one over the mean
+            squared norm of the columns, estimated for a large operator: the classical 1 for unit columns.
+        n_iter: The most iterations to run.
+        weights: Real, (N,) or (..., N).
+        x0: The start, (..., N); zero by default.
+        tol: A signal stops once `|y - A x| <= tol`.
+        return_path: Return every iterate, as (..., n_iter, N). A signal that stopped repeats its last.
+        full_output: Return a `Result`.
+
+    Returns:
+        The solution (..., N), the path, or a `Result`.
+
+    Example:
+        >>> htp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2)
+        tensor([0., 2., 0., 3.])
+    """
+    problem = Problem(A, y, weights, x0)
+    return pursue(
+        _advance,
+        problem,
+        k,
+        n_iter,
+        step=functools.partial(_step, step),
+        tol=tol,
+        return_path=return_path,
+        full_output=full_output,
+    )
+
+
+def soft_htp(
+    A: MatrixLike,
+    y: ArrayLike,
+    k: int,
+    *,
+    tau: Scalar,
+    ridge: float = 1e-6,
+    step: Scalar | None = None,
+    n_iter: int = 30,
+    weights: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    return_path: bool = False,
+    full_output: bool = False,
+) -> Any:
+    """Soft HTP: `htp` with `q = soft_topk_mask(|weights * u|, k, tau=tau)` for `u = x + step * A^H r`.
+
+    The next iterate is `q * u + masked_lstsq(A, y - A (q * u), q, ridge=ridge)`. Gradients reach `A`, `y`,
+    `weights`, `x0`, `step` and `tau`.
+
+    Args:
+        A, y, k, step, weights, x0: As for `htp`.
+        tau: The temperature: a number, or a tensor that broadcasts to the batch. 0 gives `htp`.
+        ridge: Positive. An atom takes full part in the fit once its mask times its norm is well above
+            `sqrt(ridge)`. As tau falls, the iterates approach those of `htp` to about `ridge`.
+        n_iter: The number of layers.
+        return_path: Return every iterate, as (..., n_iter, N).
+        full_output: Return a `Result`.
+
+    Returns:
+        The solution (..., N), the path, or a `Result`.
+
+    Example:
+        >>> soft_htp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.25, n_iter=1).round(decimals=3)
+        tensor([0.0000, 2.0000, 0.0200, 3.0000])
+    """
+    problem = Problem(A, y, weights, x0)
+    return pursue(
+        _advance,
+        problem,
+        k,
+        n_iter,
+        step=functools.partial(_step, step),
+        softness=(tau, ridge),
+        return_path=return_path,
+        full_output=full_output,
+    )
