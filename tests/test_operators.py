@@ -4,6 +4,7 @@ import copy
 import functools
 import io
 import math
+import sys
 
 import numpy as np
 import pylops
@@ -11,17 +12,25 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
+from support import run_python
 
+import greedy_ops
 from greedy_ops import Status, iht, nn, omp, soft_iht, soft_omp
 from greedy_ops.operators import Operator, OperatorProducts, PartialFourier, _operator, dot_test
 
 M, N, K = 24, 40, 3
+PURSUITS = (greedy_ops.htp, greedy_ops.cosamp, greedy_ops.subspace_pursuit)
+SOFT_PURSUITS = (greedy_ops.soft_htp, greedy_ops.soft_cosamp, greedy_ops.soft_subspace_pursuit)
 SOLVERS = {
     "omp": lambda A, y: omp(A, y, K),
     "omp normalized": lambda A, y: omp(A, y, K, normalize=True, return_path=True),
     "iht": lambda A, y: iht(A, y, K, n_iter=5, full_output=True).solution,
     "soft_omp": lambda A, y: soft_omp(A, y, K, tau=0.1),
     "soft_iht": lambda A, y: soft_iht(A, y, K, tau=0.1, n_iter=5),
+}
+SOLVERS |= {solver.__name__: functools.partial(solver, k=K, n_iter=2) for solver in PURSUITS}
+SOLVERS |= {
+    solver.__name__: functools.partial(solver, k=K, n_iter=2, tau=0.1, ridge=0.1) for solver in SOFT_PURSUITS
 }
 
 
@@ -261,3 +270,28 @@ def test_a_closure_keeps_its_type_when_its_net_is_cast():
     net = nn.OMPNet(wrap(gaussian(torch.float32)), K).double()
     assert net.A.dtype == torch.float32
     assert net(torch.randn(M)).dtype == torch.float64
+
+
+@pytest.mark.no_sanitizer
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+def test_a_million_unknowns_in_under_2_gb():
+    printed = run_python(
+        """
+        import re, torch
+        from greedy_ops import iht, soft_iht, use_backend
+        from greedy_ops.operators import PartialFourier
+
+        torch.manual_seed(0)
+        N, m, k = 2**20, 2**17, 2000
+        A, x = PartialFourier(N, torch.randperm(N)[:m]), torch.zeros(N)
+        x[torch.randperm(N)[:k]] = torch.randn(k)
+        with use_backend("native"):
+            for estimate in (iht(A, A(x), k, n_iter=8), soft_iht(A, A(x), k, tau=1e-6, n_iter=8)):
+                print(float((estimate - x).norm() / x.norm()))
+        print(1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
+        """,
+        OMP_NUM_THREADS="1",
+    )
+    print(printed)
+    hard_error, soft_error, peak_bytes = map(float, printed.split())
+    assert hard_error < 1e-4 and soft_error < 1e-4 and peak_bytes < 2e9

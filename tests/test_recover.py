@@ -53,6 +53,7 @@ def test_every_solver_with_its_flags(name, files):
     solver = getattr(greedy_ops, name)
     values = {
         "tau": 0.1,
+        "ridge": 0.1,
         "step": 0.3,
         "n_iter": 3,
         "tol": 3.0,

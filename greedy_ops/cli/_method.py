@@ -23,6 +23,7 @@ from greedy_ops.solvers.result import Result, Status, report
 _HELP = {
     "tau": "the temperature",
     "step": "a fixed step, in place of the normalised one",
+    "ridge": "the damping of the soft least squares",
     "n_iter": "the most iterations",
     "tol": "stop a signal once |y - A x| is at most this",
     "normalize": "select as if the columns of A had unit norm",
