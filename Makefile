@@ -25,3 +25,12 @@ test: $(VENV)/installed-test
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m pytest bench --benchmark-quiet --results bench/results/cpu.json
 	$(BIN)/python -m bench.report bench/results/cpu.json
+
+.PHONY: package-check portability-check
+package-check: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet build
+	$(BIN)/python tools/package_check.py
+
+portability-check: $(VENV)/installed-test
+	$(BIN)/python -m pip install --quiet "setuptools>=77"
+	$(BIN)/python -m tools.portability
