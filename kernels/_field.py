@@ -42,7 +42,8 @@ def load(rows, row, column, mask):
     if len(rows) == 3:
         real, imaginary = tl.split(tl.load(_pairs(rows, row, column), tl.expand_dims(mask, -1), other=0))
         return real, imaginary
-    return (tl.load(rows[0] + row * rows[1] + column, mask, other=0),)
+    else:
+        return (tl.load(rows[0] + row * rows[1] + column, mask, other=0),)
 
 
 @triton.jit
@@ -59,7 +60,8 @@ def vector_of(matrices, index, pitch):
     offset = tl.cast(index, tl.int64) * pitch
     if len(matrices) == 3:
         return matrices[0] + 2 * offset, matrices[1], matrices[2]
-    return matrices[0] + offset, matrices[1]
+    else:
+        return matrices[0] + offset, matrices[1]
 
 
 @triton.jit
@@ -67,7 +69,8 @@ def from_real(value, rows):
     """A real value as a number of the kind that `rows` holds."""
     if len(rows) == 3:
         return value, tl.full(value.shape, 0, value.dtype)
-    return (value,)
+    else:
+        return (value,)
 
 
 @triton.jit
@@ -85,21 +88,24 @@ def zeros(like, rows):
 def plus(a, b):
     if len(a) == 2:
         return a[0] + b[0], a[1] + b[1]
-    return (a[0] + b[0],)
+    else:
+        return (a[0] + b[0],)
 
 
 @triton.jit
 def minus(a, b):
     if len(a) == 2:
         return a[0] - b[0], a[1] - b[1]
-    return (a[0] - b[0],)
+    else:
+        return (a[0] - b[0],)
 
 
 @triton.jit
 def scaled(a, factor):
     if len(a) == 2:
         return a[0] * factor, a[1] * factor
-    return (a[0] * factor,)
+    else:
+        return (a[0] * factor,)
 
 
 @triton.jit
@@ -107,21 +113,24 @@ def plus_scaled(a, b, factor):
     """a + factor * b in one rounding, so that every kernel gets the same bits."""
     if len(a) == 2:
         return tl.fma(b[0], factor, a[0]), tl.fma(b[1], factor, a[1])
-    return (tl.fma(b[0], factor, a[0]),)
+    else:
+        return (tl.fma(b[0], factor, a[0]),)
 
 
 @triton.jit
 def times(a, b):
     if len(a) == 2:
         return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
-    return (a[0] * b[0],)
+    else:
+        return (a[0] * b[0],)
 
 
 @triton.jit
 def conj(a):
     if len(a) == 2:
         return a[0], -a[1]
-    return a
+    else:
+        return a
 
 
 @triton.jit
@@ -129,21 +138,24 @@ def dot(a, b):
     """Re(conj(a) * b), entry by entry."""
     if len(a) == 2:
         return a[0] * b[0] + a[1] * b[1]
-    return a[0] * b[0]
+    else:
+        return a[0] * b[0]
 
 
 @triton.jit
 def total(a, axis: tl.constexpr):
     if len(a) == 2:
         return tl.sum(a[0], axis, keep_dims=True), tl.sum(a[1], axis, keep_dims=True)
-    return (tl.sum(a[0], axis, keep_dims=True),)
+    else:
+        return (tl.sum(a[0], axis, keep_dims=True),)
 
 
 @triton.jit
 def either(condition, a, b):
     if len(a) == 2:
         return tl.where(condition, a[0], b[0]), tl.where(condition, a[1], b[1])
-    return (tl.where(condition, a[0], b[0]),)
+    else:
+        return (tl.where(condition, a[0], b[0]),)
 
 
 @triton.jit
@@ -151,7 +163,8 @@ def only(condition, a):
     """`a` where the condition holds, else 0."""
     if len(a) == 2:
         return tl.where(condition, a[0], 0.0), tl.where(condition, a[1], 0.0)
-    return (tl.where(condition, a[0], 0.0),)
+    else:
+        return (tl.where(condition, a[0], 0.0),)
 
 
 @triton.jit
@@ -159,7 +172,8 @@ def root(value):
     """The correctly rounded square root: in float32, `tl.sqrt` is an approximation."""
     if value.dtype == tl.float32:
         return tl.sqrt_rn(value)
-    return tl.sqrt(value)
+    else:
+        return tl.sqrt(value)
 
 
 @triton.jit
@@ -177,7 +191,8 @@ def magnitude(a):
         inverse = tl.where(size > 2.0**50, 2.0**80, tl.where(size < 2.0**-50, 2.0**-80, 1.0))
         real, imaginary = scaled(a, scale)
         return root(tl.fma(real, real, imaginary * imaginary)) * inverse
-    return tl.abs(a[0])
+    else:
+        return tl.abs(a[0])
 
 
 @triton.jit
@@ -185,7 +200,8 @@ def noise_level(value):
     """The rounding error of a vector whose norm is `value`."""
     if value.dtype == tl.float32:
         return value * (_NOISE * 2.0**-23)
-    return value * (_NOISE * 2.0**-52)
+    else:
+        return value * (_NOISE * 2.0**-52)
 
 
 @triton.jit

@@ -4,6 +4,9 @@ A row passes through a program in blocks (ROWS, BLOCK) of cleaned scores, with k
 scores are packed into the rows `head` in order of index, so that a lower slot wins a tie. A `cut` is
 `(threshold, quota)`: the k-th largest score, and how many scores equal to it belong to the head.
 The mask and its gradient use the head and tail form of docs/maths.md, with its letters.
+
+Results for the head return to their places in the row through `scratch`, of k numbers a row, or 2 k backward.
+`tl.gather` would squeeze a whole row into one warp.
 """
 
 import torch
@@ -29,7 +32,8 @@ def _reorder(bits):
     """Between the bits of floats and integers that sort as the floats do. It is its own inverse."""
     if bits.dtype == tl.int32:
         return bits ^ ((bits >> 31) & 0x7FFFFFFF)
-    return bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFFFFF)
+    else:
+        return bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFFFFF)
 
 
 @triton.jit
@@ -89,7 +93,7 @@ def place(scores, cut, seen, k):
 
 
 @triton.jit
-def load_head(head, row, live, slot, k):
+def loascratch(head, row, live, slot, k):
     inside = live & (slot < k)
     return tl.where(inside, load_real(head, row, slot, inside), -INF)
 
@@ -120,9 +124,9 @@ def start_head(scores, head, row, live, rate, k, HEAD: tl.constexpr):
 
 
 @triton.jit
-def extend_head(scores, old_cut, T, head, row, live, rate, k, HEAD: tl.constexpr):
+def extenscratch(scores, old_cut, T, head, row, live, rate, k, HEAD: tl.constexpr):
     """The cut and T after one more block. T is rescaled to the new threshold, as in an online softmax."""
-    earlier = load_head(head, row, live, tl.arange(0, HEAD)[None, :], k)
+    earlier = loascratch(head, row, live, tl.arange(0, HEAD)[None, :], k)
     cut = _find_cut(scores, earlier, old_cut[0], k)
     kept, new_slot, seen = place(earlier, cut, nothing_seen(cut), k)
     chosen, slot, _ = place(scores, cut, seen, k)
@@ -138,7 +142,7 @@ def extend_head(scores, old_cut, T, head, row, live, rate, k, HEAD: tl.constexpr
 def recall_cut(head, row, live, k, HEAD: tl.constexpr):
     """The cut of a head that a forward pass recorded."""
     slot = tl.arange(0, HEAD)[None, :]
-    s = load_head(head, row, live, slot, k)
+    s = loascratch(head, row, live, slot, k)
     threshold = tl.min(tl.where(slot < k, s, INF), 1, keep_dims=True)
     return threshold, _count((s == threshold) & (slot < k))
 
@@ -154,44 +158,53 @@ def _softsort_rows(s_i, s, same, cut, T, rate):
 
 
 @triton.jit
-def head_mask(head, row, live, cut, T, rate, k, HEAD: tl.constexpr, CHUNK: tl.constexpr):
-    """The mask (ROWS, HEAD) in the head, and c."""
+def _publish(scratch, row, live, offset, values, k):
+    slot = tl.arange(0, values.shape[1])[None, :]
+    store_real(scratch, row, offset + slot, values, live & (slot < k))
+    tl.debug_barrier()
+
+
+@triton.jit
+def head_mask(head, scratch, row, live, cut, T, rate, k, HEAD: tl.constexpr, CHUNK: tl.constexpr):
+    """Writes the head's mask to `scratch`, and returns c."""
     slot = tl.arange(0, HEAD)[None, None, :]
-    s = load_head(head, row[:, :, None], live[:, :, None], slot, k)
+    s = loascratch(head, row[:, :, None], live[:, :, None], slot, k)
     q = tl.full((row.shape[0], HEAD), 0, T.dtype)
     c = tl.full(T.shape, 0, T.dtype)
     for first in range(0, k, CHUNK):
         i = first + tl.arange(0, CHUNK)[None, :, None]
-        s_i = load_head(head, row[:, :, None], live[:, :, None], i, k)
+        s_i = loascratch(head, row[:, :, None], live[:, :, None], i, k)
         P, _distance, share, _height = _softsort_rows(s_i, s, i == slot, cut, T, rate)
         q += tl.sum(P, 1)
         c += tl.sum(share, 1)
-    return q, c
+    _publish(scratch, row, live, 0, q, k)
+    return c
 
 
 @triton.jit
-def block_mask(scores, cut, seen, q, c, rate, k):
+def block_mask(scores, scratch, row, live, cut, seen, c, rate, k):
     """The mask in one block, and `seen` for the next."""
     chosen, slot, seen = place(scores, cut, seen, k)
-    return tl.where(chosen, tl.gather(q, slot, 1), c * tail_terms(scores, chosen, cut, rate)[0]), seen
+    q = load_real(scratch, row, slot, live & chosen)
+    return tl.where(chosen, q, c * tail_terms(scores, chosen, cut, rate)[0]), seen
 
 
 @triton.jit
-def collect_gradient(scores, g, cut, seen, T, G, d_head, row, live, rate, k):
-    """Packs the head's part of the mask's gradient g into `d_head`, and adds a block to T and G."""
+def collect_gradient(scores, g, cut, seen, T, G, scratch, row, live, rate, k):
+    """Packs the head's part of the mask's gradient g into `scratch`, and adds a block to T and G."""
     chosen, slot, seen = place(scores, cut, seen, k)
-    store_real(d_head, row, slot, g, live & chosen)
+    store_real(scratch, row, slot, g, live & chosen)
     e = tail_terms(scores, chosen, cut, rate)[0]
     return seen, T + tl.sum(e, 1, keep_dims=True), G + tl.sum(e * g, 1, keep_dims=True)
 
 
 @triton.jit
-def head_gradient(head, d_head, row, live, cut, T, G, rate, k, HEAD: tl.constexpr, CHUNK: tl.constexpr):
-    """Returns what `block_gradient` needs, and the head's part of tau's gradient, times tau."""
+def head_gradient(head, scratch, row, live, cut, T, G, rate, k, HEAD: tl.constexpr, CHUNK: tl.constexpr):
+    """Writes the head's ds and mask to `scratch`. Returns the tail's two factors, and tau * d_tau so far."""
     tl.debug_barrier()
     slot = tl.arange(0, HEAD)[None, None, :]
-    s = load_head(head, row[:, :, None], live[:, :, None], slot, k)
-    h = load_real(d_head, row[:, :, None], slot, live[:, :, None] & (slot < k))
+    s = loascratch(head, row[:, :, None], live[:, :, None], slot, k)
+    h = load_real(scratch, row[:, :, None], slot, live[:, :, None] & (slot < k))
     q = tl.full((row.shape[0], HEAD), 0, T.dtype)
     ds = q
     c = tl.full(T.shape, 0, T.dtype)
@@ -199,7 +212,7 @@ def head_gradient(head, d_head, row, live, cut, T, G, rate, k, HEAD: tl.constexp
     d_tau = c
     for first in range(0, k, CHUNK):
         i = first + tl.arange(0, CHUNK)[None, :, None]
-        s_i = load_head(head, row[:, :, None], live[:, :, None], i, k)
+        s_i = loascratch(head, row[:, :, None], live[:, :, None], i, k)
         P, distance, share, height = _softsort_rows(s_i, s, i == slot, cut, T, rate)
         mu = tl.sum(P * h, 2, keep_dims=True) + share * G[:, :, None]
         # The gradients of the logits: one by one in the head, and summed over the tail.
@@ -211,18 +224,21 @@ def head_gradient(head, d_head, row, live, cut, T, G, rate, k, HEAD: tl.constexp
         q += tl.sum(P, 1)
         c += tl.sum(share, 1)
         c_mu += tl.sum(share * mu, 1)
-    return (q, c, ds, c_mu), d_tau
+    tl.debug_barrier()
+    _publish(scratch, row, live, 0, ds, k)
+    _publish(scratch, row, live, k, q, k)
+    return (c, c_mu), d_tau
 
 
 @triton.jit
-def block_gradient(scores, g, cut, seen, summary, d_tau, rate, k):
+def block_gradient(scores, g, scratch, row, live, cut, seen, factors, d_tau, rate, k):
     """In one block, the mask and the scores' gradient; then `seen` and `d_tau` for the next."""
-    q, c, ds, c_mu = summary
+    c, c_mu = factors
     chosen, slot, seen = place(scores, cut, seen, k)
     e, distance = tail_terms(scores, chosen, cut, rate)
     dv = e * (c * g - c_mu)
-    mask = tl.where(chosen, tl.gather(q, slot, 1), c * e)
-    d_scores = tl.where(chosen, tl.gather(ds, slot, 1), dv) * rate
+    mask = tl.where(chosen, load_real(scratch, row, k + slot, live & chosen), c * e)
+    d_scores = tl.where(chosen, load_real(scratch, row, slot, live & chosen), dv) * rate
     return mask, d_scores, seen, d_tau + tl.sum(dv * distance, 1, keep_dims=True)
 
 
@@ -237,7 +253,7 @@ def scan_scores(
     if LONG:
         for start in range(BLOCK, N, BLOCK):
             block, proper = load_scores(scores, row, live, start + lane, N)
-            cut, T = extend_head(block, cut, T, head, row, live, rate, k, HEAD)
+            cut, T = extenscratch(block, cut, T, head, row, live, rate, k, HEAD)
             sound &= proper
     return first, cut, T, sound
 
@@ -261,19 +277,23 @@ def rank_head(
     hard = tl.full((ROWS, 1), 0, scores[0].dtype.element_ty)
     block, cut, _T, _sound = scan_scores(scores, head, row, live, hard, N, k, BLOCK, HEAD, LONG)
     slots = tl.arange(0, HEAD)[None, None, :]
-    s = load_head(head, row[:, :, None], live[:, :, None], slots, k)
+    s = loascratch(head, row[:, :, None], live[:, :, None], slots, k)
     rank = tl.full((ROWS, HEAD), 0, tl.int32)
     for first in range(0, k, CHUNK):
         i = first + tl.arange(0, CHUNK)[None, :, None]
-        s_i = load_head(head, row[:, :, None], live[:, :, None], i, k)
+        s_i = loascratch(head, row[:, :, None], live[:, :, None], i, k)
         rank += tl.sum(((s_i > s) | ((s_i == s) & (i < slots))).to(tl.int32), 1)
+    tl.debug_barrier()
+    _publish(head, row, live, 0, rank, k)
     seen = nothing_seen(cut)
     for start in range(0, N if LONG else 1, BLOCK):
         column = start + tl.arange(0, BLOCK)[None, :]
         if LONG:
             block = load_scores(scores, row, live, column, N)[0]
         chosen, slot, seen = place(block, cut, seen, k)
-        store_real(indices, row, tl.gather(rank, slot, 1), column, live & chosen)
+        store_real(
+            indices, row, load_real(head, row, slot, live & chosen).to(tl.int32), column, live & chosen
+        )
 
 
 def top_indices(scores: Tensor, out: Tensor) -> None:

@@ -68,6 +68,7 @@ class Layers:
         self.sorts = k > MAX_HEAD
         self.row_tile = row_tile(self.N)
         self.head_tile = head_tile(self.N, 1 if self.sorts else k)
+        self.scratch = None if tau is None else history.head.new_empty(self.batch, 2 * k)
         if step is None:
             self.direction = y.new_empty(self.batch, self.N)
             self.scale, self.numerator = history.head.new_empty(2, self.batch)
@@ -196,6 +197,7 @@ class Layers:
             y=self.y,
             residual=slot(history.residual, layer),
             head=slot(history.head, head) if packs_head else None,
+            scratch=self.scratch,
             next_x=slot(history.x, layer + 1),
             next_mask=mask,
             next_residual=slot(history.residual, layer + 1),

@@ -76,7 +76,7 @@ def threshold_backward(
     given_mask,
     given_d_scores,
     grad,
-    d_head,
+    scratch,
     d_x,
     d_mask,
     d_gradient,
@@ -108,14 +108,14 @@ def threshold_backward(
         rate, valid = load_rate(tau_ptr, tau_stride, row, live)
         sound &= valid
         cut, T = recall_cut(head, row, live, k, HEAD), real_zeros(row, x)
-        seen, T, G = collect_gradient(scores, g, cut, nothing_seen(cut), T, T, d_head, row, live, rate, k)
+        seen, T, G = collect_gradient(scores, g, cut, nothing_seen(cut), T, T, scratch, row, live, rate, k)
         if LONG:
             for start in range(BLOCK, N, BLOCK):
                 u, scores, proper = take_step(x, gradient, weights, length, row, live, start + lane, N)
                 g = _incoming(u, d_x, grad, d_mask, row, start + lane, live & (start + lane < N))[1]
-                seen, T, G = collect_gradient(scores, g, cut, seen, T, G, d_head, row, live, rate, k)
+                seen, T, G = collect_gradient(scores, g, cut, seen, T, G, scratch, row, live, rate, k)
                 sound &= proper
-        summary, d_tau = head_gradient(head, d_head, row, live, cut, T, G, rate, k, HEAD, CHUNK)
+        factors, d_tau = head_gradient(head, scratch, row, live, cut, T, G, rate, k, HEAD, CHUNK)
         seen = nothing_seen(cut)
     d_length = real_zeros(row, x)
     for start in range(0, N if LONG else 1, BLOCK):
@@ -125,7 +125,9 @@ def threshold_backward(
             u, scores, _sound = take_step(x, gradient, weights, length, row, live, column, N)
             d_iterate, g = _incoming(u, d_x, grad, d_mask, row, column, inside)
         if given_mask is None:
-            mask, d_scores, seen, d_tau = block_gradient(scores, g, cut, seen, summary, d_tau, rate, k)
+            mask, d_scores, seen, d_tau = block_gradient(
+                scores, g, scratch, row, live, cut, seen, factors, d_tau, rate, k
+            )
             mask *= poison(sound, length)
         else:
             mask, d_scores = (

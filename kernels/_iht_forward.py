@@ -31,7 +31,8 @@ def inverse_unless_negligible(value):
     """1 / value, or 0 below tiny / eps."""
     if value.dtype == tl.float32:
         return tl.where(value < 2.0**-103, 0.0, 1.0 / value)
-    return tl.where(value < 2.0**-970, 0.0, 1.0 / value)
+    else:
+        return tl.where(value < 2.0**-970, 0.0, 1.0 / value)
 
 
 @triton.jit
@@ -78,6 +79,7 @@ def threshold(
     tol_ptr,
     iterations_ptr,
     head,
+    scratch,
     length_ptr,
     length_stride,
     next_x,
@@ -121,7 +123,7 @@ def threshold(
                 cut, T = extend_head(scores, cut, T, head, row, running, rate, k, HEAD)
                 sound &= proper
         if tau_ptr is not None:
-            q, c = head_mask(head, row, running, cut, T, rate, k, HEAD, CHUNK)
+            c = head_mask(head, scratch, row, running, cut, T, rate, k, HEAD, CHUNK)
         seen = nothing_seen(cut)
     for start in range(0, N if LONG else 1, BLOCK):
         column = start + lane
@@ -131,7 +133,7 @@ def threshold(
         if given_mask is not None:
             mask = load_real(given_mask, row, column, inside)
         elif tau_ptr is not None:
-            mask, seen = block_mask(scores, cut, seen, q, c, rate, k)
+            mask, seen = block_mask(scores, scratch, row, running, cut, seen, c, rate, k)
             mask *= poison(sound, length)
         else:
             chosen, _slot, seen = place(scores, cut, seen, k)

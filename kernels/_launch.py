@@ -26,7 +26,9 @@ MAX_BLOCK = 4096
 MAX_WARPS = 16
 PER_WARP = 256
 
-_COUNTERS = ("n_rows", "per_group", "k", "layer", "first_step", "last_step", "keep_mask")
+_COUNTERS = ("n_rows", "length", "per_group", "k", "layer", "first_step", "last_step", "keep_mask")
+# With more stages, a pipelined loop could load ahead of its barriers.
+_OPTIONS = {"num_stages": 1, "enable_fp_fusion": True}
 _interpreter = threading.Lock()
 
 
@@ -100,8 +102,7 @@ def launch(function: Any, n_rows: int, tile: Tile, *, programs: int | None = Non
         if (stride := name.removesuffix("ptr") + "stride") in names:
             bound[stride] = value.stride(0) if is_tensor else 0
     grid = (ceil_div(n_rows, tile["ROWS"]) if programs is None else programs,)
-    # One stage: a pipelined loop would load ahead of the barriers.
-    run(function, grid, device, dict(bound, n_rows=n_rows, num_warps=tile["num_warps"], num_stages=1))
+    run(function, grid, device, dict(bound, n_rows=n_rows, num_warps=tile["num_warps"], **_OPTIONS))
 
 
 def run(function: Any, grid: tuple[int], device: torch.device, arguments: dict[str, Any]) -> None:

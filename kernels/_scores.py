@@ -24,7 +24,7 @@ def decay(gap, rate):
 
 @triton.jit
 def clean(scores, inside):
-    """Scores (ROWS, BLOCK) with -inf for padding, NaN and +inf, and which rows had neither of the last two."""
+    """Scores (ROWS, BLOCK) with -inf for padding, NaN and +inf, and the rows without the last two."""
     proper = scores < INF
     flaws = tl.max((inside & ~proper).to(tl.int32), 1, keep_dims=True)
     return tl.where(inside & proper, scores, -INF), flaws == 0
@@ -59,7 +59,8 @@ def weighted_magnitude_backward(d_scores, a, weights, d_weights, row, column, in
         d_scores *= tl.abs(weight)
     if len(a) == 2:
         return only(size > 0, scaled((a[0] / size, a[1] / size), d_scores))
-    return (tl.where(a[0] > 0, d_scores, tl.where(a[0] < 0, -d_scores, 0.0)),)
+    else:
+        return (tl.where(a[0] > 0, d_scores, tl.where(a[0] < 0, -d_scores, 0.0)),)
 
 
 @triton.jit

@@ -77,7 +77,7 @@ def soft_row_backward(
     BLOCK: tl.constexpr,
     LONG: tl.constexpr,
 ):
-    """Only the real part of `d_mixture` counts. It is centred on the pivot's, which may hold all the weight."""
+    """Only the real part of `d_mixture` counts. It is centred on the pivot, whose weight may be 1."""
     row, live = program_rows(n_rows, ROWS)
     lane = tl.arange(0, BLOCK)[None, :]
     rate = load_rate(tau_ptr, tau_stride, row, live)[0]

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 import triton
 import triton.language as tl
-from greedy_ops.kernels._field import INF, load_real, poison, program_rows, store_real
-from greedy_ops.kernels._launch import ceil_div, kernel, launch, shared, warps_for
+from greedy_ops.kernels._field import INF, load_real, poison, program_rows, real_zeros, store_real
+from greedy_ops.kernels._launch import ceil_div, kernel, launch, shared
 from greedy_ops.kernels._scores import load_rate
 from torch import Tensor
 
-SCAN_TILE = 1024
+RUN = 16
 _FAR = tl.constexpr(1000.0)  # a finite distance whose decay is 0
 
 
@@ -42,86 +42,69 @@ def _carried(value, distance):
 
 
 @kernel
-def scan_block(
+def scan_runs(
     gaps,
     values,
     before,
     sums,
-    block_gaps,
-    block_sums,
+    run_gaps,
+    run_sums,
     n_rows,
+    length,
     width,
     ROWS: tl.constexpr,
-    LEVELS: tl.constexpr,
-    COLUMNS: tl.constexpr,
+    RUN: tl.constexpr,
     OUTERMOST: tl.constexpr,
 ):
-    """Decayed running sums of `values` (2, n_rows, width), for both directions, one block a program.
+    """Decayed running sums of `values` (2, length, width). A lane walks RUN positions of a column one way.
 
-    Without `sums`, it only writes each block's length and last sum. With it, `before` (or None) holds the
-    sums at the blocks' ends. The OUTERMOST level reads its second direction backwards, and leaves each
+    Without `sums`, it only writes each run's extent and last sum. With it, `before` (or None) holds the
+    sums at the runs' ends. The OUTERMOST level reads its second direction backwards, and leaves each
     position's own value out of its sum.
     """
-    blocks, parts = tl.cdiv(n_rows, ROWS), tl.cdiv(width, COLUMNS)
-    program = tl.full((1, 1), 0, tl.int64) + tl.program_id(0)
-    part, block, direction = program % parts, program // parts % blocks, program // parts // blocks
-    lane = tl.arange(0, ROWS)[:, None]
-    column = part * COLUMNS + tl.arange(0, COLUMNS)[None, :]
-    step = block * ROWS + lane
-    inside = (step < n_rows) & (column < width)
-    if OUTERMOST:
-        position = tl.where(direction == 0, step, n_rows - 1 - step)
-        has_previous = (step > 0) & (step < n_rows)
-        distance = tl.where(step > 0, load_real(gaps, direction, position + direction, has_previous), INF)
-        previous = position + 2 * direction - 1
-        running = _carried(
-            load_real(values, direction, previous * width + column, inside & has_previous), distance
-        )
-    else:
-        position = step
-        distance = load_real(gaps, direction, step, step < n_rows)
-        running = load_real(values, direction, step * width + column, inside)
-    for level in tl.static_range(LEVELS):
-        source = tl.maximum(lane - (1 << level), 0)
-        reaches = lane >= (1 << level)
-        earlier = tl.gather(running, tl.broadcast_to(source, running.shape), 0)
-        running += tl.where(reaches, _carried(earlier, distance), 0.0)
-        distance += tl.where(reaches, tl.gather(distance, source, 0), 0.0)
+    lane, live = program_rows(n_rows, ROWS)
+    runs = tl.cdiv(length, RUN)
+    column, run, direction = lane % width, lane // width % runs, lane // width // runs
+    running, extent = real_zeros(lane, values), real_zeros(lane, values)
+    if before is not None:
+        running = load_real(before, direction, (run - 1) * width + column, live & (run > 0))
+    for offset in range(0, tl.minimum(length, RUN)):
+        step = run * RUN + offset
+        inside = live & (step < length)
+        if OUTERMOST:
+            position = tl.where(direction == 0, step, length - 1 - step)
+            gap = load_real(gaps, direction, position + direction, inside & (step > 0))
+        else:
+            position = step
+            gap = load_real(gaps, direction, step, inside)
+        carried = _carried(running, gap)
+        running = carried + load_real(values, direction, position * width + column, inside)
+        extent += gap
+        if sums is not None:
+            store_real(sums, direction, position * width + column, carried if OUTERMOST else running, inside)
     if sums is None:
-        last = lane == ROWS - 1
-        store_real(block_gaps, direction, block + 0 * lane, distance, last & (part == 0))
-        store_real(block_sums, direction, block * width + column + 0 * lane, running, last & (column < width))
-    else:
-        if before is not None:
-            carry = load_real(before, direction, (block - 1) * width + column, (block > 0) & (column < width))
-            running += _carried(carry, distance)
-        store_real(sums, direction, position * width + column, running, inside)
+        store_real(run_gaps, direction, run, extent, live & (column == 0))
+        store_real(run_sums, direction, run * width + column, running, live)
 
 
 def _scan(gaps: Tensor, values: Tensor, *, outermost: bool) -> Tensor:
+    """Sums up each run, scans those sums, and then walks each run again from the sum before it."""
     _, length, width = values.shape
-    columns = min(1 << (width - 1).bit_length(), 16)
-    rows = max(SCAN_TILE // columns, 2)
-    tile = {
-        "ROWS": rows,
-        "LEVELS": rows.bit_length() - 1,
-        "COLUMNS": columns,
-        "OUTERMOST": outermost,
-        "num_warps": warps_for(SCAN_TILE),
-    }
-    blocks = ceil_div(length, rows)
+    runs = ceil_div(length, RUN)
+    tile = {"ROWS": 128, "RUN": RUN, "OUTERMOST": outermost, "num_warps": 4}
 
-    def run(**buffers: Tensor | None) -> None:
-        programs = 2 * blocks * ceil_div(width, columns)
-        launch(scan_block, length, tile, programs=programs, gaps=gaps, values=values, width=width, **buffers)
+    def walk(**buffers: Tensor | None) -> None:
+        launch(
+            scan_runs, 2 * runs * width, tile, gaps=gaps, values=values, length=length, width=width, **buffers
+        )
 
     before = None
-    if blocks > 1:
-        block_gaps, block_sums = _both_ways(values, blocks), _both_ways(values, blocks, width)
-        run(before=None, sums=None, block_gaps=block_gaps, block_sums=block_sums)
-        before = _scan(block_gaps, block_sums, outermost=False)
+    if runs > 1:
+        run_gaps, run_sums = _both_ways(values, runs), _both_ways(values, runs, width)
+        walk(before=None, sums=None, run_gaps=run_gaps, run_sums=run_sums)
+        before = _scan(run_gaps, run_sums, outermost=False)
     sums = _both_ways(values, length, width)
-    run(before=before, sums=sums, block_gaps=None, block_sums=None)
+    walk(before=before, sums=sums, run_gaps=None, run_sums=None)
     return sums
 
 
@@ -131,7 +114,7 @@ def _both_ways(like: Tensor, length: int, *width: int) -> Tensor:
 
 
 class SortedRows:
-    """Rows of scores in the order `order` (B, N). Every other tensor here is in that order, as (B, N, ...)."""
+    """Rows of scores in the order `order` (B, N). Other tensors here are in that order, as (B, N, ...)."""
 
     def __init__(self, ordered: Tensor, order: Tensor, tau: Tensor) -> None:
         batch, n = order.shape
@@ -171,7 +154,7 @@ class SortedRows:
         return self.weight[:, :k] / Z[:, :k].clamp(min=1)
 
     def backward(self, values: Tensor, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The gradients of the scores, the sorted values and tau, given that of `softsort @ values` (B, k, D).
+        """The gradients of the scores, the sorted values and tau, from that of `softsort @ values`.
 
         The logits' gradient is K_il <left_i, right_l>, with right = (values, 1) and left = (g, -mu) / Z.
         """
@@ -221,7 +204,7 @@ def sorted_mask(scores: Tensor, tau: Tensor, k: int, out: Tensor) -> None:
 
 
 def sorted_mask_backward(scores: Tensor, tau: Tensor, k: int, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The gradients of the scores and tau, and the mask, which is the gradient of `sum(softsort @ grad)` in `grad`."""
+    """The gradients of the scores and tau, and the mask: all three differentiate `sum(softsort @ grad)`."""
     rows = sort_rows(scores, tau)
     d_scores, mask, d_tau = rows.backward(rows.sort(grad.unsqueeze(-1)), grad.new_ones(grad.shape[0], k, 1))
     return d_scores, d_tau, rows.unsort(mask, torch.empty_like(mask)).squeeze(-1)

@@ -164,7 +164,7 @@ def pursue(
     SPAN: tl.constexpr,
     LONG: tl.constexpr,
 ):
-    """Runs some steps, and after step k writes the solution. `count_ptr` holds the atoms taken, or -1 for NaN.
+    """Runs some steps, and after step k writes the solution. `count_ptr` counts atoms, or is -1 for NaN.
 
     `correlation` is A^H y with a `gram`, A^H r without, or None. `atoms` is A transposed.
     """

@@ -57,7 +57,7 @@ class _Reverse:
         self.d_x, self.d_gradient = y.new_zeros(batch, layers.N), y.new_empty(batch, layers.N)
         self.d_mask = real.new_zeros(batch, layers.N) if layers.step is None else None
         self.d_length, self.d_tau = real.new_empty(n_layers, batch), real.new_empty(n_layers, batch)
-        self._d_residual, self._d_head = torch.empty_like(y), real.new_empty(batch, layers.k)
+        self._d_residual = torch.empty_like(y)
 
     def undo(self, layer: int, grad: Tensor | None) -> None:
         """`grad` is the gradient of this layer's iterate as an output, if it is one."""
@@ -120,7 +120,7 @@ class _Reverse:
             head=self.history.head[:, head],
             given_mask=mask,
             given_d_scores=d_scores,
-            d_head=self._d_head,
+            scratch=layers.scratch,
             d_weights=self.d_weights.rows(layer),
             d_tau_ptr=d_tau,
             k=layers.k,

@@ -31,6 +31,7 @@ def mask_forward(
     tau_stride,
     mask,
     head,
+    scratch,
     n_rows,
     N,
     k,
@@ -44,13 +45,13 @@ def mask_forward(
     row, live = program_rows(n_rows, ROWS)
     rate, valid = load_rate(tau_ptr, tau_stride, row, live)
     block, cut, T, sound = scan_scores(scores, head, row, live, rate, N, k, BLOCK, HEAD, LONG)
-    q, c = head_mask(head, row, live, cut, T, rate, k, HEAD, CHUNK)
+    c = head_mask(head, scratch, row, live, cut, T, rate, k, HEAD, CHUNK)
     seen = nothing_seen(cut)
     for start in range(0, N if LONG else 1, BLOCK):
         column = start + tl.arange(0, BLOCK)[None, :]
         if LONG:
             block = load_scores(scores, row, live, column, N)[0]
-        values, seen = block_mask(block, cut, seen, q, c, rate, k)
+        values, seen = block_mask(block, scratch, row, live, cut, seen, c, rate, k)
         store_real(mask, row, column, values * poison(valid & sound, T), live & (column < N))
 
 
@@ -61,7 +62,7 @@ def mask_backward(
     tau_stride,
     head,
     grad,
-    d_head,
+    scratch,
     d_scores,
     d_tau_ptr,
     n_rows,
@@ -73,7 +74,7 @@ def mask_backward(
     CHUNK: tl.constexpr,
     LONG: tl.constexpr,
 ):
-    """The gradients of the scores and tau, from the recorded `head`. `d_head` is scratch."""
+    """The gradients of the scores and tau, from the recorded `head`."""
     row, live = program_rows(n_rows, ROWS)
     lane = tl.arange(0, BLOCK)[None, :]
     rate, sound = load_rate(tau_ptr, tau_stride, row, live)
@@ -83,16 +84,18 @@ def mask_backward(
     for start in range(0, N if LONG else 1, BLOCK):
         block, proper = load_scores(scores, row, live, start + lane, N)
         g = load_real(grad, row, start + lane, live & (start + lane < N))
-        seen, T, G = collect_gradient(block, g, cut, seen, T, G, d_head, row, live, rate, k)
+        seen, T, G = collect_gradient(block, g, cut, seen, T, G, scratch, row, live, rate, k)
         sound &= proper
-    summary, d_tau = head_gradient(head, d_head, row, live, cut, T, G, rate, k, HEAD, CHUNK)
+    factors, d_tau = head_gradient(head, scratch, row, live, cut, T, G, rate, k, HEAD, CHUNK)
     seen = nothing_seen(cut)
     for start in range(0, N if LONG else 1, BLOCK):
         inside = live & (start + lane < N)
         if LONG:
             block = load_scores(scores, row, live, start + lane, N)[0]
             g = load_real(grad, row, start + lane, inside)
-        _mask, d_block, seen, d_tau = block_gradient(block, g, cut, seen, summary, d_tau, rate, k)
+        _mask, d_block, seen, d_tau = block_gradient(
+            block, g, scratch, row, live, cut, seen, factors, d_tau, rate, k
+        )
         store_real(d_scores, row, start + lane, d_block * poison(sound, T), inside)
     tl.store(d_tau_ptr + row, d_tau * rate * poison(sound, T), live)
 
@@ -118,6 +121,7 @@ def forward(scores: Tensor, tau: Tensor, k: int, *, out: Buffers, tape: Buffers)
         tau_ptr=shared(tau, batch),
         mask=out[0],
         head=head,
+        scratch=torch.empty_like(head),
         N=n,
         k=k,
     )
@@ -138,7 +142,7 @@ def backward(
         tau_ptr=shared(tau, batch),
         head=tape[0],
         grad=grad,
-        d_head=torch.empty_like(tape[0]),
+        scratch=scores.new_empty(batch, 2 * k),
         d_scores=d_scores,
         d_tau_ptr=d_tau,
         N=n,
