@@ -52,7 +52,7 @@ class Environment:
         self.run("python", PROBE, "files", checkout)
         self.run("python", PROBE, "recover", GREEDY_OPS_BACKEND="native")
         self.run("python", PROBE, "recover", GREEDY_OPS_BACKEND="triton", TRITON_INTERPRET="1")
-        expect(self.run("greedy-ops", "demo"), "native", "PSNR")
+        expect(self.run("greedy-ops", "demo", "--epochs", "1"), "back end: native", "PSNR")
 
 
 def expect(output: str, *phrases: str) -> None:
