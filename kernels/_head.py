@@ -93,7 +93,7 @@ def place(scores, cut, seen, k):
 
 
 @triton.jit
-def loascratch(head, row, live, slot, k):
+def load_head(head, row, live, slot, k):
     inside = live & (slot < k)
     return tl.where(inside, load_real(head, row, slot, inside), -INF)
 
@@ -124,9 +124,9 @@ def start_head(scores, head, row, live, rate, k, HEAD: tl.constexpr):
 
 
 @triton.jit
-def extenscratch(scores, old_cut, T, head, row, live, rate, k, HEAD: tl.constexpr):
+def extend_head(scores, old_cut, T, head, row, live, rate, k, HEAD: tl.constexpr):
     """The cut and T after one more block. T is rescaled to the new threshold, as in an online softmax."""
-    earlier = loascratch(head, row, live, tl.arange(0, HEAD)[None, :], k)
+    earlier = load_head(head, row, live, tl.arange(0, HEAD)[None, :], k)
     cut = _find_cut(scores, earlier, old_cut[0], k)
     kept, new_slot, seen = place(earlier, cut, nothing_seen(cut), k)
     chosen, slot, _ = place(scores, cut, seen, k)
@@ -142,7 +142,7 @@ def extenscratch(scores, old_cut, T, head, row, live, rate, k, HEAD: tl.constexp
 def recall_cut(head, row, live, k, HEAD: tl.constexpr):
     """The cut of a head that a forward pass recorded."""
     slot = tl.arange(0, HEAD)[None, :]
-    s = loascratch(head, row, live, slot, k)
+    s = load_head(head, row, live, slot, k)
     threshold = tl.min(tl.where(slot < k, s, INF), 1, keep_dims=True)
     return threshold, _count((s == threshold) & (slot < k))
 
@@ -168,12 +168,12 @@ def _publish(scratch, row, live, offset, values, k):
 def head_mask(head, scratch, row, live, cut, T, rate, k, HEAD: tl.constexpr, CHUNK: tl.constexpr):
     """Writes the head's mask to `scratch`, and returns c."""
     slot = tl.arange(0, HEAD)[None, None, :]
-    s = loascratch(head, row[:, :, None], live[:, :, None], slot, k)
+    s = load_head(head, row[:, :, None], live[:, :, None], slot, k)
     q = tl.full((row.shape[0], HEAD), 0, T.dtype)
     c = tl.full(T.shape, 0, T.dtype)
     for first in range(0, k, CHUNK):
         i = first + tl.arange(0, CHUNK)[None, :, None]
-        s_i = loascratch(head, row[:, :, None], live[:, :, None], i, k)
+        s_i = load_head(head, row[:, :, None], live[:, :, None], i, k)
         P, _distance, share, _height = _softsort_rows(s_i, s, i == slot, cut, T, rate)
         q += tl.sum(P, 1)
         c += tl.sum(share, 1)
@@ -203,7 +203,7 @@ def head_gradient(head, scratch, row, live, cut, T, G, rate, k, HEAD: tl.constex
     """Writes the head's ds and mask to `scratch`. Returns the tail's two factors, and tau * d_tau so far."""
     tl.debug_barrier()
     slot = tl.arange(0, HEAD)[None, None, :]
-    s = loascratch(head, row[:, :, None], live[:, :, None], slot, k)
+    s = load_head(head, row[:, :, None], live[:, :, None], slot, k)
     h = load_real(scratch, row[:, :, None], slot, live[:, :, None] & (slot < k))
     q = tl.full((row.shape[0], HEAD), 0, T.dtype)
     ds = q
@@ -212,7 +212,7 @@ def head_gradient(head, scratch, row, live, cut, T, G, rate, k, HEAD: tl.constex
     d_tau = c
     for first in range(0, k, CHUNK):
         i = first + tl.arange(0, CHUNK)[None, :, None]
-        s_i = loascratch(head, row[:, :, None], live[:, :, None], i, k)
+        s_i = load_head(head, row[:, :, None], live[:, :, None], i, k)
         P, distance, share, height = _softsort_rows(s_i, s, i == slot, cut, T, rate)
         mu = tl.sum(P * h, 2, keep_dims=True) + share * G[:, :, None]
         # The gradients of the logits: one by one in the head, and summed over the tail.
@@ -253,7 +253,7 @@ def scan_scores(
     if LONG:
         for start in range(BLOCK, N, BLOCK):
             block, proper = load_scores(scores, row, live, start + lane, N)
-            cut, T = extenscratch(block, cut, T, head, row, live, rate, k, HEAD)
+            cut, T = extend_head(block, cut, T, head, row, live, rate, k, HEAD)
             sound &= proper
     return first, cut, T, sound
 
@@ -277,11 +277,11 @@ def rank_head(
     hard = tl.full((ROWS, 1), 0, scores[0].dtype.element_ty)
     block, cut, _T, _sound = scan_scores(scores, head, row, live, hard, N, k, BLOCK, HEAD, LONG)
     slots = tl.arange(0, HEAD)[None, None, :]
-    s = loascratch(head, row[:, :, None], live[:, :, None], slots, k)
+    s = load_head(head, row[:, :, None], live[:, :, None], slots, k)
     rank = tl.full((ROWS, HEAD), 0, tl.int32)
     for first in range(0, k, CHUNK):
         i = first + tl.arange(0, CHUNK)[None, :, None]
-        s_i = loascratch(head, row[:, :, None], live[:, :, None], i, k)
+        s_i = load_head(head, row[:, :, None], live[:, :, None], i, k)
         rank += tl.sum(((s_i > s) | ((s_i == s) & (i < slots))).to(tl.int32), 1)
     tl.debug_barrier()
     _publish(head, row, live, 0, rank, k)

@@ -68,7 +68,7 @@ def scan_runs(
     running, extent = real_zeros(lane, values), real_zeros(lane, values)
     if before is not None:
         running = load_real(before, direction, (run - 1) * width + column, live & (run > 0))
-    for offset in range(0, tl.minimum(length, RUN)):
+    for offset in range(tl.minimum(length, RUN)):
         step = run * RUN + offset
         inside = live & (step < length)
         if OUTERMOST:
