@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import torch
 
-from bench.cases.hard_solvers import DropIn, Iht, Omp
+from bench.cases.hard_solvers import DropIn, Iht, Omp, Pursuit
 from bench.cases.least_squares import LeastSquares
 from bench.cases.selection import Apply, Selection
-from bench.cases.soft_solvers import SOFT_IHT, SOFT_OMP
+from bench.cases.soft_solvers import SOFT_IHT, SOFT_OMP, SoftSolver
 from bench.harness.race import Race, Target, each
 
 NO_SLOWER = Target(1)
@@ -20,6 +20,7 @@ MASKED = LeastSquares(200, 400, 15, 512)
 PROJECTED = LeastSquares(200, 400, 15, 256, "rows", 0.1)
 OMP = Omp(64, 256, 8, 1024)
 IHT = Iht(200, 400, 15, 256)
+PURSUITS = ("htp", "cosamp", "subspace_pursuit")
 EVERY_KERNEL = [MASK, FIRST_ROW, ROWS, APPLY, MASKED, PROJECTED, OMP, IHT, SOFT_OMP, SOFT_IHT]
 
 
@@ -32,6 +33,14 @@ EVERY_KERNEL = [MASK, FIRST_ROW, ROWS, APPLY, MASKED, PROJECTED, OMP, IHT, SOFT_
         Race(LeastSquares(100, 400, 15, 256, selection, tau, backward), "plain", NO_SLOWER)
         for selection, tau in [("real mask", 1e-3), ("real mask", 0.1), ("rows", 0.1)]
         for backward in (False, True)
+    ],
+    *[Race(Pursuit(200, 400, 15, 1024, name), "plain", NO_SLOWER) for name in PURSUITS],
+    *[
+        Race(
+            SoftSolver(64, 256, 8, 64, f"soft_{name}", tau, {"n_iter": 5, "ridge": 1e-3}), "plain", NO_SLOWER
+        )
+        for name in PURSUITS
+        for tau in (1e-3, 0.1)
     ],
     *[
         Race(DropIn(200, 400, 15, batch, name, dtype=torch.float64), "sklearn", NO_SLOWER)

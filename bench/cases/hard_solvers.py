@@ -154,3 +154,18 @@ class Iht(HardSolver):
             "cache": entries * self.dtype.itemsize,
             "memory": self.traffic,
         }
+
+
+@dataclasses.dataclass
+class Pursuit(HardSolver):
+    name: str  # "htp", "cosamp" or "subspace_pursuit"
+    n_iter: int = 5  # so few that our early stop gains little on a peer that has none
+
+    def describe(self) -> list[str]:
+        return [self.sizes(self.name), f"{self.n_iter} iterations"]
+
+    def ours(self) -> Tensor:
+        return getattr(greedy_ops, self.name)(self.A, self.y, self.k, n_iter=self.n_iter)
+
+    def formula(self, A: Tensor, y: Tensor, top: plain.Top = plain.top) -> Tensor:
+        return getattr(plain, self.name)(A, y, self.k, self.n_iter, top)

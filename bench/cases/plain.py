@@ -3,6 +3,7 @@
 They share no code with greedy_ops. Signals are rows, and `A` is one matrix.
 """
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -142,3 +143,67 @@ def soft_iht(
         u = x + step * ((y - x @ A.T) @ A.conj())
         x = mask((weights * u).abs(), k, tau) * u
     return x
+
+
+def htp(A: Tensor, y: Tensor, k: int, n_iter: int, top: Top = top) -> Tensor:
+    x = y.new_zeros(len(y), A.shape[1])
+    for _ in range(n_iter):
+        x = lstsq_on(A, y, top((x + (y - x @ A.T) @ A.conj()).abs(), k))
+    return x
+
+
+def _widened_fit(A: Tensor, y: Tensor, x: Tensor, count: int, top: Top) -> Tensor:
+    """Least squares on the support of x and the best `count` atoms, which may overlap it."""
+    merged = (x != 0).scatter(-1, top(((y - x @ A.T) @ A.conj()).abs(), count), True)
+    taken, support = merged.to(torch.uint8).topk(int(merged.sum(-1).max()))
+    columns = A.T.contiguous()[support] * taken.unsqueeze(-1)
+    gram = columns.conj() @ columns.mT + torch.diag_embed(1 - taken)
+    values = torch.linalg.solve(gram, (columns.conj() @ y.unsqueeze(-1)).squeeze(-1))
+    return torch.zeros_like(x).scatter_(-1, support, values)
+
+
+def cosamp(A: Tensor, y: Tensor, k: int, n_iter: int, top: Top = top) -> Tensor:
+    x = y.new_zeros(len(y), A.shape[1])
+    for _ in range(n_iter):
+        x = threshold(_widened_fit(A, y, x, 2 * k, top), k, top)
+    return x
+
+
+def subspace_pursuit(A: Tensor, y: Tensor, k: int, n_iter: int, top: Top = top) -> Tensor:
+    x = y.new_zeros(len(y), A.shape[1])
+    for _ in range(n_iter):
+        x = lstsq_on(A, y, top(_widened_fit(A, y, x, k, top).abs(), k))
+    return x
+
+
+def _soft_pursuit(
+    A: Tensor,
+    y: Tensor,
+    k: int,
+    tau: float,
+    weights: Tensor,
+    n_iter: int,
+    ridge: float,
+    added: int,
+    refit: bool,
+) -> Tensor:
+    def select(quantity: Tensor, count: int) -> Tensor:
+        return soft_topk_mask((weights * quantity).abs(), count, tau)
+
+    def fit(mask: Tensor, guess: Tensor) -> Tensor:
+        mask = torch.where(mask > 1e-10, mask, 0.0)  # the rest would only make subnormal numbers
+        return guess + ridge_lstsq(A, y - guess @ A.T, mask, ridge)
+
+    x = y.new_zeros(len(y), A.shape[1])
+    mask = x.real
+    for _ in range(n_iter):
+        gradient = (y - x @ A.T) @ A.conj()
+        u = fit(mask + select(gradient, added * k), x) if added else x + gradient
+        mask = select(u, k)
+        x = fit(mask, mask * u) if refit else mask * u
+    return x
+
+
+soft_htp = functools.partial(_soft_pursuit, added=0, refit=True)
+soft_cosamp = functools.partial(_soft_pursuit, added=2, refit=False)
+soft_subspace_pursuit = functools.partial(_soft_pursuit, added=1, refit=True)

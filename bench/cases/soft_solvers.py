@@ -11,9 +11,9 @@ from torch import Tensor
 import greedy_ops
 from bench.cases import plain
 from bench.cases.answers import JUDGED_ROWS, row_errors, widen
-from bench.cases.sensing import Sensing
+from bench.cases.sensing import Sensing, loss
 
-TRAINING_STEPS = 200
+TRAINING_STEPS = 600
 
 _trained_weights: dict[str, Tensor] = {}
 
@@ -22,7 +22,7 @@ _trained_weights: dict[str, Tensor] = {}
 class SoftSolver(Sensing):
     name: str
     tau: float = 1e-3
-    options: dict[str, Any] = dataclasses.field(default_factory=dict)  # `step` and `n_iter`
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)  # `step`, `n_iter` and `ridge`
     trained: bool = False
     backward: bool = True
 
@@ -31,6 +31,7 @@ class SoftSolver(Sensing):
             self.sizes(self.name),
             f"{self.options['n_iter']} layers" if "n_iter" in self.options else "",
             "step None" if self.options.get("step", 0) is None else "",
+            f"ridge {self.options['ridge']:g}" if "ridge" in self.options else "",
             f"tau {self.tau:g}",
             "trained" if self.trained else "",
             "" if self.backward else "forward",
@@ -45,18 +46,10 @@ class SoftSolver(Sensing):
             self.weights = _trained_weights[self.label]
 
     def _train(self) -> Tensor:
-        """The start of the paper's training, on other signals of the same structure."""
-        x, y = self.draw(1024, seed=1)
-        weights = self.weights.clone().requires_grad_()
-        optimizer = torch.optim.RMSprop([weights], lr=1e-2)
-        for rows in torch.randint(len(x), (TRAINING_STEPS, 64)):
-            optimizer.zero_grad()
-            _loss(self._solve(self.A, y[rows], weights), x[rows]).backward()
-            torch.nn.utils.clip_grad_norm_(weights, 1.0)
-            optimizer.step()
-        before, after = (_loss(self._solve(self.A, self.y, w), self.x) for w in (self.weights, weights))
+        weights = self.train(functools.partial(self._solve, self.A), TRAINING_STEPS)
+        before, after = (loss(self._solve(self.A, self.y, w), self.x) for w in (self.weights, weights))
         assert after < before / 2, f"training took the loss only from {before:.2e} to {after:.2e}"
-        return weights.detach()
+        return weights
 
     def _solve(self, A: Tensor, y: Tensor, weights: Tensor) -> Tensor:
         return getattr(greedy_ops, self.name)(A, y, self.k, tau=self.tau, weights=weights, **self.options)
@@ -69,7 +62,7 @@ class SoftSolver(Sensing):
         x = solve(A, y, weights)
         if not self.backward:
             return [x]
-        return [x.detach(), *torch.autograd.grad(_loss(x, self.x[: len(x)]), weights)]
+        return [x.detach(), *torch.autograd.grad(loss(x, self.x[: len(x)]), weights)]
 
     def ours(self) -> list[Tensor]:
         return self._passes(self._solve, self.A, self.y, self.weights)
@@ -111,10 +104,6 @@ class SoftSolver(Sensing):
         layers, atoms = (self.k, self.k / 2) if self.name == "soft_omp" else (self.options["n_iter"], self.k)
         entries = self.batch * self.n * (self.m + (layers - 1) * min(atoms, self.m))
         return self.operations(entries)
-
-
-def _loss(estimate: Tensor, x: Tensor) -> Tensor:
-    return (estimate.real - x.real).square().sum(-1).mean()
 
 
 _FOURIER: dict[str, Any] = {"matrix": "Fourier", "dtype": torch.complex64}
