@@ -45,6 +45,12 @@ def selection_scores(quantity: Tensor, weights: Tensor | None, layer: int) -> Te
     return quantity.abs() if weights is None else quantity.abs() * at_layer(weights, layer).abs()
 
 
+def by_signal(values: Tensor, n_signals: int) -> Tensor:
+    """Values (G, ...) of the matrices, as (B?, ...)."""
+    groups = values.shape[0]
+    return values.repeat_interleave(n_signals // groups, 0) if groups > 1 else values
+
+
 def products(A: Tensor | Products) -> Products:
     return Matrices(A) if isinstance(A, Tensor) else A
 

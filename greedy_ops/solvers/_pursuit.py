@@ -17,7 +17,7 @@ from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.ops.masked_lstsq import MASKED_LSTSQ
 from greedy_ops.ops.soft_topk_mask import SOFT_TOPK_MASK
 from greedy_ops.solvers import _conjugate_gradients
-from greedy_ops.solvers._problem import Problem, Products, check_tolerance, selection_scores
+from greedy_ops.solvers._problem import Problem, Products, by_signal, check_tolerance, selection_scores
 from greedy_ops.solvers.iht import _Iterate as Iterate
 from greedy_ops.solvers.omp import check_steps
 from greedy_ops.solvers.result import report
@@ -128,12 +128,6 @@ def pursue(
         return_path=return_path,
         full_output=full_output,
     )
-
-
-def by_signal(values: Tensor, n_signals: int) -> Tensor:
-    """Values (G, ...) of the matrices, as (B?, ...)."""
-    groups = values.shape[0]
-    return values.repeat_interleave(n_signals // groups, 0) if groups > 1 else values
 
 
 def _check_softness(problem: Problem, softness: tuple[Scalar, float] | None) -> tuple[Tensor, float]:

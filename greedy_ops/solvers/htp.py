@@ -10,8 +10,8 @@ from greedy_ops._arguments import ArrayLike, Scalar
 from greedy_ops.backends import modes
 from greedy_ops.backends.plain.linalg import Matrices, inner
 from greedy_ops.ops._signature import check_values
-from greedy_ops.solvers._problem import MatrixLike, Problem, Products
-from greedy_ops.solvers._pursuit import Iterate, Pursuit, by_signal, pursue
+from greedy_ops.solvers._problem import MatrixLike, Problem, Products, by_signal
+from greedy_ops.solvers._pursuit import Iterate, Pursuit, pursue
 
 
 def _advance(pursuit: Pursuit, current: Iterate) -> Iterate:

@@ -18,6 +18,7 @@ from greedy_ops.solvers._problem import (
     PerLayer,
     Problem,
     Products,
+    by_signal,
     check_tolerance,
     products,
     selection_scores,
@@ -150,10 +151,7 @@ def omp(
 
 def _normalized_weights(problem: Problem) -> Tensor:
     norms = products(problem.A).column_norms()
-    inverse = torch.where(norms == 0, 0.0, 1 / norms)
-    groups = inverse.shape[0]
-    if groups > 1:
-        inverse = inverse.repeat_interleave(problem.y.shape[0] // groups, 0)
+    inverse = by_signal(torch.where(norms == 0, 0.0, 1 / norms), problem.y.shape[0])
     return inverse.unsqueeze(0) if problem.weights is None else problem.weights * inverse
 
 

@@ -19,7 +19,8 @@ class Status(enum.IntEnum):
     Attributes:
         COMPLETED: It ran all `k` steps or `n_iter` iterations.
         CONVERGED: Its residual norm is within `tol`.
-        EXHAUSTED: OMP stopped early, since no atom that it may take improves the fit beyond rounding.
+        EXHAUSTED: It stopped early with nothing to gain beyond rounding: no atom improves OMP's fit, or a
+            pursuit's iterate fits or repeats.
         DIVERGED: Its residual is not finite, or over twice those of both zero and `x0`. Lower the step.
         INVALID: Its input holds NaN or infinity, so its solution is NaN.
     """
