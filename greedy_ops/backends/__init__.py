@@ -6,12 +6,13 @@ what such a module holds. The "torch" back end is each primitive's own plain def
 
 import contextlib
 import functools
-import importlib
+import importlib.util
 import os
 import sys
 import threading
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from types import ModuleType
 
 import torch
@@ -61,23 +62,25 @@ def why_missing(name: str) -> str | None:
 
 @functools.cache
 def _load_error(name: str) -> str | None:
+    root = Path(__file__).parents[2]
+    checkout = f"greedy_ops was imported from the source checkout {root}"
+    remedy = "Run from another directory to use an installed copy, or"
     try:
         importlib.import_module("greedy_ops._C" if name == "native" else "triton")
     except ImportError as error:
         if name == "triton":
             return f"Triton cannot be imported ({error}). Install it with: pip install triton"
-        package = os.path.dirname(os.path.dirname(__file__))
-        root = os.path.dirname(package)
-        if os.path.exists(os.path.join(root, "csrc")):
+        if (root / "csrc").is_dir():
             return (
-                f"greedy_ops was imported from the source checkout {root}, which holds no built C++ core "
-                f"({error}). Run from another directory to use an installed copy, or build it in place "
-                "with a C++17 compiler: pip install -e ."
+                f"{checkout}, which holds no built C++ core ({error}). "
+                f"{remedy} build it in place with a C++17 compiler: pip install -e ."
             )
         return (
             f"the C++ core was not built or does not load ({error}). Install a C++17 compiler "
             "(g++ or clang++), then reinstall greedy-ops with pip's --no-cache-dir"
         )
+    if importlib.util.find_spec(_PACKAGES[name]) is None:
+        return f"{checkout}, where its Triton kernels are not part of the package. {remedy}: pip install -e ."
     return None
 
 
