@@ -299,7 +299,7 @@ def _omp(A: Tensor, y: Tensor, k: int, weights: Any, sorter: _Sorter) -> list[Te
         rows.append(sorter(v, 1, n))
         Pi = torch.cat(rows, dim=-2).to(A.dtype)
         B = A @ Pi.mT
-        w = _times(torch.linalg.pinv(B), y)
+        w = _least_squares(B, y)
         x = _times(Pi.mT, w)
         iterates.append(x)
     return iterates
@@ -337,6 +337,13 @@ def _iht(
         damping = torch.where(undo, damping / 2, 1)
         iterates.append(x)
     return iterates
+
+
+def _least_squares(B: Tensor, y: Tensor) -> Tensor:
+    """The solution of least norm. Refining it once keeps the derivative accurate if B is ill-conditioned."""
+    inverse = torch.linalg.pinv(B)
+    w = _times(inverse, y)
+    return w + _times(inverse, y - _times(B, w))
 
 
 def _line_search(A: Tensor, p: Tensor) -> Tensor:
