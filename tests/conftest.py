@@ -86,6 +86,10 @@ def backend(request, kernel_calls):
     on_gpu = name == "triton" and request.config.getoption("device") == "cuda"
     device = torch.device("cuda") if on_gpu else contextlib.nullcontext()
     with use_backend(name), _poisoned_allocations(), device:
+        if name == "triton" and not on_gpu:
+            from triton_checks import interpreter
+
+            interpreter.accelerate()
         yield name
     ran = {call[0] for call in kernel_calls}
     assert ran <= {name}, f"asked for {name}, but {ran} ran"

@@ -1,7 +1,6 @@
 """A sample call of every op and solver, its counterpart in the reference, and how the two are compared."""
 
 import dataclasses
-import functools
 import math
 import os
 import subprocess
@@ -13,7 +12,7 @@ import pytest
 import torch
 
 import greedy_ops
-from greedy_ops import reference
+from greedy_ops import nn, reference
 
 REAL = (torch.float32, torch.float64)
 COMPLEX = (torch.complex64, torch.complex128)
@@ -27,6 +26,7 @@ SYSTEMS = LEAST_SQUARES + SOLVERS
 SOFT = SELECTIONS + SOFT_SOLVERS
 EVERY_VARIANT = SELECTIONS + SYSTEMS
 EVERY_FUNCTION = tuple(name for name in EVERY_VARIANT if "-" not in name)
+NETS = ("OMPNet", "IHTNet")
 
 every_variant = pytest.mark.parametrize("name", EVERY_VARIANT)
 every_function = pytest.mark.parametrize("name", EVERY_FUNCTION)
@@ -168,7 +168,11 @@ class Call:
         """For the output of a tracked call."""
         leaves = self.differentiable
         grads = torch.autograd.grad(
-            output, list(leaves.values()), cotangent.to(output.dtype), materialize_grads=True
+            output,
+            list(leaves.values()),
+            cotangent.to(output.dtype),
+            retain_graph=True,
+            materialize_grads=True,
         )
         return dict(zip(leaves, grads, strict=True))
 
@@ -216,6 +220,36 @@ def sample(name, dtype=torch.float64, *, batch=(2,), m=8, N=11, k=3, tau=0.3, n_
     return Call(function, getattr(greedy_ops, function), arguments | options)
 
 
+def _net_solver_call(name, dtype, **options):
+    if name == "OMPNet":
+        return sample("soft_omp", dtype, **options)
+    return sample("soft_iht", dtype, x0=None, **options).replace(step=0.4)
+
+
+def _net_of(name, call, **options):
+    if name == "IHTNet":
+        options |= {"n_layers": call["n_iter"], "step": call["step"]}
+    return getattr(nn, name)(call["A"], call["k"], tau=call["tau"], weights=call["weights"], **options)
+
+
+def build_net(name, **options):
+    """A net, and measurements for it."""
+    call = _net_solver_call(name, torch.float64)
+    return _net_of(name, call, **options), call["y"]
+
+
+def sample_net(name, dtype=torch.float64, **options):
+    """A call that runs a net on its tensors, and whose reference is the paper's solver."""
+    call = _net_solver_call(name, dtype, **options)
+    net = _net_of(name, call)
+
+    def run(A, y, weights, tau, **_):
+        state = net.to(A.device).state_dict() | {"A": A, "weights": weights, "base_tau": tau}
+        return torch.func.functional_call(net, state, y)
+
+    return call.through(run)
+
+
 def tolerance(dtype, key="output"):
     """Relative to the largest entry. A gradient passes through the computation twice, and gets ten times."""
     return (1e-12 if dtype.to_real() == torch.float64 else 1e-5) * (1 if key == "output" else 10)
@@ -248,8 +282,9 @@ def assert_finite(results):
 def assert_backward_stable(call, *, least_judged=0.9):
     """Values and gradients match the reference, to within what moving the inputs by 32 eps does to it.
 
-    This is the yardstick where a small tau or coherent atoms amplify rounding. A signal that such a move
-    changes by over 0.1 % sits on a near-tie and is not judged; `least_judged` of the batch must remain.
+    This is the yardstick where a small tau or coherent atoms amplify rounding. A signal sits on a near-tie,
+    and is not judged, if such a move changes its result by 0.1 % or its gradient by 1 %. At least the
+    share `least_judged` of the batch must remain.
     """
     dtype = call[call.signal].dtype
     exact = call.exact()
@@ -266,15 +301,25 @@ def assert_backward_stable(call, *, least_judged=0.9):
     def per_signal(tensor):
         return tensor.detach().abs().flatten(call[call.signal].ndim - 1).amax(-1)
 
-    scale = per_signal(outputs[0])
-    spread = functools.reduce(torch.maximum, [per_signal(other - outputs[0]) for other in outputs[1:]])
-    judged = spread <= 1e-3 * scale
+    def spread_of(centre, up, down):
+        return per_signal(up - centre).maximum(per_signal(down - centre))
+
+    def reference_gradients(cotangent):
+        return [each.gradients(out, cotangent) for each, out in zip(calls, outputs, strict=True)]
+
+    cotangent = fixed_cotangent(output)
+    gradients = reference_gradients(cotangent)
+    slopes = [each[call.signal] for each in gradients]
+    scale, spread = per_signal(outputs[0]), spread_of(*outputs)
+    judged = (spread <= 1e-3 * scale) & (spread_of(*slopes) <= 1e-2 * per_signal(slopes[0]).clamp(min=1))
     assert judged.double().mean() >= least_judged, "too many near-ties for this test to mean anything"
     excess = per_signal(output - outputs[0]) / (tolerance(dtype) * scale + spread).clamp(min=1e-300)
     assert (excess[judged] <= 1).all(), f"output: {excess[judged].max():.1f} times the allowed error"
 
-    cotangent = fixed_cotangent(output) * judged.reshape(judged.shape + (1,) * (output.ndim - judged.ndim))
-    expected, *nudged = [each.gradients(out, cotangent) for each, out in zip(calls, outputs, strict=True)]
+    if not judged.all():
+        cotangent = cotangent * judged.reshape(judged.shape + (1,) * (output.ndim - judged.ndim))
+        gradients = reference_gradients(cotangent)
+    expected, *nudged = gradients
     for key, grad in call.gradients(output, cotangent).items():
         spread = max((other[key] - expected[key]).abs().max().item() for other in nudged)
         scale = max(expected[key].abs().max().item(), 1.0)
