@@ -110,7 +110,7 @@ def scaled(a, factor):
 
 @triton.jit
 def plus_scaled(a, b, factor):
-    """a + factor * b in one rounding, so that every kernel gets the same bits."""
+    """a + factor * b, in one rounding."""
     if len(a) == 2:
         return tl.fma(b[0], factor, a[0]), tl.fma(b[1], factor, a[1])
     else:
@@ -184,7 +184,7 @@ def reciprocal(value):
 
 @triton.jit
 def magnitude(a):
-    """|a|, with the same bits in every kernel. A power of two keeps the squares in range."""
+    """|a|. A power of two keeps the squares in range."""
     if len(a) == 2:
         size = tl.abs(a[0]) + tl.abs(a[1])
         scale = tl.where(size > 2.0**50, 2.0**-80, tl.where(size < 2.0**-50, 2.0**80, 1.0))

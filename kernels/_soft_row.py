@@ -99,8 +99,7 @@ def soft_row_backward(
         if LONG:
             p, g = load(mixture, row, column, inside)[0], load(d_mixture, row, column, inside)[0] - centre
         c = load(correlation, row, column, inside)
-        scores = weighted_magnitude(c, weights, row, column, inside)
-        gap = tl.where(top > scores, top - scores, 0.0)  # fused with a product, a tie's would not be 0
+        gap = tl.abs(top - weighted_magnitude(c, weights, row, column, inside))
         d_scores = p * (g - mu) * rate
         d_tau += tl.sum(d_scores * decay(gap, rate)[1], 1, keep_dims=True)
         d_c = weighted_magnitude_backward(d_scores, c, weights, d_weights, row, column, inside)

@@ -8,7 +8,7 @@ matrix G; A itself, read by the kernel; or, for a large A without G, a product b
 import torch
 import triton
 import triton.language as tl
-from greedy_ops.kernels._batch import Products, at_layer, part_of, parts
+from greedy_ops.kernels._batch import Products, part_of, parts
 from greedy_ops.kernels._contract import Buffers
 from greedy_ops.kernels._field import (
     INF,
@@ -32,7 +32,7 @@ from greedy_ops.kernels._field import (
     vector_of,
     zeros,
 )
-from greedy_ops.kernels._launch import PER_WARP, kernel, launch, number, power_of_two
+from greedy_ops.kernels._launch import PER_WARP, kernel, launch, number, power_of_two, shared
 from greedy_ops.kernels._qr import append, norm, program_space, qr_tile, solve
 from greedy_ops.kernels._scores import running_argmax, weighted_magnitude
 from torch import Tensor
@@ -167,6 +167,7 @@ def pursue(
     """Runs some steps, and after step k writes the solution. `count_ptr` counts atoms, or is -1 for NaN.
 
     `correlation` is A^H y with a `gram`, A^H r without, or None. `atoms` is A transposed.
+    A signal's weights for successive steps lie `weights_pitch` apart.
     """
     space = program_space(n_rows, m, m, ROWS, BLOCK)
     row, live, lane, _length, _pitch = space
@@ -306,7 +307,7 @@ def _solve(
         "gram": gram,
         "y": y,
         "correlation": correlation,
-        "weights": at_layer(weights, 0, batch),
+        "weights": None if weights is None else shared(weights.transpose(0, 1), batch),
         "weights_pitch": 0 if weights is None or weights.shape[0] == 1 else weights.stride(0),
         "tol_ptr": tol,
         "taken": y.new_zeros(batch, n_atoms, dtype=torch.int8),
