@@ -34,3 +34,26 @@ package-check: | $(BIN)/python
 portability-check: $(VENV)/installed-test
 	$(BIN)/python -m pip install --quiet "setuptools>=77"
 	$(BIN)/python -m tools.portability
+
+.PHONY: compile-check gpu-tables gpu-check
+compile-check: $(VENV)/installed-triton
+	$(BIN)/python -m tools.triton_checks.compilation --jobs 2
+
+gpu-tables: $(VENV)/installed-triton
+	TRITON_INTERPRET=1 $(BIN)/python -m tools.triton_checks.tables counts
+	$(BIN)/python -m tools.triton_checks.tables registers
+
+# An environment of its own, without constraints.txt: that pins the torch used for development on CPUs.
+GPU_VENV ?= .venv-gpu
+$(GPU_VENV)/installed: $(INSTALL_INPUTS)
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet torch
+	$(GPU_VENV)/bin/python -m pip install --quiet --editable ".[test,bench]"
+	touch $@
+
+gpu-check: $(GPU_VENV)/installed
+	$(GPU_VENV)/bin/python -m tools.triton_checks.gpu_report
+
+.PHONY: phase-transition
+phase-transition: $(VENV)/installed-bench
+	$(BIN)/python -m bench.phase_transition bench/results/phase_transition.json
