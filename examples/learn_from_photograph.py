@@ -31,7 +31,7 @@ y_train, y_test = problems.measure(A, x_train), problems.measure(A, x_test)
 
 net = nn.OMPNet(A, K)
 net.tau = theory.suggest_tau(net, y_train).tau
-training.fit(net, y_train, x_train, epochs=20, seed=0)
+training.fit(net, y_train, x_train, epochs=10, seed=0)
 net.hard = True  # Deployed, the net is OMP with the learned weights, and as fast.
 
 classical, learned = psnr(omp(A, y_test, K), x_test), psnr(net(y_test), x_test)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from greedy_ops._arguments import REAL_OF, ArrayLike, Operands, Scalar, as_tensor, check_count, check_number
+from greedy_ops._clipping import clipped_by_signal
 from greedy_ops._module import StableModule
 from greedy_ops.backends import modes
 from greedy_ops.backends.plain.linalg import poison, scatter
@@ -14,9 +15,9 @@ from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.operators import Dictionary, as_operator
 from greedy_ops.ops.masked_lstsq import masked_lstsq
 from greedy_ops.solvers._problem import MatrixLike, PerLayer, Problem, products
-from greedy_ops.solvers.iht import iht, soft_iht
+from greedy_ops.solvers.iht import SOFT_IHT, iht
 from greedy_ops.solvers.omp import check_steps, omp
-from greedy_ops.solvers.soft_omp import soft_omp
+from greedy_ops.solvers.soft_omp import SOFT_OMP
 
 __all__ = ["IHTNet", "OMPNet"]
 
@@ -34,6 +35,7 @@ class _GreedyNet(StableModule):
     k: int
     candidates: int
     n_layers: int
+    _signal_clip: float | None = None  # `fit` sets it while it trains
 
     def __init__(
         self,
@@ -128,14 +130,16 @@ class _GreedyNet(StableModule):
         value = self.weights if name == "weights" else self._scalar(name)
         return PerLayer(value) if value is not None and name in self._per_layer else value
 
-    def _count_candidates(self, candidates: int | None, most: int, limit: str) -> int:
-        if self.refit:
-            check_steps(self.k, *self.A.shape[-2:])
+    def _count_candidates(self, candidates: int | None) -> int:
+        if not self.refit:
+            if candidates not in (None, self.k):
+                raise ValueError(f"candidates other than k = {self.k} need refit=True, got {candidates}")
+            return self.k
+        most = min(self.A.shape[-2:])
+        check_steps(self.k, *self.A.shape[-2:])
         if candidates is None:
-            return min(self.k + (self.k + 1) // 2, most) if self.refit else self.k
-        if not self.refit and candidates != self.k:
-            raise ValueError(f"candidates other than k = {self.k} need refit=True, got {candidates}")
-        return check_count("candidates", candidates, most, limit, least=self.k)
+            return min(2 * self.k, most)
+        return check_count("candidates", candidates, most, "min(m, N)", least=self.k)
 
     @property
     def tau(self) -> Tensor:
@@ -148,13 +152,32 @@ class _GreedyNet(StableModule):
 
     def forward(self, y: ArrayLike) -> Tensor:
         """The signals (..., N) recovered from the measurements `y` (..., m)."""
-        x = self._hard(y) if self.hard else self._soft(y)
-        return _refit_largest(self.A, y, x, self.k) if self.refit and not self.training else x
+        if self.refit and not self.training:
+            return self._refitted(y)
+        if self.hard:
+            return self._hard(y, self.k)
+        problem = Problem(self.A, y, self._for_solver("weights"))
+        values = [problem.weights]
+        for name in self._SCALARS:
+            value = self._for_solver(name)
+            values.append(None if value is None else problem.parameter(name, value))
+        if self._signal_clip is not None:
+            values = [
+                clipped_by_signal(value, len(problem.y), self._signal_clip)
+                if modes.needs_grad([value])
+                else value
+                for value in values
+            ]
+        return problem.finish(self._soft(problem, *values).squeeze(1))
 
-    def _soft(self, y: ArrayLike) -> Tensor:
+    def _soft(self, problem: Problem, *values: Tensor | None) -> Tensor:
+        """The last iterate (B, 1, N), given the weights and then the `_SCALARS`."""
         raise NotImplementedError
 
-    def _hard(self, y: ArrayLike) -> Tensor:
+    def _hard(self, y: ArrayLike, k: int) -> Tensor:
+        raise NotImplementedError
+
+    def _refitted(self, y: ArrayLike) -> Tensor:
         raise NotImplementedError
 
     def _prepared(self) -> MatrixLike:
@@ -211,15 +234,16 @@ class OMPNet(_GreedyNet):
 
     Args:
         A: (m, N), or an operator. The net copies a matrix, but shares and trains a `Parameter`.
-        k: The sparsity, in 1..min(m, N). It is also the number of layers, unless `refit` adds some.
+        k: The sparsity, in 1..min(m, N). It is also the number of layers.
         tau: The temperature. `theory.suggest_tau` finds one for a problem.
         weights: The initial weights, (N,); ones by default.
         learn: What is trained, among "weights", "tau" and "A". The rest are buffers.
         per_layer: What each layer has its own of, among "weights" and "tau"; True is both. Their initial
             values may then be given by layer, as (n_layers, N) and (n_layers,).
-        refit: Pick `candidates` atoms; then, in evaluation mode, keep the k largest and refit them by least
-            squares. Training mode leaves that step out, since no gradient reaches the weights through it.
-        candidates: How many atoms to pick for the refit; 1.5 k by default.
+        refit: In evaluation mode, let `omp` pick `candidates` atoms with the net's weights, keep the k
+            largest and refit them by least squares. Training mode is the plain net's.
+        candidates: How many atoms to pick for the refit; 2 k by default, or min(m, N) if that is less.
+            Picks beyond the last layer use its weights.
         hard: Select as `omp` does, for deployment.
 
     Attributes:
@@ -250,18 +274,22 @@ class OMPNet(_GreedyNet):
         hard: bool = False,
     ) -> None:
         super().__init__(A, learn, per_layer, refit, hard)
-        m, n_atoms = self.A.shape[-2:]
-        self.k = check_steps(k, m, n_atoms)
-        self.n_layers = self.candidates = self._count_candidates(candidates, min(m, n_atoms), "min(m, N)")
+        self.k = check_steps(k, *self.A.shape[-2:])
+        self.n_layers, self.candidates = self.k, self._count_candidates(candidates)
         self._hold_weights(weights)
         self._hold_scalar("tau", tau)
 
-    def _soft(self, y: ArrayLike) -> Tensor:
-        weights, tau = self._for_solver("weights"), self._for_solver("tau")
-        return soft_omp(self.A, y, self.n_layers, tau=tau, weights=weights)
+    def _soft(self, problem: Problem, *values: Tensor | None) -> Tensor:
+        return problem.run(SOFT_OMP, *values, self.k, 1)[0]
 
-    def _hard(self, y: ArrayLike) -> Tensor:
-        return omp(self._prepared(), y, self.n_layers, weights=self._for_solver("weights"))
+    def _hard(self, y: ArrayLike, k: int) -> Tensor:
+        weights = self._for_solver("weights")
+        if isinstance(weights, PerLayer):
+            weights = PerLayer(torch.cat([self.weights, self.weights[-1:].expand(k - self.k, -1)]))
+        return omp(self._prepared(), y, k, weights=weights)
+
+    def _refitted(self, y: ArrayLike) -> Tensor:
+        return _refit_largest(self.A, y, self._hard(y, self.candidates), self.k)
 
 
 class IHTNet(_GreedyNet):
@@ -280,10 +308,9 @@ class IHTNet(_GreedyNet):
         learn: What is trained, among "weights", "tau", "step" and "A". The rest are buffers.
         per_layer: What each layer has its own of, among "weights", "tau" and "step"; True is all. Their
             initial values may then be given by layer, as (n_layers, N) and (n_layers,).
-        refit: Keep `candidates` atoms in each layer; then, in evaluation mode, keep the k largest and refit
-            them by least squares. Training mode leaves that step out, since no gradient reaches the weights
-            through it.
-        candidates: How many atoms to keep for the refit; 1.5 k by default.
+        refit: In evaluation mode, let `iht` pick `candidates` atoms with the net's weights, fit them by least
+            squares, keep the k largest and refit those. Training mode is the plain net's.
+        candidates: How many atoms to pick for the refit; 2 k by default, or min(m, N) if that is less.
         hard: Select as `iht` does, for deployment.
 
     Attributes:
@@ -319,7 +346,7 @@ class IHTNet(_GreedyNet):
         super().__init__(A, learn, per_layer, refit, hard)
         n_atoms = self.A.shape[-1]
         self.k, self.n_layers = check_count("k", k, n_atoms), check_count("n_layers", n_layers)
-        self.candidates = self._count_candidates(candidates, n_atoms, "N")
+        self.candidates = self._count_candidates(candidates)
         self._hold_weights(weights)
         self._hold_scalar("tau", tau)
         self._hold_scalar("step", step)
@@ -333,13 +360,19 @@ class IHTNet(_GreedyNet):
     def step(self, value: Scalar | ArrayLike) -> None:
         self._set_scalar("step", value)
 
-    def _soft(self, y: ArrayLike) -> Tensor:
-        weights, tau, step = self._for_solver("weights"), self._for_solver("tau"), self._for_solver("step")
-        return soft_iht(self.A, y, self.candidates, tau=tau, step=step, n_iter=self.n_layers, weights=weights)
+    def _soft(self, problem: Problem, *values: Tensor | None) -> Tensor:
+        weights, tau, step = values
+        return problem.run(SOFT_IHT, weights, None, step, tau, self.k, self.n_layers, 1)[0]
 
-    def _hard(self, y: ArrayLike) -> Tensor:
+    def _hard(self, y: ArrayLike, k: int) -> Tensor:
         weights, step = self._for_solver("weights"), self._for_solver("step")
-        return iht(self._prepared(), y, self.candidates, step=step, n_iter=self.n_layers, weights=weights)
+        return iht(self._prepared(), y, k, step=step, n_iter=self.n_layers, weights=weights)
+
+    def _refitted(self, y: ArrayLike) -> Tensor:
+        x = self._hard(y, self.candidates)
+        if self.candidates > self.k:  # IHT's values converge too slowly to rank the small ones
+            x = _refit_largest(self.A, y, x, self.candidates)
+        return _refit_largest(self.A, y, x, self.k)
 
     def _options(self) -> dict[str, Any]:
         return {**super()._options(), "n_layers": self.n_layers}

@@ -337,7 +337,7 @@ def suggest_tau(function: Callable[..., Tensor], /, *args: Any, **kwargs: Any) -
 def _with_temperature(net: OMPNet | IHTNet) -> Callable[..., Tensor]:
     """The net's soft layers, without a refit, as a function of `tau`."""
     shared = copy.copy(net)
-    shared.hard, shared.training = False, True
+    shared.hard = shared.refit = False
 
     def run(y: ArrayLike, *, tau: float) -> Tensor:
         replaced = {"base_tau": torch.full_like(net.tau, tau)}

@@ -140,7 +140,7 @@ def test_the_suggestion_for_two_scores_is_the_closed_form():
 
 def test_a_net_gets_the_suggestion_of_its_solver_and_is_left_alone():
     A, y, _ = problem(count=32)
-    net = nn.OMPNet(A, 2, refit=True, hard=True, per_layer=True, learn=("weights", "tau")).eval()
+    net = nn.OMPNet(A, 3, refit=True, hard=True, per_layer=True, learn=("weights", "tau")).eval()
     net.tau_log_gain.data.fill_(2.0)
     tau = net.tau.detach()
     assert theory.suggest_tau(net, y) == theory.suggest_tau(soft_omp, A, y, 3)

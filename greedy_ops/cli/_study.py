@@ -1,7 +1,6 @@
 """Experiment II over several seeds: the paper's recipe, our defaults, and what each change contributes."""
 
 import statistics
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from greedy_ops import training
@@ -9,43 +8,51 @@ from greedy_ops.cli._experiments import Row, Task, summarize
 
 
 class Variant(NamedTuple):
+    """A way to train. `reuses` names other nets in which the trained weights are tried too."""
+
     seeds: int
-    net: dict[str, Any]
+    refit: bool
     fit: dict[str, Any]
+    reuses: dict[str, dict[str, Any]] = {}
 
 
-_REFIT = {"refit": True}
+_OTHER_NETS: dict[str, dict[str, Any]] = {
+    "15 candidates": {"refit": True, "candidates": 15},
+    "10 candidates": {"refit": True, "candidates": 10},
+    "no refit": {},
+    "no refit, hard": {"hard": True},
+}
 VARIANTS = {
-    "paper's recipe": Variant(3, {}, {"recipe": "paper"}),
-    "defaults and refit": Variant(5, _REFIT, {}),
-    "without the refit": Variant(5, {}, {}),
-    "without extra candidates": Variant(5, {**_REFIT, "candidates": 10}, {}),
-    "without the log loss": Variant(5, _REFIT, {"loss": "squared"}),
-    "without weight decay": Variant(5, _REFIT, {"weight_decay": 0.0}),
+    "defaults and refit": Variant(5, True, {}, _OTHER_NETS),
+    "no clipping by signal": Variant(3, True, {"clip_signals": False}),
+    "no l1 penalty": Variant(3, True, {"l1_penalty": 0.0}),
+    "squared loss": Variant(3, True, {"loss": "squared"}),
+    "constant rate": Variant(3, True, {"schedule": "constant"}),
+    "paper's recipe": Variant(3, False, {"recipe": "paper"}, {"paper's recipe and refit": {"refit": True}}),
 }
 
 
-def runs(task: Task, variant: str, epochs: int | None) -> Iterator[Row]:
-    """Each seed's validation errors. The net starts from uniform weights and sees only the training data."""
-    seeds, net_options, fit_options = VARIANTS[variant]
-    for seed in range(seeds):
-        net = task.net(**net_options)
-        history = training.fit(net, *task.training, epochs=epochs, seed=seed, progress=False, **fit_options)
-        row = {
-            "algorithm": task.algorithm,
-            "variant": variant,
-            "seed": seed,
-            "best_epoch": history.best_epoch,
-        }
-        row |= summarize(task.errors(net))
-        net.hard = True
-        yield row | {"hard_mean_e2": summarize(task.errors(net))["mean_e2"]}
+def train_once(task: Task, name: str, seed: int, epochs: int | None) -> list[Row]:
+    """One run's validation errors. The net starts from uniform weights and sees only the training data."""
+    variant = VARIANTS[name]
+    net = task.net(refit=variant.refit)
+    training.fit(net, *task.training, epochs=epochs, seed=seed, progress=False, **variant.fit)
+    reused = {label: task.net(weights=net.weights, **options) for label, options in variant.reuses.items()}
+    return [
+        {"algorithm": task.algorithm, "variant": label, "seed": seed, **summarize(task.errors(solver))}
+        for label, solver in {name: net, **reused}.items()
+    ]
 
 
-def over_seeds(rows: list[Row]) -> Row:
-    """The median and the worst of one variant's runs."""
-    summary = {"algorithm": rows[0]["algorithm"], "variant": rows[0]["variant"], "seeds": len(rows)}
-    for key in ("mean_e2", "median_e", "hard_mean_e2"):
-        values = [row[key] for row in rows]
-        summary |= {key: statistics.median(values), f"worst_{key}": max(values)}
+def over_seeds(runs: list[Row]) -> list[Row]:
+    """The median and the worst of each variant's runs."""
+    groups: dict[tuple[str, str], list[Row]] = {}
+    for row in runs:
+        groups.setdefault((row["algorithm"], row["variant"]), []).append(row)
+    summary = []
+    for (algorithm, variant), rows in groups.items():
+        summary.append({"algorithm": algorithm, "variant": variant, "seeds": len(rows)})
+        for key in ("mean_e2", "median_e"):
+            values = [row[key] for row in rows]
+            summary[-1] |= {key: statistics.median(values), f"worst_{key}": max(values)}
     return summary

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-m", type=int, default=20, help="measurements of each 8 x 8 block (default: %(default)s)"
     )
     parser.add_argument("-k", type=int, default=6, help="atoms in each block (default: %(default)s)")
-    parser.add_argument("--epochs", type=int, default=20, help="of OMP-Net's training (default: %(default)s)")
+    parser.add_argument("--epochs", type=int, default=10, help="of OMP-Net's training (default: %(default)s)")
     parser.add_argument(
         "--seed", type=int, default=0, help="of the measurements and training (default: %(default)s)"
     )

@@ -126,14 +126,17 @@ def _train(task: Task, args: argparse.Namespace) -> _figures.Outcome:
 
 def _run_study(args: argparse.Namespace) -> None:
     tasks = [Task.of(algorithm, args.data, args.seed) for algorithm in ALGORITHMS]
-    runs, summary = [], []
-    for task, variant in tqdm(
-        [(task, variant) for task in tasks for variant in _study.VARIANTS], desc="study"
-    ):
-        rows = list(_study.runs(task, variant, args.epochs))
-        runs += rows
-        summary.append(_study.over_seeds(rows))
+    plan = [
+        (task, name, seed)
+        for name, variant in _study.VARIANTS.items()
+        for task in tasks
+        for seed in range(variant.seeds)
+    ]
+    runs = []
+    for task, name, seed in tqdm(plan, desc="study", unit="run"):
+        runs += _study.train_once(task, name, seed, args.epochs)
         _write(args.out / "study_runs.csv", runs)
+    summary = _study.over_seeds(runs)
     _write(args.out / "study_summary.csv", summary)
     _show("Validation errors e: the median and the worst over the seeds", summary, ".1e")
 

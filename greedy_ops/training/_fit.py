@@ -30,14 +30,15 @@ def fit(
     loss: str | Loss | None = None,
     lr: float | None = None,
     schedule: str | None = None,
-    weight_decay: float | None = None,
+    l1_penalty: float | None = None,
+    clip_signals: bool | None = None,
     batch_size: int | None = None,
     checkpoint_every: int | None = None,
     checkpoint: FilePath | None = None,
     validation: tuple[ArrayLike, ArrayLike] | None = None,
     distributed: bool = True,
 ) -> History:
-    """Trains a net to recover `x` from `y`, by RMSprop with the gradient's norm clipped to 1.
+    """Trains a net to recover `x` from `y`, by RMSprop with each parameter's gradient norm clipped to 1.
 
     The net is left in evaluation mode, at the checkpoint with the least mean squared error on the training
     data, or the least `loss` if that is a function. For a real `x`, only the estimate's real part counts.
@@ -50,12 +51,15 @@ def fit(
         epochs: The number of passes over the data.
         seed: Fixes the order of the signals. None draws one from torch's generator.
         progress: Show a progress bar on standard error.
-        recipe: "default", or "paper" for the squared loss at a constant rate over 1000 epochs.
+        recipe: "default", or "paper": the squared loss at a constant rate for 1000 epochs, and no more.
         loss: "squared"; "log", which is `log(e^2 / mean |x|^2 + 1e-4)` for a signal's error e; or a function
             of a batch of estimates and its `x` that returns each signal's loss, or their mean.
         lr: The learning rate. A trained `A` gets `0.1 / sqrt(m)` of it.
         schedule: "constant", or "cosine" for a rate that falls to 0.
-        weight_decay: Each step multiplies the selection weights by `exp(-lr * weight_decay)`.
+        l1_penalty: The weight of a penalty on `sum |weights|`, which drives those of unused atoms to 0. It
+            rises from 0 over the first half of the run.
+        clip_signals: Also clip each signal's gradient in the weights, temperature and step to 1, before the
+            batch's mean is taken.
         batch_size: The signals in a step, over all processes.
         checkpoint_every: The epochs between checkpoints.
         checkpoint: A file to write each checkpoint to, atomically. If it exists, the run resumes from it to
@@ -81,7 +85,8 @@ def fit(
         loss=loss,
         lr=lr,
         schedule=schedule,
-        weight_decay=weight_decay,
+        l1_penalty=l1_penalty,
+        clip_signals=clip_signals,
         batch_size=batch_size,
         checkpoint_every=checkpoint_every,
     )

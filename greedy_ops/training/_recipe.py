@@ -29,7 +29,8 @@ class Recipe:
     loss: str | Loss
     lr: float
     schedule: str
-    weight_decay: float
+    l1_penalty: float
+    clip_signals: bool
     batch_size: int
     checkpoint_every: int
 
@@ -40,7 +41,8 @@ class Recipe:
         plain = {  # NumPy's scalars would keep a checkpoint from loading with weights_only
             "epochs": check_count("epochs", self.epochs, least=0),
             "lr": check_number("lr", self.lr, positive=True),
-            "weight_decay": check_number("weight_decay", self.weight_decay),
+            "l1_penalty": check_number("l1_penalty", self.l1_penalty),
+            "clip_signals": bool(self.clip_signals),
             "batch_size": check_count("batch_size", self.batch_size),
             "checkpoint_every": check_count("checkpoint_every", self.checkpoint_every),
         }
@@ -50,6 +52,10 @@ class Recipe:
         return self.lr * (
             1 if self.schedule == "constant" else (1 + math.cos(math.pi * epoch / self.epochs)) / 2
         )
+
+    def l1_penalty_at(self, epoch: int) -> float:
+        """It rises over the first half of the run, so that the useful atoms stand out before it bites."""
+        return self.l1_penalty * min(2 * epoch / self.epochs, 1)
 
     def loss_for(self, x: Tensor) -> Loss:
         if callable(self.loss):
@@ -72,11 +78,12 @@ def _check_choice(name: str, value: Any, choices: tuple[str, ...], other: str = 
 
 RECIPES = {
     "default": Recipe(
-        epochs=200,
+        epochs=50,
         loss="log",
         lr=1e-2,
         schedule="cosine",
-        weight_decay=0.1,
+        l1_penalty=6e-3,
+        clip_signals=True,
         batch_size=64,
         checkpoint_every=10,
     ),
@@ -85,7 +92,8 @@ RECIPES = {
         loss="squared",
         lr=1e-2,
         schedule="constant",
-        weight_decay=0.0,
+        l1_penalty=0.0,
+        clip_signals=False,
         batch_size=64,
         checkpoint_every=10,
     ),

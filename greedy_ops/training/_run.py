@@ -45,10 +45,9 @@ class Run:
             )
         self._loss = recipe.loss_for(training.x)
         self._parameters = {name: value for name, value in net.named_parameters() if value.requires_grad}
-        greedy = [module for module in net.modules() if isinstance(module, OMPNet | IHTNet)]
-        self._decaying = [module.weights for module in greedy if module.weights.requires_grad]
+        self._greedy = [module for module in net.modules() if isinstance(module, OMPNet | IHTNet)]
         # RMSprop moves every entry by about lr, and a matrix's entries are small beside the weights.
-        self._lr_factors = {module.A: 0.1 / math.sqrt(module.A.shape[-2]) for module in greedy}
+        self._lr_factors = {module.A: 0.1 / math.sqrt(module.A.shape[-2]) for module in self._greedy}
         groups = [{"params": [value]} for value in self._parameters.values()]
         self._optimizer = torch.optim.RMSprop(groups)
         self._replica = processes.replicate(net)
@@ -66,33 +65,54 @@ class Run:
         shuffle = np.random.default_rng([self.history.seed, self.epoch])
         batches = torch.from_numpy(shuffle.permutation(len(self._training))).split(self._recipe.batch_size)
         self._replica.train()
-        with (
-            torch.enable_grad(),
-            _seeded(int(shuffle.integers(2**31)) + self._processes.rank, self._processes.device),
-        ):
-            losses = [self._step(batch, lr) for batch in batches]
+        seed = int(shuffle.integers(2**31)) + self._processes.rank
+        with torch.enable_grad(), _seeded(seed, self._processes.device), self._clipping_signals():
+            losses = [self._step(batch) for batch in batches]
         self.history.loss.append(self._processes.total(torch.stack(losses).sum()) / len(self._training))
 
-    def _step(self, batch: Tensor, lr: float) -> Tensor:
+    @contextlib.contextmanager
+    def _clipping_signals(self) -> Iterator[None]:
+        for module in self._greedy:
+            module._signal_clip = _MOST_GRADIENT_NORM if self._recipe.clip_signals else None
+        try:
+            yield
+        finally:
+            for module in self._greedy:
+                module._signal_clip = None
+
+    def _step(self, batch: Tensor) -> Tensor:
         """One update. Returns the sum of this process's losses."""
         own = self._processes.share(batch)
-        # A process left without a signal must still take part in the average, so it runs one for nothing.
-        total = self._training.total_loss(self._replica, self._loss, own if len(own) else batch[:1])
+        if len(own):
+            total = self._training.total_loss(self._replica, self._loss, own)
+        else:  # A process left without a signal must still take part in the average.
+            total = 0 * self._training.total_loss(self._replica, self._loss, batch[:1])
         for parameter in self._parameters.values():
             parameter.grad = None
-        (total * (self._processes.count / len(batch) if len(own) else 0.0)).backward()
-        gradients = [value.grad for value in self._parameters.values() if value.grad is not None]
-        norm = math.hypot(*(float(torch.linalg.vector_norm(gradient)) for gradient in gradients))
-        if not math.isfinite(norm):
-            self.history.skipped_steps += 1
-        else:
-            if norm > _MOST_GRADIENT_NORM:
-                for gradient in gradients:
-                    gradient.mul_(_MOST_GRADIENT_NORM / norm)
+        total.backward()
+        if self._clip_mean_gradients(len(batch)):
+            self._add_penalty()
             self._optimizer.step()
-            for weights in self._decaying if self._recipe.weight_decay else ():
-                weights.detach().mul_(math.exp(-lr * self._recipe.weight_decay))
-        return total.detach() if len(own) else torch.zeros_like(total)
+        else:
+            self.history.skipped_steps += 1
+        return total.detach()
+
+    def _clip_mean_gradients(self, n_signals: int) -> bool:
+        """Turns the gradients of the summed loss into the mean's, clipped. False if one is not finite."""
+        to_mean = self._processes.count / n_signals  # DDP has divided by the number of processes
+        for parameter in self._parameters.values():
+            if parameter.grad is not None:
+                norm = to_mean * float(torch.linalg.vector_norm(parameter.grad))
+                if not math.isfinite(norm):
+                    return False
+                parameter.grad.mul_(to_mean / max(norm / _MOST_GRADIENT_NORM, 1))
+        return True
+
+    def _add_penalty(self) -> None:
+        penalty = self._recipe.l1_penalty_at(self.epoch)
+        for weights in (module.weights for module in self._greedy):
+            if penalty and weights.grad is not None:
+                weights.grad.add_(weights.detach().sign(), alpha=penalty / weights.shape[:-1].numel())
 
     def evaluate(self) -> None:
         """Records the errors, and keeps the net if it is the best so far on the training data."""
