@@ -15,6 +15,11 @@ from bench.cases.sensing import Sensing
 RIDGE = 1e-2
 
 
+def _without_dust(selection: Tensor) -> Tensor:
+    """Tiny entries would make subnormal numbers, whose cost would hide both sides' own."""
+    return torch.where(selection > 1e-10, selection, 0.0)
+
+
 @dataclasses.dataclass
 class LeastSquares(Sensing):
     """`masked_lstsq` with a boolean or a real mask, or `projected_lstsq`, around each signal's support."""
@@ -38,10 +43,10 @@ class LeastSquares(Sensing):
             self.chosen = self.x != 0
         elif self.selection == "real mask":
             soft = plain.soft_topk_mask(self.x.abs() + 0.1 * noise, self.k, self.tau)
-            self.chosen = torch.where(soft > 1e-10, soft, 0.0)
+            self.chosen = _without_dust(soft)
         else:
             ranks = (self.x != 0).cumsum(-1) * (self.x != 0)  # well apart, so the rows are independent
-            self.chosen = plain.softsort(ranks + 0.1 * noise, self.k, self.tau).to(self.dtype)
+            self.chosen = _without_dust(plain.softsort(ranks + 0.1 * noise, self.k, self.tau)).to(self.dtype)
 
     def _passes(self, function: Callable[..., Tensor], A: Tensor, y: Tensor, chosen: Tensor) -> list[Tensor]:
         options = {"ridge": RIDGE} if self.selection == "real mask" else {}
