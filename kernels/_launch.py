@@ -106,10 +106,15 @@ def launch(function: Any, n_rows: int, tile: Tile, *, programs: int | None = Non
     run(function, grid, device, dict(bound, n_rows=n_rows, num_warps=tile["num_warps"], **_OPTIONS))
 
 
+def vendor_options(warps: int, *, amd: bool) -> dict[str, int]:
+    """Left to itself, NVIDIA's assembler spills a few values to stay under a round number of registers."""
+    return {} if amd else {"maxnreg": min(65536 // (32 * warps), 255)}
+
+
 def run(function: Any, grid: tuple[int], device: torch.device, arguments: dict[str, Any]) -> None:
     if device.type == "cuda":
         with torch.cuda.device(device):
-            function[grid](**arguments)
+            function[grid](**arguments, **vendor_options(arguments["num_warps"], amd=bool(torch.version.hip)))
     else:
         # The interpreter keeps its state in globals, and NumPy warns of NaN in lanes that are masked out.
         with _interpreter, np.errstate(all="ignore"):

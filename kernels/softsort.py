@@ -60,8 +60,7 @@ def softsort_forward(
                 load_scores(scores, signal, live, start + lane, N)[0], start + lane, index, pivot, rate
             )[0]
         store_real(matrix, row, start + lane, term * inverse, live & (start + lane < N))
-    if inverse_ptr is not None:
-        tl.store(inverse_ptr + row, inverse, live)
+    tl.store(inverse_ptr + row, inverse, live)
 
 
 @kernel
@@ -149,7 +148,7 @@ def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
 
 def forward(scores: Tensor, tau: Tensor, k: int, *, out: Buffers, tape: Buffers) -> None:
     batch, n = scores.shape
-    indices, inverse = tape or (scores.new_empty(batch, k, dtype=torch.int64), None)
+    indices, inverse = tape or (scores.new_empty(batch, k, dtype=torch.int64), scores.new_empty(batch, k))
     top_indices(scores, indices)
     launch(
         softsort_forward,

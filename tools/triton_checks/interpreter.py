@@ -64,7 +64,7 @@ def _reuse_types() -> None:
 
 
 def _skip_needless_conversions() -> None:
-    """Remembers which type a pair of operands broadcasts to, and returns early from casts to the same type."""
+    """Remembers which types a pair of operands broadcasts to, and skips casts to the same type."""
     semantic = interpreter.interpreter_semantic
     broadcast, cast = semantic.broadcast_impl_value, semantic.cast
     plans: dict[tuple[str, str], list[Any]] = {}

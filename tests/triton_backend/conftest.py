@@ -1,0 +1,44 @@
+"""Fixtures for the tests of the Triton back end alone."""
+
+import pytest
+import torch
+
+from greedy_ops import use_backend
+
+
+@pytest.fixture
+def interpreted(request):
+    if request.config.getoption("device") != "cpu":
+        pytest.skip("watches the interpreter, which --device cuda switches off")
+    from triton_checks import interpreter
+
+    interpreter.accelerate()
+    return interpreter
+
+
+@pytest.fixture
+def gpu(request):
+    if request.config.getoption("device") != "cuda":
+        pytest.skip("needs a GPU: run with --device cuda")
+    with use_backend("triton"), torch.device("cuda"):
+        yield torch.device("cuda")
+
+
+@pytest.fixture
+def launches(request, monkeypatch):
+    """The list of (kernel's name, arguments) of every launch. In the interpreter, each access is audited."""
+    from greedy_ops.kernels import _launch
+
+    recorded, run = [], _launch.run
+
+    def watched(kernel, grid, device, arguments):
+        recorded.append((kernel.__name__, arguments))
+        if device.type != "cpu":
+            return run(kernel, grid, device, arguments)
+        from triton_checks.audit import Audit
+
+        with request.getfixturevalue("interpreted").observed_by(Audit(kernel.__name__, arguments)):
+            return run(kernel, grid, device, arguments)
+
+    monkeypatch.setattr(_launch, "run", watched)
+    return recorded

@@ -1,0 +1,160 @@
+"""Calls of the public functions whose launches are compiled and counted."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import greedy_ops
+
+SELECTIONS = ("softsort", "soft_topk_mask", "softsort_apply")
+HARD = ("omp", "iht")
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """`extras` are words that switch on optional arguments; see `arguments`."""
+
+    name: str
+    batch: int
+    m: int
+    N: int
+    k: int
+    extras: str = ""
+    dtype: torch.dtype = torch.float32
+    layers: int = 2
+
+    def __str__(self) -> str:
+        sizes = f"B={self.batch} m={self.m} N={self.N} k={self.k}"
+        return f"{self.name} {sizes} {str(self.dtype).removeprefix('torch.')} {self.extras}".strip()
+
+    @property
+    def differentiable(self) -> bool:
+        return self.name not in HARD
+
+    def arguments(self, device: str) -> dict[str, Any]:
+        extras, real = self.extras.split(), self.dtype.to_real()
+        generator = torch.Generator().manual_seed(0)
+
+        def draw(*shape: int, dtype: torch.dtype = self.dtype, scale: float = 1.0) -> Tensor:
+            if device == "meta":
+                return torch.empty(shape, dtype=dtype, device=device)
+            return scale * torch.randn(shape, dtype=dtype, generator=generator)
+
+        arguments: dict[str, Any] = {}
+        if self.name in SELECTIONS:
+            arguments["scores"] = draw(self.batch, self.N, dtype=real)
+        else:
+            arguments |= {"A": draw(self.m, self.N, scale=self.m**-0.5), "y": draw(self.batch, self.m)}
+        if self.name == "softsort_apply":
+            arguments["values"] = draw(self.batch, self.N, self.m)
+        if self.name == "projected_lstsq":
+            arguments["rows"] = draw(self.batch, self.k, self.N)
+        elif self.name == "masked_lstsq":
+            ranks = draw(self.batch, self.N, dtype=real).argsort(-1)
+            mask = (
+                (ranks < self.k) * draw(self.batch, self.N, dtype=real)
+                if "ridge" in extras
+                else ranks < self.k
+            )
+            arguments |= {"mask": mask, "max_support": self.k, "ridge": 0.1 * ("ridge" in extras)}
+        else:
+            arguments["k"] = self.k
+        if self.name.startswith("soft"):
+            arguments["tau"] = 0.01
+        if self.name.endswith("iht"):
+            arguments |= {"n_iter": self.layers, "step": None if "search" in extras else 0.3}
+        if "weights" in extras:
+            arguments["weights"] = 1 + draw(self.N, dtype=real, scale=0.1)
+        if "tol" in extras:
+            arguments["tol"] = 1e-3
+        if "path" in extras:
+            arguments["return_path"] = True
+        return arguments
+
+    def call(self, arguments: dict[str, Any], *, train: bool) -> Tensor:
+        """To train is to want gradients for every floating-point tensor."""
+        if train:
+            for value in arguments.values():
+                if isinstance(value, Tensor) and value.dtype != torch.bool:
+                    value.requires_grad_()
+        return getattr(greedy_ops, self.name)(**arguments)
+
+
+BENCHMARKS = [
+    Case("soft_topk_mask", 4096, 0, 1024, 32),
+    Case("soft_topk_mask", 256, 0, 16384, 128),
+    Case("soft_topk_mask", 64, 0, 256, 10),
+    Case("softsort", 4096, 0, 1024, 1),
+    Case("softsort", 4096, 0, 1024, 32),
+    Case("softsort_apply", 1, 1, 4096, 4096),
+    Case("masked_lstsq", 4096, 200, 400, 15),
+    Case("masked_lstsq", 4096, 200, 400, 400, "ridge"),
+    Case("projected_lstsq", 4096, 200, 400, 15),
+    Case("omp", 20000, 64, 256, 8),
+    Case("omp", 4096, 200, 400, 15),
+    Case("omp", 5000, 256, 1024, 32),
+    Case("omp", 1000, 512, 2048, 64),
+    Case("omp", 64, 128, 65536, 8),
+    Case("iht", 4096, 200, 400, 15),
+    Case("iht", 4096, 200, 400, 15, "search"),
+    Case("soft_omp", 64, 20, 256, 10, "weights", torch.complex64),
+    Case("soft_iht", 64, 36, 256, 10, "weights", torch.complex64),
+    Case("soft_omp", 256, 200, 400, 15, "weights"),
+    Case("soft_iht", 256, 200, 400, 15, "weights"),
+    Case("soft_iht", 256, 200, 400, 15, "weights search"),
+]
+"""The shapes of bench/, at which no kernel may spill."""
+
+
+_SINGLES = [
+    *[(name, "") for name in (*SELECTIONS, "masked_lstsq", "projected_lstsq")],
+    ("omp", "weights tol"),
+    ("iht", "weights search tol"),
+    ("iht", "tol"),
+    ("soft_omp", "weights path"),
+    ("soft_iht", "weights path search"),
+]
+_SYSTEMS = [
+    ("masked_lstsq", "ridge"),
+    ("projected_lstsq", ""),
+    ("omp", "weights tol"),
+    ("soft_omp", "weights"),
+    ("soft_iht", "weights search"),
+]
+
+BRANCHES = [
+    # Sizes and strides of 1, which Triton turns into constants.
+    *[Case(name, 1, 1, 1, 1, extras) for name, extras in _SINGLES],
+    # Double precision.
+    *[Case(name, 64, 2, 64, 16, "", torch.float64) for name in SELECTIONS],
+    *[
+        Case(name, 64, 16, 32, 32 if extras == "ridge" else 16, extras, torch.complex128)
+        for name, extras in _SYSTEMS
+    ],
+    # Rows longer than a block.
+    Case("softsort", 3, 0, 5000, 3),
+    Case("iht", 3, 1104, 5008, 16, "tol"),
+    *[
+        Case(name, 3, 1104, 5008, 1200 if extras == "ridge" else 16, extras, torch.complex64)
+        for name, extras in _SYSTEMS
+    ],
+    # The largest heads that a program takes, and one beyond.
+    Case("soft_topk_mask", 3, 0, 256, 256),
+    Case("soft_iht", 3, 1024, 1024, 1024),
+    Case("soft_iht", 3, 1104, 2048, 1100, "weights search"),
+]
+
+QUICK = [
+    Case("soft_topk_mask", 256, 0, 16384, 128),
+    Case("softsort", 1, 0, 1, 1),
+    Case("softsort_apply", 1, 1, 4096, 4096),
+    Case("masked_lstsq", 1, 1, 2, 2, "ridge"),
+    Case("projected_lstsq", 1, 1, 1, 1, dtype=torch.complex128),
+    Case("omp", 4096, 200, 400, 15),
+    Case("soft_omp", 256, 200, 400, 15, "weights"),
+    Case("soft_iht", 256, 200, 400, 15, "weights search"),
+    Case("soft_iht", 1, 1, 1025, 1025, layers=1),
+]
+"""Launches every kernel at least once."""

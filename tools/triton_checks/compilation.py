@@ -1,0 +1,206 @@
+"""Compiles the kernels for GPUs that are not here, with the arguments that their launchers pass.
+
+python -m tools.triton_checks.compilation [--quick] [--targets sm_90 ...] [--jobs 2]
+
+It fails if a kernel does not compile, uses TF32 or passes the limit on shared memory, if one spills at a
+benchmark shape, or if some kernel was never launched.
+"""
+
+import argparse
+import concurrent.futures
+import functools
+import importlib
+import inspect
+import multiprocessing
+import pkgutil
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+import torch
+import triton
+from greedy_ops.kernels import _launch
+from triton.backends.compiler import GPUTarget
+from triton.backends.nvidia.compiler import get_ptxas, sm_arch_from_capability
+
+from greedy_ops import backends, kernels
+
+from .cases import BENCHMARKS, BRANCHES, QUICK, Case
+
+TARGETS = {
+    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_90": GPUTarget("cuda", 90, 32),
+    "sm_100": GPUTarget("cuda", 100, 32),
+    "gfx942": GPUTarget("hip", "gfx942", 64),
+}
+SHARED_LIMIT = 64 * 1024  # that of gfx942, the smallest
+
+
+class Binary(NamedTuple):
+    kernel: str
+    digest: str
+    registers: int
+    spilled_bytes: int
+    shared_bytes: int
+    uses_tf32: bool
+
+
+class AbsentGpu:
+    """As much of a driver as `warmup` needs. Triton keeps its compiled kernels by device."""
+
+    def __init__(self, target: str) -> None:
+        self._target = target
+
+    def get_current_device(self) -> str:
+        return self._target
+
+    def get_current_stream(self, device: str) -> int:
+        return 0
+
+    def get_current_target(self) -> GPUTarget:
+        return TARGETS[self._target]
+
+
+def kernel_names() -> set[str]:
+    """Every function of the package that is launched."""
+    names = [f"{kernels.__name__}.{module.name}" for module in pkgutil.iter_modules(kernels.__path__)]
+    sources = [inspect.getsource(importlib.import_module(name)) for name in names]
+    return set(re.findall(r"^@kernel\ndef (\w+)", "".join(sources), re.MULTILINE))
+
+
+def launches(case: Case) -> list[tuple[Any, dict[str, Any]]]:
+    """The kernels and arguments of inference and of training. Meta tensors stand in for a GPU's."""
+    recorded = []
+    with (
+        mock.patch.object(backends, "resolve", return_value="triton"),
+        mock.patch.object(
+            _launch, "run", lambda kernel, _, __, arguments: recorded.append((kernel, arguments))
+        ),
+    ):
+        case.call(case.arguments("meta"), train=False)
+        if case.differentiable:
+            output = case.call(case.arguments("meta"), train=True)
+            output.backward(torch.empty_like(output))
+    return recorded
+
+
+def binaries(case: Case, target: str) -> list[Binary]:
+    triton.runtime.driver.set_active(AbsentGpu(target))
+    amd = TARGETS[target].backend == "hip"
+    compiled = [
+        kernel.warmup(grid=(1,), **arguments, **_launch.vendor_options(arguments["num_warps"], amd=amd))
+        for kernel, arguments in launches(case)
+    ]
+    return list(dict.fromkeys(map(_inspect, compiled)))
+
+
+def _read(pattern: str, text: str) -> int:
+    return int(re.findall(pattern, text)[0])
+
+
+def _tool_output(content: bytes, suffix: str, *command: str) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        (Path(folder) / f"kernel{suffix}").write_bytes(content)
+        done = subprocess.run(
+            [*command, f"kernel{suffix}"], cwd=folder, capture_output=True, text=True, check=True
+        )
+    return done.stdout + done.stderr
+
+
+def _nvidia_usage(compiled: Any) -> tuple[int, int]:
+    """Registers and spilled bytes. LLVM may leave a stack that nothing uses, so ptxas is asked about one."""
+    usage = _tool_output(compiled.asm["cubin"], ".cubin", triton.knobs.nvidia.cuobjdump.path, "-res-usage")
+    spilled = _read(r"STACK:(\d+)", usage)
+    if spilled:
+        arch = compiled.metadata.target.arch
+        command = (
+            get_ptxas(arch).path,
+            "-v",
+            "--regAllocOptLevel=2",
+            f"--gpu-name={sm_arch_from_capability(arch)}",
+        )
+        spilled = _read(
+            r"(\d+) bytes spill stores", _tool_output(compiled.asm["ptx"].encode(), ".ptx", *command)
+        )
+    return _read(r"REG:(\d+)", usage), spilled
+
+
+@functools.cache
+def _inspect(compiled: Any) -> Binary:
+    if "cubin" in compiled.asm:
+        code = compiled.asm["ptx"]
+        registers, spilled = _nvidia_usage(compiled)
+    else:
+        code = compiled.asm["amdgcn"]
+        registers = _read(r"\.vgpr_count:\s+(\d+)", code)
+        spilled = _read(r"\.private_segment_fixed_size:\s+(\d+)", code)
+    uses_tf32 = bool(re.search(r"\.tf32\b|_xf32\b", code))
+    return Binary(compiled.name, compiled.hash, registers, spilled, compiled.metadata.shared, uses_tf32)
+
+
+def _faults(case: Case, binary: Binary) -> Iterator[str]:
+    if binary.uses_tf32:
+        yield "uses TF32"
+    if binary.shared_bytes > SHARED_LIMIT:
+        yield f"needs {binary.shared_bytes} bytes of shared memory"
+    if binary.spilled_bytes and case in BENCHMARKS:
+        yield f"spills {binary.spilled_bytes} bytes"
+
+
+def _check_case(job: tuple[Case, str]) -> tuple[list[Binary], list[str]]:
+    case, target = job
+    try:
+        found = binaries(case, target)
+    except Exception as error:
+        while error.__cause__ is not None:
+            error = error.__cause__
+        return [], [f"{target}, {case}: {type(error).__name__}: {error}"]
+    return found, [
+        f"{target}, {case}: {each.kernel} {fault}" for each in found for fault in _faults(case, each)
+    ]
+
+
+def check(jobs: Sequence[tuple[Case, str]], processes: int) -> bool:
+    built: set[Binary] = set()
+    faults = []
+    with concurrent.futures.ProcessPoolExecutor(processes, multiprocessing.get_context("fork")) as pool:
+        for (case, target), (found, failed) in zip(jobs, pool.map(_check_case, jobs), strict=True):
+            most = max((binary.registers for binary in found), default=0)
+            print(
+                f"{target} {case}: {len(found)} binaries, at most {most} registers",
+                *failed,
+                sep="\n  ",
+                flush=True,
+            )
+            built.update(found)
+            faults += failed
+    faults += [f"{name} was never compiled" for name in kernel_names() - {binary.kernel for binary in built}]
+    print(*faults, f"{len(built)} binaries, {len(faults)} faults", sep="\n")
+    return not faults
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description="Compile the Triton kernels without a GPU.")
+    parser.add_argument("--quick", action="store_true", help="each kernel once, taking the targets in turn")
+    parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
+    parser.add_argument("--jobs", type=int, default=1, help="processes to compile in")
+    options = parser.parse_args()
+    if triton.knobs.runtime.interpret:
+        parser.error("unset TRITON_INTERPRET: interpreted kernels cannot be compiled")
+    cases, targets = QUICK if options.quick else BENCHMARKS + BRANCHES, options.targets
+    # Each round takes the targets in turn, so that the first already meets most faults.
+    jobs = [
+        (case, targets[(i + turn) % len(targets)])
+        for turn in range(1 if options.quick else len(targets))
+        for i, case in enumerate(cases)
+    ]
+    return 0 if check(jobs, options.jobs) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
