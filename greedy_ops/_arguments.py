@@ -117,11 +117,12 @@ class Operands:
         """A kernel's output with the caller's batch shape and type."""
         if len(batch) != 1:
             flat = flat.reshape(*batch, *flat.shape[1:])
-        return cast(flat, self.result_dtype, flat.device)
+        dtype = self.result_dtype
+        return flat if flat.dtype == dtype else flat.to(dtype)
 
     def per_signal(self, name: str, value: Scalar, batch: Shape, *, positive: bool = False) -> Tensor:
         """A number, or a tensor that broadcasts to `batch`, as a real tensor of shape (1,) or (B,)."""
-        if not isinstance(value, Tensor | np.ndarray):
+        if not isinstance(value, (Tensor, np.ndarray)):
             number = check_number(name, value, positive=positive)
             dtype = REAL_OF[self.work_dtype]
             if dtype == torch.float32 and number > 3.4e38:
@@ -153,12 +154,14 @@ def cast(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 def check_count(name: str, value: Any, most: int | None = None, limit: str = "N", *, least: int = 1) -> int:
     """An integer in least..most, where `limit` says what `most` is."""
-    if isinstance(value, bool) or not isinstance(value, int | torch.SymInt | np.integer):
-        raise TypeError(f"{name} must be an integer, got {type(value).__name__} {value!r}")
+    if type(value) is not int and not isinstance(value, torch.SymInt):
+        if isinstance(value, bool) or not isinstance(value, int | np.integer):
+            raise TypeError(f"{name} must be an integer, got {type(value).__name__} {value!r}")
+        value = int(value)
     if value < least or (most is not None and value > most):
         allowed = f"at least {least}" if most is None else f"in {least}..{limit} = {least}..{most}"
         raise ValueError(f"{name} must be an integer {allowed}, got {value}")
-    return int(value) if isinstance(value, np.integer) else value  # type: ignore[return-value]
+    return value  # type: ignore[return-value]
 
 
 def check_number(name: str, value: Any, *, positive: bool = False) -> float:
@@ -195,6 +198,8 @@ def check_measurements(matrix_shape: Shape, y: Tensor) -> Shape:
 
 def broadcast(name: str, shape: Shape, batch: Shape) -> Shape:
     """The batch shape that results from one more argument."""
+    if not shape or not batch:
+        return shape or batch
     width = max(len(shape), len(batch))
     result = []
     for own, other in zip(_pad(shape, width), _pad(batch, width), strict=True):
@@ -212,7 +217,8 @@ def _pad(shape: Shape, width: int) -> Shape:
 
 def flatten(tensor: Tensor, batch: Shape, trailing: int, *, shared: bool = False) -> Tensor:
     """One batch dimension before the `trailing` last: of size B, or 1 if it may be and is `shared`."""
-    own, rest = tensor.shape[: tensor.ndim - trailing], tensor.shape[tensor.ndim - trailing :]
+    shape = tuple(tensor.shape)  # slicing a torch.Size is several times slower
+    own, rest = shape[: len(shape) - trailing], shape[len(shape) - trailing :]
     if shared and math.prod(own) == 1:
         return tensor.reshape(1, *rest)
     if len(batch) == 1 and own == batch:

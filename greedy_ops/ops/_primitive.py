@@ -67,7 +67,7 @@ class Primitive:
             f"_{name}_forward",
             f"{shared}, bool record",
             run=self._forward,
-            fake=functools.partial(self._forward, fake=True),
+            fake=self._fake_forward,
             autograd=self._autograd_forward,
         )
         if differentiable:
@@ -85,28 +85,18 @@ class Primitive:
         if torch.compiler.is_compiling() or modes.observed(arguments):
             return self._forward_op(*arguments, request, False)
         # Nothing watches, so the op's kernels are called without the two trips through the dispatcher.
-        if modes.transformed() or backends.resolve(request, arguments[0].device.type) == "torch":
-            self._prepare(arguments, "torch", record=False)
-            return self._plain(arguments)
+        if modes.transformed():
+            return self._traceable_forward(arguments, "torch", record=False)
         if self.differentiable and modes.needs_grad(arguments):
-            return self._function.apply(*arguments, request, True)[:1]
+            if backends.resolve(request, arguments[0].device.type) == "torch":
+                return self._traceable_forward(arguments, "torch", record=False)
+            return self._function.apply(*arguments, request, False)[:1]
         return self._forward(*arguments, request, False)
 
-    def _prepare(
-        self, arguments: Sequence[Any], backend: str, *, record: bool, fake: bool = False
-    ) -> list[Layout]:
-        """Checks a forward call, and returns the layouts of its outputs and its tape."""
-        first = arguments[0]
-        sizes = self.signature.bind(arguments)
-        layouts = self.signature.output_layouts(sizes, first.dtype)
-        if record:
-            layouts += self._tape_layouts(backend, sizes, first.dtype)
-        if not fake and modes.readable(first):
-            check_fits(self.name, total_bytes(layouts), first.device, self.advice)
-        for position, name in self._scalars:
-            if not fake and arguments[position] is not None and modes.at_hand(arguments[position]):
-                check_values(name, arguments[position])
-        return layouts
+    def _layouts(self, sizes: Sizes, dtype: torch.dtype, backend: str, record: bool) -> list[Layout]:
+        """Those of the outputs, then those of the tape."""
+        outputs = self.signature.output_layouts(sizes, dtype)
+        return outputs + self._tape_layouts(backend, sizes, dtype) if record else outputs
 
     def _tape_layouts(self, backend: str, sizes: Sizes, dtype: torch.dtype) -> list[Layout]:
         if backend == "torch" or not self.differentiable:
@@ -120,29 +110,51 @@ class Primitive:
             outputs = self.definition(*arguments)
         return [outputs] if isinstance(outputs, Tensor) else list(outputs)
 
-    def _forward(self, *call: Any, fake: bool = False) -> list[Tensor]:
+    def _forward(self, *call: Any) -> list[Tensor]:
+        """The forward op on real tensors, below autograd."""
         *arguments, request, record = call
-        device = arguments[0].device
+        first = arguments[0]
+        device = first.device
         backend = backends.resolve(request, device.type)
-        layouts = self._prepare(arguments, backend, record=record, fake=fake)
-        if backend == "torch" and not fake:
+        layouts = self._layouts(self.signature.bind_concrete(arguments), first.dtype, backend, record)
+        check_fits(self.name, total_bytes(layouts), device, self.advice)
+        for position, name in self._scalars:
+            if arguments[position] is not None and first.is_cpu:
+                check_values(name, arguments[position])
+        if backend == "torch":
             return [_dense(output) for output in self._plain(arguments)]
-        buffers = [arguments[0].new_empty(shape, dtype=dtype) for shape, dtype in layouts]
-        if not fake and layouts[0][0][0]:
+        buffers = [first.new_empty(shape, dtype=dtype) for shape, dtype in layouts]
+        if layouts[0][0][0]:
             with modes.without_autocast(device):
                 backends.implementation(backend, self.name).forward(
                     *map(_dense, arguments), out=buffers[: self._n_outputs], tape=buffers[self._n_outputs :]
                 )
         return buffers
 
+    def _fake_forward(self, *call: Any) -> list[Tensor]:
+        *arguments, request, record = call
+        first = arguments[0]
+        backend = backends.resolve(request, first.device.type)
+        layouts = self._layouts(self.signature.bind(arguments), first.dtype, backend, record)
+        return [first.new_empty(shape, dtype=dtype) for shape, dtype in layouts]
+
+    def _traceable_forward(self, arguments: Sequence[Any], backend: str, *, record: bool) -> list[Tensor]:
+        """The forward op from the definition, for autograd or a transform to follow. Its tape is blank."""
+        first = arguments[0]
+        layouts = self._layouts(self.signature.bind(arguments), first.dtype, backend, record)
+        if modes.readable(first):
+            check_fits(self.name, total_bytes(layouts), first.device, self.advice)
+        for position, name in self._scalars:
+            if arguments[position] is not None and modes.at_hand(arguments[position]):
+                check_values(name, arguments[position])
+        tape = [first.new_zeros(shape, dtype=dtype) for shape, dtype in layouts[self._n_outputs :]]
+        return self._plain(arguments) + tape
+
     def _autograd_forward(self, *call: Any) -> Sequence[Tensor]:
         *arguments, request, record = call
         if modes.transformed():
             backend = backends.resolve(request, arguments[0].device.type)
-            tape = self._prepare(arguments, backend, record=record)[self._n_outputs :]
-            return self._plain(arguments) + [
-                arguments[0].new_zeros(shape, dtype=dtype) for shape, dtype in tape
-            ]
+            return self._traceable_forward(arguments, backend, record=record)
         if self.differentiable and modes.needs_grad(arguments):
             outputs = self._function.apply(*arguments, request, True)
             return list(outputs if record else outputs[:1])
@@ -242,12 +254,13 @@ class _Function(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, *call: Any) -> tuple[Tensor, ...]:
+        """Takes the inputs, the options, the back end, and whether to go through the dispatcher."""
         primitive: Primitive = ctx._forward_cls.primitive
-        if modes.observed(call):
+        if call[-1]:
             with modes.below_autograd():
-                result, *tape = primitive._forward_op(*call)
+                result, *tape = primitive._forward_op(*call[:-1], True)
         else:
-            result, *tape = primitive._forward(*call)
+            result, *tape = primitive._forward(*call[:-1], True)
         ctx.options = call[primitive._n_inputs : -1]
         ctx.save_for_backward(*call[: primitive._n_inputs], result if primitive.keeps_result else None, *tape)
         ctx.mark_non_differentiable(*tape)

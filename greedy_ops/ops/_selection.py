@@ -28,7 +28,7 @@ def count_rows(scores: Tensor, k: int | None) -> int:
 def select(primitive: Primitive, scores: ArrayLike, k: int | None, tau: Scalar, hard: bool) -> Tensor:
     operands = Operands()
     scores = operands.add("scores", scores, real=True)
-    batch, k = tuple(scores.shape[:-1]), count_rows(scores, k)
+    batch, k = tuple(scores.shape)[:-1], count_rows(scores, k)
     scores = flatten(operands.real(scores), batch, 1)
     tau = operands.per_signal("tau", tau, batch)
     selection = primitive(scores, tau, k)[0]

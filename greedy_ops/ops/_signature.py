@@ -13,6 +13,7 @@ Sizes: TypeAlias = dict[str, Any]
 Layout: TypeAlias = tuple[tuple[int, ...], torch.dtype]
 
 _FIELDS = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+_REMEMBERED_CALLS = 256
 
 
 class Slot(NamedTuple):
@@ -43,6 +44,7 @@ class Signature:
     ) -> None:
         self.inputs, self.options, self.outputs, self._rule = inputs, options, outputs, rule
         self._dims = {slot: slot.dims.split() for slot in (*inputs, *outputs)}
+        self._bound: dict[tuple[Any, ...], Sizes] = {}
 
     def schema(self) -> str:
         tensors = [f"Tensor{'?' if slot.optional else ''} {slot.name}" for slot in self.inputs]
@@ -74,6 +76,19 @@ class Signature:
         if "G" in sizes and sizes["B"] != 0 and (sizes["G"] == 0 or sizes["B"] % sizes["G"] != 0):
             raise ValueError(f"A must hold a number of matrices that divides {sizes['B']}, got {sizes['G']}")
         self._rule(sizes)
+        return sizes
+
+    def bind_concrete(self, arguments: Sequence[Any]) -> Sizes:
+        """`bind` for sizes that are not symbolic. It remembers what passed, as checks cost a small call more
+        than its kernel does."""
+        n = len(self.inputs)
+        tensors = [None if t is None else (t.shape, t.dtype, t.device, t.layout) for t in arguments[:n]]
+        key = (*tensors, *arguments[n:])
+        sizes = self._bound.get(key)
+        if sizes is None:
+            if len(self._bound) >= _REMEMBERED_CALLS:
+                self._bound.clear()
+            sizes = self._bound[key] = self.bind(arguments)
         return sizes
 
     def output_layouts(self, sizes: Sizes, field: torch.dtype) -> list[Layout]:

@@ -11,7 +11,7 @@ from greedy_ops.backends import modes
 from greedy_ops.backends.plain.linalg import inner, norm
 from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.ops._primitive import Primitive
-from greedy_ops.ops._signature import Signature, Sizes, Slot
+from greedy_ops.ops._signature import Signature, Sizes, Slot, check_values
 from greedy_ops.ops.soft_topk_mask import SOFT_TOPK_MASK
 from greedy_ops.solvers._problem import (
     GRAM,
@@ -245,6 +245,8 @@ def iht(
         (x,) = problem.run(SOFT_IHT, *inputs, problem.parameter("tau", 0.0), k, n_iter, kept)
         return problem.finish(x if return_path else x.squeeze(1))
     else:
+        if length is not None and modes.at_hand(length):
+            check_values("step", length)
         with modes.without_autocast(problem.y.device):
             x, support, values, iterations = _hard(problem.A, problem.y, *inputs, None, k, n_iter, tol, kept)
     return report(

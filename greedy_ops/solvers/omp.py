@@ -8,6 +8,7 @@ from torch import Tensor
 from greedy_ops._arguments import ArrayLike, check_count
 from greedy_ops.backends import modes
 from greedy_ops.backends.plain.linalg import IncrementalQR, noise_level, norm, poison, scatter
+from greedy_ops.ops._memory import check_fits
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._signature import Signature, Sizes, Slot
 from greedy_ops.ops.projected_lstsq import PROJECTED_LSTSQ
@@ -130,6 +131,11 @@ def omp(
     k = check_steps(k, problem.n_rows, problem.n_atoms)
     tol = check_tolerance(tol)
     selection = _normalized_weights(problem) if normalize else problem.weights
+    if return_path and modes.readable(problem.y):
+        n_bytes = problem.y.shape[0] * k * problem.n_atoms * problem.y.element_size()
+        check_fits(
+            "omp", n_bytes, problem.y.device, "Leave out return_path, or work through the batch in parts."
+        )
     refit = return_path or problem.needs_grad()
     with torch.no_grad():
         x, support, values = problem.run(
