@@ -164,14 +164,14 @@ class Call:
         """The function of the differentiable arguments alone."""
         return self(**dict(zip(self.differentiable, tensors, strict=True)))
 
-    def gradients(self, output, cotangent):
+    def gradients(self, output, cotangent, retain_graph=False):
         """For the output of a tracked call."""
         leaves = self.differentiable
         grads = torch.autograd.grad(
             output,
             list(leaves.values()),
             cotangent.to(output.dtype),
-            retain_graph=True,
+            retain_graph=retain_graph,
             materialize_grads=True,
         )
         return dict(zip(leaves, grads, strict=True))
@@ -305,7 +305,7 @@ def assert_backward_stable(call, *, least_judged=0.9):
         return per_signal(up - centre).maximum(per_signal(down - centre))
 
     def reference_gradients(cotangent):
-        return [each.gradients(out, cotangent) for each, out in zip(calls, outputs, strict=True)]
+        return [each.gradients(out, cotangent, True) for each, out in zip(calls, outputs, strict=True)]
 
     cotangent = fixed_cotangent(output)
     gradients = reference_gradients(cotangent)

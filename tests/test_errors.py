@@ -84,6 +84,12 @@ def test_mistakes_are_named(backend, name, kernel_calls):
         ("soft_topk_mask", {"k": None}, TypeError, "k must be an integer"),
         ("omp", {"tol": -1.0}, ValueError, "tol must.*>= 0, got -1.0"),
         ("iht", {"tol": math.nan}, ValueError, "tol must be finite"),
+        (
+            "iht",
+            {"tol": 0.1, "step": torch.tensor(-1.0, requires_grad=True)},
+            ValueError,
+            "step must.*got -1.0",
+        ),
         ("masked_lstsq", {"ridge": -1.0}, ValueError, "ridge must.*>= 0, got -1.0"),
         ("masked_lstsq", {"max_support": 0}, ValueError, "max_support must.*at least 1, got 0"),
         ("masked_lstsq", {"max_support": 2.5}, TypeError, "max_support must be an integer"),

@@ -127,7 +127,7 @@ def test_expanded_inputs(backend, name):
     assert_matches_reference(call.replace(**{key: t[:1].expand_as(t) for key, t in per_signal.items()}))
 
 
-@every_variant
+@every_function
 def test_inputs_are_never_written(backend, name):
     call = sample(name, batch=(1,))
     before = call.map(torch.clone)
