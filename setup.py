@@ -1,4 +1,4 @@
-"""Builds the C++ core. It includes no torch header, and without a compiler the package installs without it."""
+"""Builds the C++ core. It needs no torch header, and the package still installs without a compiler."""
 
 import os
 import sys

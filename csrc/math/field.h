@@ -129,10 +129,6 @@ template <int kPart>
 struct Deinterleave {
   static constexpr int source(int lane) { return 2 * lane + kPart; }
 };
-template <int kCount, int kHalf>
-struct Interleave {
-  static constexpr int source(int lane) { return kHalf * kCount / 2 + lane / 2 + lane % 2 * kCount; }
-};
 
 // The extent of the first or second vector of reals that a partial pack of complex numbers spans.
 template <class R>
@@ -157,6 +153,17 @@ GREEDY_INLINE void store(Complex<R>* target, Complex<Vec<R>> pack, Extent extent
   R* reals = reinterpret_cast<R*>(target);
   store(reals, shuffle<Interleave<kLanes<R>, 0>>(pack.re, pack.im), half_of<R>(extent, 0));
   store(reals + kLanes<R>, shuffle<Interleave<kLanes<R>, 1>>(pack.re, pack.im), half_of<R>(extent, 1));
+}
+
+template <class F>
+void transpose_packs(Pack<F>* square) {
+  Vec<Real<F>>* vectors = reinterpret_cast<Vec<Real<F>>*>(square);
+  for (int part = 0; part < kParts<F>; ++part) {
+    Vec<Real<F>> rows[kWidth<F>];
+    GREEDY_UNROLL for (int i = 0; i < kWidth<F>; ++i) rows[i] = vectors[i * kParts<F> + part];
+    transpose(rows);
+    GREEDY_UNROLL for (int i = 0; i < kWidth<F>; ++i) vectors[i * kParts<F> + part] = rows[i];
+  }
 }
 
 }  // namespace greedy::GREEDY_ISA

@@ -19,27 +19,22 @@ class Gram {
   }
 
   // Without `given`, the matrix must have its rows and its atoms packed.
-  Gram(const Matrix<F>& matrix, const F* given, int threads) : n_(matrix.columns()) {
+  Gram(const Matrix<F>& matrix, const F* given, int threads) : n_(matrix.columns()), diagonal_(n_) {
     if (can_borrow(n_, given)) {
-      first_ = reinterpret_cast<const Pack<F>*>(given);
+      first_ = reinterpret_cast<Pack<F>*>(const_cast<F*>(given));
       stride_ = packs_for<F>(n_);
-      return;
-    }
-    rows_.reshape(n_, n_);
-    first_ = rows_[0].data();
-    stride_ = rows_.stride();
-    if (given) {
-      copy(given, threads);
     } else {
-      multiply_lower_half(matrix, threads);
-      mirror(threads);
+      rows_.reshape(n_, n_);
+      first_ = rows_[0].data();
+      stride_ = rows_.stride();
+      given ? copy(given, threads) : compute(matrix, threads);
     }
+    for (Index j = 0; j < n_; ++j) diagonal_[j] = real_part(Vector<F>(row(j), n_).get(j));
   }
 
-  GREEDY_INLINE const Pack<F>* row(Index j) const { return first_ + j * stride_; }
-  GREEDY_INLINE Real<F> diagonal(Index j) const {
-    return real_part(Vector<F>(const_cast<Pack<F>*>(row(j)), n_).get(j));
-  }
+  // Only to be read.
+  GREEDY_INLINE Pack<F>* row(Index j) const { return first_ + j * stride_; }
+  GREEDY_INLINE Real<F> diagonal(Index j) const { return diagonal_[j]; }
 
  private:
   static constexpr Index kBand = 48;  // rows at a time: a whole number of panels
@@ -59,6 +54,11 @@ class Gram {
     });
   }
 
+  void compute(const Matrix<F>& matrix, int threads) {
+    multiply_lower_half(matrix, threads);
+    mirror(threads);
+  }
+
   void multiply_lower_half(const Matrix<F>& matrix, int threads) {
     const Panels<F> panels = matrix.adjoint_panels();
     parallel(threads, ceil_div(n_, kBand), kBand * n_ * matrix.rows() / 32, [&](Queue& queue) {
@@ -73,21 +73,27 @@ class Gram {
   }
 
   void mirror(int threads) {
-    parallel(threads, ceil_div(n_, kBand), kBand * n_, [&](Queue& queue) {
+    constexpr Index kSide = kWidth<F>;
+    parallel(threads, ceil_div(n_, kBand), kBand * n_ / 4, [&](Queue& queue) {
+      Pack<F> square[kSide];
       for (Index band; queue.next(band);) {
         const Index end = (band + 1) * kBand;
-        if (end >= n_) continue;
-        for (Index i = end - kBand; i < end; ++i) rows_[i][packs_for<F>(n_) - 1] = Pack<F>{};
-        for (Index j = end; j < n_; ++j) {
-          for (Index i = end - kBand; i < end; ++i) rows_[i].set(j, conjugate(rows_[j].get(i)));
+        for (Index top = end; top < n_; top += kSide) {
+          for (Index left = end - kBand; left < end; left += kSide) {
+            for (Index i = 0; i < kSide; ++i)
+              square[i] = top + i < n_ ? rows_[top + i][left / kSide] : Pack<F>{};
+            transpose_packs<F>(square);
+            for (Index j = 0; j < kSide; ++j) rows_[left + j][top / kSide] = conjugate(square[j]);
+          }
         }
       }
     });
   }
 
   Index n_;
+  Buffer<Real<F>> diagonal_;
   Vectors<F> rows_;
-  const Pack<F>* first_;
+  Pack<F>* first_;
   Index stride_;
 };
 

@@ -5,6 +5,9 @@
 
 namespace greedy::GREEDY_ISA {
 
+// About how much of the L2 cache one matrix can count on.
+constexpr Index kCacheBytes = 1 << 19;
+
 template <class F>
 class Matrix {
  public:
@@ -13,6 +16,7 @@ class Matrix {
 
   Index rows() const { return m_; }
   Index columns() const { return n_; }
+  Index bytes() const { return m_ * n_ * sizeof(F); }
   F entry(Index i, Index j) const { return source_[i * n_ + j]; }
 
   // Prepares adjoint_panels().
@@ -39,15 +43,21 @@ class Matrix {
 
   // Prepares atom() and atom_panels(), and speeds up read_atom().
   void pack_atoms(int threads) {
-    constexpr Index kBlock = 16;
+    constexpr Index kSide = kWidth<F>;
+    constexpr Index kBand = 64;
     atoms_.reshape(n_, m_);
-    parallel(threads, ceil_div(n_, kBlock), 4 * kBlock * m_, [&](Queue& queue) {
-      for (Index block; queue.next(block);) {
-        const Index first = block * kBlock;
-        const Index last = std::min(n_, first + kBlock);
-        for (Index j = first; j < last; ++j) atoms_[j][packs_for<F>(m_) - 1] = Pack<F>{};
-        for (Index i = 0; i < m_; ++i) {
-          for (Index j = first; j < last; ++j) atoms_[j].set(i, entry(i, j));
+    parallel(threads, ceil_div(n_, kBand), kBand * m_, [&](Queue& queue) {
+      Pack<F> square[kSide];
+      for (Index band; queue.next(band);) {
+        for (Index top = 0; top < m_; top += kSide) {
+          for (Index left = band * kBand; left < std::min(n_, (band + 1) * kBand); left += kSide) {
+            const Partial width{static_cast<int>(std::min(kSide, n_ - left))};
+            for (Index i = 0; i < kSide; ++i) {
+              square[i] = top + i < m_ ? load(source_ + (top + i) * n_ + left, width) : Pack<F>{};
+            }
+            transpose_packs<F>(square);
+            for (Index j = 0; j < width.count; ++j) atoms_[left + j][top / kSide] = square[j];
+          }
         }
       }
     });
@@ -89,7 +99,10 @@ template <class F>
 class TileProducts {
  public:
   TileProducts(const Matrix<F>& matrix, int threads)
-      : matrix_(matrix), threads_(threads), sparse_(matrix.columns() / 4), live_(sparse_ + 64) {}
+      : matrix_(matrix),
+        threads_(threads),
+        sparse_(matrix.columns() / (matrix.bytes() <= kCacheBytes ? 2 : 6)),
+        live_(sparse_ + 64) {}
 
   // output = A^H r.
   void adjoint(Vector<F> r, Vector<F> output) { adjoints_.push_back({r, output}); }
@@ -97,10 +110,10 @@ class TileProducts {
   // The same where `wanted` is not zero. The other entries are that or zero.
   void adjoint_where(Vector<Real<F>> wanted, Vector<F> r, Vector<F> output) {
     const Index count = wanted.find_nonzeros(live_, sparse_);
-    if (count > sparse_) return adjoint(r, output);
+    if (3 * count > 2 * sparse_) return adjoint(r, output);
     output.clear();
     const Position* live = live_;
-    dot_rows(count, live_atoms(), r, [=](Index i, F dot) { output.set(live[i], dot); });
+    dot_rows(count, live_atoms(), r, [=](Index i, F value) { output.set(live[i], value); });
   }
 
   // output = A x, for x real or in the field.

@@ -44,11 +44,11 @@ void multiply_block(const Panels<F>& matrix, Index panel, Index begin, Index end
     inputs[s] = products[s].input.reals();
     GREEDY_UNROLL for (int p = 0; p < kPacks; ++p) sums[s][p] = Pack<F>{};
   }
-  for (Index d = begin; d < end; ++d, row += row_stride) {
-    const Index at = kIsComplex<In> ? d + (d & -kStep) : d;
+  _Pragma("GCC unroll 2") for (Index d = begin; d < end; ++d, row += row_stride) {
+    const Index at = in_register(kIsComplex<In> ? d + (d & -kStep) : d);
     GREEDY_UNROLL for (int s = 0; s < kSignals; ++s) {
       In factor = from_real<In>(inputs[s][at]);
-      if constexpr (kIsComplex<In>) factor.im = inputs[s][at + kStep];
+      if constexpr (kIsComplex<In>) factor.im = (inputs[s] + kStep)[at];
       GREEDY_UNROLL for (int p = 0; p < kPacks; ++p) sums[s][p] = add_product(sums[s][p], row[p], factor);
     }
   }

@@ -81,9 +81,7 @@ class IncrementalQR {
     if (!(rest / whole > kNoise<R> * kNoise<R>)) return false;
     const R inverse = triangle_.inverse_diagonal(rank_) = 1 / square_root(rest);
     column.scale(inverse);
-    dot_rows(
-        1, [&](Index) { return column.data(); }, residual(),
-        [&](Index, F dot) { projections_[rank_] = dot; });
+    projections_[rank_] = dot(column, residual());
     residual().add(column, -projections_[rank_]);
     ++rank_;
     return true;
@@ -116,7 +114,7 @@ class IncrementalQR {
     return [first = vectors_[0].data(), stride = vectors_.stride()](Index i) { return first + i * stride; };
   }
   void dot_basis(Index size, Vector<F> v, F* dots) const {
-    dot_rows(size, basis(), v, [=](Index i, F dot) { dots[i] = dot; });
+    dot_rows(size, basis(), v, [=](Index i, F value) { dots[i] = value; });
   }
   void add_basis(Index size, const F* weights, R sign, Vector<F> v) const {
     combine_rows(v, v.data(), size, basis(), [=](Index i) { return weights[i] * sign; });

@@ -45,8 +45,7 @@ class Ranker {
     Index count = collect(scores, bound, few_);
     if (count <= few_ || bound == kInfinity<R>) return count;
     // Many scores may equal the bound, and only the first few of those can win.
-    const R above = bound == 0 ? std::numeric_limits<R>::denorm_min() : std::nextafter(bound, kInfinity<R>);
-    count = collect(scores, above, n_);
+    count = collect(scores, next_above(bound), n_);
     for (Index i = 0; count < k_ && i < n_; ++i) {
       if (scores[i] == bound) positions_[count++] = static_cast<Position>(i);
     }

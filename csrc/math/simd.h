@@ -65,6 +65,14 @@ GREEDY_INLINE Ints<R> positions_from(Index first) {
   return lane_numbers<R>() + static_cast<Position>(first);
 }
 
+// Makes the compiler hold an address or index as it is, in one register, instead of rearranging the sums.
+// That matters on x86, where an arithmetic instruction with an indexed operand issues as two.
+template <class T>
+GREEDY_INLINE T in_register(T value) {
+  asm("" : "+r"(value));
+  return value;
+}
+
 // How much of a vector lies within its row: all of it, or the first `count` lanes.
 struct Whole {};
 struct Partial {
@@ -186,6 +194,24 @@ GREEDY_INLINE V shuffle(V a, V b) {
   return shuffle<Pattern>(a, b, std::make_integer_sequence<int, kLanes<Lane<V>>>{});
 }
 
+template <int kCount, int kHalf>
+struct Interleave {
+  static constexpr int source(int lane) { return kHalf * kCount / 2 + lane / 2 + lane % 2 * kCount; }
+};
+
+// Transposes a square of vectors by repeated perfect shuffles.
+template <class V, int kCount>
+GREEDY_INLINE void transpose(V (&square)[kCount]) {
+  GREEDY_UNROLL for (int round = 0; round < __builtin_ctz(kCount); ++round) {
+    V mixed[kCount];
+    GREEDY_UNROLL for (int i = 0; i < kCount / 2; ++i) {
+      mixed[2 * i] = shuffle<Interleave<kCount, 0>>(square[i], square[i + kCount / 2]);
+      mixed[2 * i + 1] = shuffle<Interleave<kCount, 1>>(square[i], square[i + kCount / 2]);
+    }
+    GREEDY_UNROLL for (int i = 0; i < kCount; ++i) square[i] = mixed[i];
+  }
+}
+
 template <int kDistance>
 struct Exchange {
   static constexpr int source(int lane) { return lane ^ kDistance; }
@@ -212,6 +238,23 @@ GREEDY_INLINE Lane<V> lane_min(V vector) {
   return reduce(vector, [](V a, V b) GREEDY_LAMBDA { return smaller(a, b); })[0];
 }
 
+// The lane sums of four vectors, which share their shuffles.
+template <class V>
+GREEDY_INLINE void four_lane_sums(const V* vectors, Lane<V>* sums) {
+  constexpr int kCount = kLanes<Lane<V>>;
+  const auto fold = [](V a, V b) GREEDY_LAMBDA {
+    return shuffle<Interleave<kCount, 0>>(a, b) + shuffle<Interleave<kCount, 1>>(a, b);
+  };
+  if constexpr (kCount < 4) {
+    GREEDY_UNROLL for (int i = 0; i < 4; ++i) sums[i] = lane_sum(vectors[i]);
+  } else {
+    V mixed = fold(fold(vectors[0], vectors[2]), fold(vectors[1], vectors[3]));
+    if constexpr (kCount > 8) mixed += shuffle<Exchange<8>>(mixed, mixed);
+    if constexpr (kCount > 4) mixed += shuffle<Exchange<4>>(mixed, mixed);
+    GREEDY_UNROLL for (int i = 0; i < 4; ++i) sums[i] = mixed[i];
+  }
+}
+
 // Calls body(offset, extent) for each vector of a row and sums the vectors that it returns. Partial sums
 // move to a double at intervals, so that the error does not grow with the length of the row.
 template <class R, class Body>
@@ -227,43 +270,9 @@ GREEDY_INLINE double sum_over_vectors(Index n, Body body) {
   return total;
 }
 
-// Below this exponent the ops return 0. It is well above underflow, so that products stay normal.
 template <class R>
-constexpr R kLeastExponent = sizeof(R) == 4 ? -64 : -600;
-
-template <class R>
-constexpr R inverse_factorial(int n) {
-  double value = 1;
-  for (int factor = 2; factor <= n; ++factor) value /= factor;
-  return static_cast<R>(value);
-}
-
-template <class R, int kTerm, int kDegree>
-GREEDY_INLINE Vec<R> taylor_exp(Vec<R> x) {
-  constexpr R coefficient = inverse_factorial<R>(kTerm);
-  if constexpr (kTerm == kDegree) {
-    return broadcast(coefficient);
-  } else {
-    return taylor_exp<R, kTerm + 1, kDegree>(x) * x + coefficient;
-  }
-}
-
-// exp(x) for x <= 0, to rounding error; 0 for x < least and for NaN. It splits x = n log 2 + r.
-template <class R>
-GREEDY_INLINE Vec<R> decay(Vec<R> x, R least = kLeastExponent<R>) {
-  constexpr int kMantissaBits = std::numeric_limits<R>::digits - 1;
-  constexpr int kBias = std::numeric_limits<R>::max_exponent - 1;
-  // Adding this rounds to an integer, and leaves n + kBias in the low bits.
-  constexpr R kRounder = R(Index{3} << (kMantissaBits - 1)) + kBias;
-  constexpr R kLog2High = 0.693359375;  // few bits, so that its product with n is exact
-  constexpr R kLog2Low = -2.1219444005469058276787854e-4;
-  using Bits = Vec<std::make_unsigned_t<Lane<Ints<R>>>>;
-
-  const Vec<R> rounded = x * R(1.4426950408889634074) + kRounder;
-  const Vec<R> n = rounded - kRounder;
-  const Vec<R> r = (x - n * kLog2High) - n * kLog2Low;
-  const Vec<R> power = Vec<R>(Bits(rounded) << kMantissaBits);
-  return x >= least ? taylor_exp<R, 0, sizeof(R) == 4 ? 7 : 13>(r) * power : Vec<R>{};
+R next_above(R value) {
+  return value == 0 ? std::numeric_limits<R>::denorm_min() : std::nextafter(value, kInfinity<R>);
 }
 
 // Writes the positions below n whose bit test(offset, extent) sets, in order. Returns how many there are,

@@ -1,15 +1,10 @@
 // The soft top-k mask of one row in O(N + k), given its head. The letters are those of docs/maths.md.
 #pragma once
 
+#include "math/decay.h"
 #include "math/ranking.h"
 
 namespace greedy::GREEDY_ISA {
-
-// 1 / tau, kept finite for a subnormal tau.
-template <class R>
-GREEDY_INLINE R coldness_of(R tau) {
-  return 1 / larger(tau, std::numeric_limits<R>::min());
-}
 
 // Products with K_il = exp(-|s_i - s_l| / tau) for decreasing s, as two recurrences. They run in double,
 // since a decay just below 1 is applied once for each score.
@@ -22,13 +17,13 @@ class SortedKernel {
   void prepare(const R* scores, const Position* head, Index count, R tau) {
     while (count > 0 && scores[head[count - 1]] == -kInfinity<R>) --count;
     size_ = count;
-    const double coldness = coldness_of(tau);
     double* gaps = gaps_[0].reals();
     double* decays = decays_[0].reals();
-    for (Index i = 0; i + 1 < count; ++i)
-      gaps[i] = (double{scores[head[i]]} - scores[head[i + 1]]) * coldness;
+    for (Index i = 0; i + 1 < count; ++i) gaps[i] = double{scores[head[i]]} - scores[head[i + 1]];
+    coldness_ = coldness_of(tau);
+    const Decay<double> decay(larger(tau, std::numeric_limits<R>::min()), kLeastExponent<R>);
     for_each_vector<double>(count - 1, [&](Index i, auto extent) GREEDY_LAMBDA {
-      store(decays + i, tau == 0 ? Vec<double>{} : decay<double>(-load(gaps + i, extent), kLeastExponent<R>));
+      store(decays + i, tau == 0 ? Vec<double>{} : decay(-load(gaps + i, extent)));
     });
   }
 
@@ -60,14 +55,15 @@ class SortedKernel {
     double total = 0;
     for (Index i = 0; i + 1 < size_; ++i) {
       partial = decay_after(i) > 0 ? partial + d[i] : 0;
-      if (partial != 0) total += gaps_[0].get(i) * partial;
+      if (partial != 0) total += gaps_[0].get(i) * coldness_ * partial;
     }
     return total;
   }
 
  private:
   Index size_ = 0;
-  Vectors<double> gaps_;  // (s_i - s_{i+1}) / tau
+  double coldness_ = 0;
+  Vectors<double> gaps_;  // s_i - s_{i+1}
   Vectors<double> decays_;
 };
 
@@ -78,8 +74,17 @@ class SoftMask {
   SoftMask(Index n, Index k, R least)
       : n_(n), k_(k), least_(least), kernel_(k), tail_(1, n), work_(kArrays, k) {}
 
+  // Rows that the caller needs next. They are fetched while the exponentials keep the processor busy.
+  struct Upcoming {
+    const R* rows[3];
+  };
+
   // `scores` and `head` must outlive the calls that follow.
   void prepare(const R* scores, const Position* head, R tau) {
+    prepare(scores, head, tau, {{scores, scores, scores}});
+  }
+
+  void prepare(const R* scores, const Position* head, R tau, Upcoming upcoming) {
     scores_ = scores;
     head_ = head;
     hard_ = tau == 0;
@@ -87,21 +92,23 @@ class SoftMask {
     kernel_.prepare(scores, head, k_, tau);
     const Index k = kernel_.size();
     if (hard_ || k == 0) return;
-    T_ = weigh_tail(head[k - 1]);
+    T_ = weigh_tail(head[k - 1], Decay<R>(tau, least_), upcoming);
 
     double* a = array(kA);
     double* inverse = array(kInverseZ);
     double* above = array(kAbove);
     double* below = array(kBelow);
-    a[k - 1] = 1;
-    for (Index i = k - 1; i > 0; --i) a[i - 1] = a[i] * kernel_.decay_after(i - 1);
+    double product = a[k - 1] = 1;
+    for (Index i = k - 2; i >= 0; --i) a[i] = product *= kernel_.decay_after(i);
     kernel_.sweep([](Index) { return 1.0; }, above, below);
-    c_ = 0;
-    for (Index i = 0; i < k; ++i) {
-      inverse[i] = 1 / (1 + above[i] + below[i] + a[i] * T_);
-      array(kSignedOnes)[i] = below[i] - above[i];
-      c_ += a[i] * inverse[i];
-    }
+    double* signed_ones = array(kSignedOnes);
+    c_ = sum_over_vectors<double>(k, [=, T = T_](Index i, auto extent) GREEDY_LAMBDA {
+      const auto at = [=](const double* values) GREEDY_LAMBDA { return load(values + i, extent); };
+      const Vec<double> inverse_of_z = 1 / (1 + at(above) + at(below) + at(a) * T);
+      store(inverse + i, inverse_of_z);
+      store(signed_ones + i, at(below) - at(above));
+      return at(a) * inverse_of_z;
+    });
     kernel_.sweep([=](Index i) { return inverse[i]; }, array(kInverseAbove), array(kInverseBelow));
   }
 
@@ -164,18 +171,17 @@ class SoftMask {
   double* array(Array which) const { return work_[which].reals(); }
 
   // Stores e, which is 0 on the head, and returns its sum T.
-  double weigh_tail(Position last) {
+  double weigh_tail(Position last, Decay<R> decay, Upcoming upcoming) {
     const R* scores = scores_;
     const R threshold = scores[last];
-    const R coldness = coldness_;
-    const R least = least_;
+    const Vec<R> before_last = broadcast(threshold);
+    const Vec<R> after_last = broadcast(next_above(threshold));  // there, a tie belongs to the tail
     R* e = tail_[0].reals();
     return sum_over_vectors<R>(n_, [=](Index j, auto extent) GREEDY_LAMBDA {
-      const Vec<R> difference = load(scores + j, extent, -kInfinity<R>) - threshold;
-      const Vec<R> zero{};
-      const Vec<R> tied = positions_from<R>(j) > last ? zero + 1 : zero;
-      const Vec<R> weight =
-          difference < 0 ? decay<R>(difference * coldness, least) : (difference == 0 ? tied : zero);
+      GREEDY_UNROLL for (int i = 0; i < 3; ++i) __builtin_prefetch(upcoming.rows[i] + j, 0, 2);
+      const Vec<R> score = load(scores + j, extent, -kInfinity<R>);
+      const Vec<R> limit = lane_numbers<R>() > static_cast<Position>(last - j) ? after_last : before_last;
+      const Vec<R> weight = decay.where_below(score, limit, score - threshold);
       store(e + j, weight);
       return weight;
     });
@@ -190,18 +196,21 @@ class SoftMask {
     double* below = array(kBelow);
     double* scaled_mean = array(kMean);
     double* slope = array(kSlope);
-    const auto h = [=, head = head_](Index i) { return double{grad[head[i]]}; };
-    kernel_.sweep(h, above, below);
-    double offset = 0;
-    for (Index i = 0; i < k; ++i) {
-      const double mu = (h(i) + above[i] + below[i] + a[i] * G) * inverse[i];
-      const double own_row = below[i] - above[i] - mu * array(kSignedOnes)[i] + a[i] * (G - mu * T_);
-      slope[i] = -h(i) * (array(kInverseBelow)[i] - array(kInverseAbove)[i]) - own_row * inverse[i];
-      scaled_mean[i] = mu * inverse[i];
-      offset += a[i] * scaled_mean[i];
-    }
+    double* h = slope;
+    for (Index i = 0; i < k; ++i) h[i] = grad[head_[i]];
+    kernel_.sweep([=](Index i) { return h[i]; }, above, below);
+    const double offset = sum_over_vectors<double>(k, [&](Index i, auto extent) GREEDY_LAMBDA {
+      const auto at = [=](const double* values) GREEDY_LAMBDA { return load(values + i, extent); };
+      const Vec<double> mu = (at(h) + at(above) + at(below) + at(a) * G) * at(inverse);
+      const Vec<double> own_row = at(below) - at(above) - mu * at(array(kSignedOnes)) + at(a) * (G - mu * T_);
+      store(slope + i, at(h) * (at(array(kInverseAbove)) - at(array(kInverseBelow))) - own_row * at(inverse));
+      store(scaled_mean + i, mu * at(inverse));
+      return at(a) * mu * at(inverse);
+    });
     kernel_.sweep([=](Index i) { return scaled_mean[i]; }, above, below);
-    for (Index i = 0; i < k; ++i) slope[i] += below[i] - above[i];
+    for_each_vector<double>(k, [=](Index i, auto extent) GREEDY_LAMBDA {
+      store(slope + i, load(slope + i) + (load(below + i, extent) - load(above + i, extent)));
+    });
     return offset;
   }
 

@@ -1,7 +1,8 @@
 // One row of softsort: softmax(-|s - scores| / tau), where s is the score at the row's own position.
 #pragma once
 
-#include "math/soft_mask.h"
+#include "math/decay.h"
+#include "math/vector.h"
 
 namespace greedy::GREEDY_ISA {
 
@@ -14,9 +15,9 @@ void soft_row(const R* scores, Index n, Position own, R tau, R least, R* row) {
     row[own] = centre != -kInfinity<R>;
     return;
   }
-  const R slope = -coldness_of(tau);
+  const Decay<R> decay(tau, least);
   const double total = sum_over_vectors<R>(n, [=](Index j, auto extent) GREEDY_LAMBDA {
-    const Vec<R> weight = decay<R>(absolute(load(scores + j, extent, -kInfinity<R>) - centre) * slope, least);
+    const Vec<R> weight = decay(-absolute(load(scores + j, extent, -kInfinity<R>) - centre));
     store(row + j, weight, extent);
     return weight;
   });

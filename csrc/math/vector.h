@@ -148,6 +148,17 @@ GREEDY_INLINE Real<F> real_dot(Vector<F> a, Vector<F> b) {
   return lane_sum(sums[0] + sums[1]);
 }
 
+// a^H b.
+template <class F>
+GREEDY_INLINE F dot(Vector<F> a, Vector<F> b) {
+  Pack<F> sums[2] = {};
+  for_each_block<2>(a.packs(), [&](Index p, auto size) GREEDY_LAMBDA {
+    GREEDY_UNROLL for (int i = 0; i < size.value; ++i) sums[i] =
+        add_product(sums[i], conjugate(a[p + i]), b[p + i]);
+  });
+  return lane_sum(sums[0] + sums[1]);
+}
+
 template <class F>
 GREEDY_INLINE Real<F> squared_norm(Vector<F> a) {
   return real_dot(a, a);
@@ -156,20 +167,29 @@ GREEDY_INLINE Real<F> squared_norm(Vector<F> a) {
 // Calls emit(i, row(i)^H v) for i < count, where row(i) gives packs.
 template <class F, class Row, class Emit>
 GREEDY_INLINE void dot_rows(Index count, Row row, Vector<F> v, Emit emit) {
+  constexpr int kBlock = 4 / kParts<F>;
   const Index packs = v.packs();
-  for_each_block<4>(count, [&](Index first, auto size) GREEDY_LAMBDA {
-    const Pack<F>* rows[4];
-    Pack<F> sums[4];
-    GREEDY_UNROLL for (int i = 0; i < size.value; ++i) {
-      rows[i] = row(first + i);
+  for (Index first = 0; first < count; first += kBlock) {
+    const Pack<F>* rows[kBlock];
+    Pack<F> sums[kBlock];
+    GREEDY_UNROLL for (int i = 0; i < kBlock; ++i) {
+      rows[i] = row(std::min(first + i, count - 1));
       sums[i] = Pack<F>{};
     }
-    for (Index p = 0; p < packs; ++p) {
-      GREEDY_UNROLL for (int i = 0; i < size.value; ++i) sums[i] =
-          add_product(sums[i], conjugate(rows[i][p]), v[p]);
+    for_each_block<2>(packs, [&](Index p, auto size) GREEDY_LAMBDA {
+      GREEDY_UNROLL for (int i = 0; i < kBlock; ++i) {
+        GREEDY_UNROLL for (int step = 0; step < size.value; ++step) {
+          sums[i] = add_product(sums[i], conjugate(rows[i][step]), v[p + step]);
+        }
+        rows[i] = in_register(rows[i] + size.value);
+      }
+    });
+    F dots[kBlock];
+    four_lane_sums(reinterpret_cast<const Vec<Real<F>>*>(sums), reinterpret_cast<Real<F>*>(dots));
+    GREEDY_UNROLL for (int i = 0; i < kBlock; ++i) {
+      if (first + i < count) emit(first + i, dots[i]);
     }
-    GREEDY_UNROLL for (int i = 0; i < size.value; ++i) emit(first + i, lane_sum(sums[i]));
-  });
+  }
 }
 
 // target = start + the sum over i < count of weight(i) row(i). `start` may be null, or the target's packs.
@@ -180,13 +200,20 @@ GREEDY_INLINE void combine_rows(Vector<F> target, const Pack<F>* start, Index co
     Pack<F> sums[kBlock];
     GREEDY_UNROLL for (int p = 0; p < size.value; ++p) sums[p] = Pack<F>{};
     for (Index i = 0; i < count; ++i) {
-      const Pack<F>* packs = row(i) + first;
+      const Pack<F>* packs = in_register(row(i) + first);
       const auto factor = weight(i);
       GREEDY_UNROLL for (int p = 0; p < size.value; ++p) sums[p] = add_product(sums[p], packs[p], factor);
     }
     GREEDY_UNROLL for (int p = 0; p < size.value; ++p) target[first + p] =
         start ? start[first + p] + sums[p] : sums[p];
   });
+}
+
+// Starts fetching memory into the L2 cache. The processor adds the other line of each pair.
+template <class T>
+GREEDY_INLINE void prefetch(const T* first, Index count) {
+  const char* bytes = reinterpret_cast<const char*>(first);
+  for (Index at = 0; at < count * Index{sizeof(T)}; at += 128) __builtin_prefetch(bytes + at, 0, 2);
 }
 
 template <class T>

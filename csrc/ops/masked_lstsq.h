@@ -4,6 +4,7 @@
 // wider than tall, C^H takes its place: z is then the top of the shortest t with [C, sqrt(ridge) I] t = y.
 #pragma once
 
+#include "math/gram_fit.h"
 #include "math/qr.h"
 #include "ops/system.h"
 
@@ -27,6 +28,30 @@ struct MaskedSystem : System<F> {
   double ridge;
 };
 
+// Writes the positions of the bytes that are not zero, and returns how many there are.
+inline Index find_flags(const std::uint8_t* flags, Index n, Position* found) {
+  constexpr std::uint64_t kLowBits = 0x7f7f7f7f7f7f7f7f;
+  constexpr std::uint64_t kGatherHighBits = 0x0002040810204081;
+  static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__);
+  Index count = 0;
+  Index start = 0;
+  for (; start + 64 <= n; start += 64) {
+    std::uint64_t bits = 0;
+    GREEDY_UNROLL for (int at = 0; at < 64; at += 8) {
+      std::uint64_t bytes;
+      __builtin_memcpy(&bytes, flags + start + at, sizeof bytes);
+      const std::uint64_t high_bits = (((bytes & kLowBits) + kLowBits) | bytes) & ~kLowBits;
+      bits |= high_bits * kGatherHighBits >> 56 << at;
+    }
+    for (; bits != 0; bits &= bits - 1) found[count++] = static_cast<Position>(start + __builtin_ctzll(bits));
+  }
+  for (; start < n; ++start) {
+    found[count] = static_cast<Position>(start);
+    count += flags[start] != 0;
+  }
+  return count;
+}
+
 template <class F>
 class MaskedFit {
  public:
@@ -36,6 +61,8 @@ class MaskedFit {
       : in_(in),
         matrix_(matrix),
         damping_(static_cast<R>(std::sqrt(in.ridge))),
+        gram_fit_(std::min(kMostForGram, in.m)),
+        overlaps_(1, kMostForGram),
         support_(in.n + 64),
         kept_(in.n + in.m),
         scales_(in.n),
@@ -44,7 +71,8 @@ class MaskedFit {
         work_(in.n + in.m) {}
 
   void forward(Index b, F* x) {
-    if (!solve(b, nullptr)) return fill(x, in_.n, not_a_number<F>());
+    find_support(b);
+    if (!solve_if_well_conditioned(in_.y(b)) && !solve(b, nullptr)) return fill(x, in_.n, not_a_number<F>());
     fill_zeros(x, in_.n);
     for (Index i = 0; i < count_; ++i) x[support_[i]] = z_[i] * scales_[i];
   }
@@ -55,6 +83,7 @@ class MaskedFit {
     short_.reshape(2, in_.m);
     const Vector<F> t = short_[0];
     const Vector<F> r = short_[1];
+    find_support(b);
     const bool valid = solve(b, grad);
     if (grad_mask) fill(grad_mask, in_.n, valid ? R(0) : kNaN<R>);
     if (!valid) {
@@ -77,16 +106,12 @@ class MaskedFit {
   }
 
  private:
+  static constexpr Index kMostForGram = 128;
+
   void find_support(Index b) {
     Position* support = support_;
     if (in_.flags) {
-      const std::uint8_t* flags = in_.flags + b * in_.mask_stride;
-      Index count = 0;
-      for (Index j = 0; j < in_.n; ++j) {
-        support[count] = static_cast<Position>(j);
-        count += flags[j] != 0;
-      }
-      count_ = count;
+      count_ = find_flags(in_.flags + b * in_.mask_stride, in_.n, support);
       return fill(scales_.data(), count_, R(1));
     }
     const R* mask = in_.mask + b * in_.mask_stride;
@@ -96,9 +121,35 @@ class MaskedFit {
     for (Index i = 0; i < count_; ++i) scales_[i] = mask[support[i]];
   }
 
+  // The normal equations take under half the work of QR, and lose nothing for nearly orthogonal atoms.
+  // Fills z, or returns false.
+  bool solve_if_well_conditioned(const F* y) {
+    if (!matrix_.has_atoms() || count_ > std::min({in_.max_support, in_.m / 2, kMostForGram})) return false;
+    short_.reshape(1, in_.m);
+    short_[0].read(y);
+    const Vector<F> g = overlaps_[0];
+    const auto atom = [&](Index i) { return matrix_.atom(support_[i]).data(); };
+    dot_rows(count_, atom, short_[0], [&](Index i, F value) { z_[i] = value * scales_[i]; });
+    gram_fit_.reset();
+    for (Index n = 0; n < count_; ++n) {
+      if (n % kWidth<F> == 0) g[n / kWidth<F>] = Pack<F>{};
+      R length = 0;
+      F c = z_[n];
+      const Vector<F> x = gram_fit_.solution();
+      dot_rows(n + 1, atom, matrix_.atom(support_[n]), [&](Index i, F value) GREEDY_LAMBDA {
+        const F overlap = value * (scales_[i] * scales_[n]);
+        if (i == n) length = real_part(overlap);
+        if (i < n) g.set(i, overlap);
+        if (i < n) c = add_product(c, conjugate(overlap), -x.get(i));
+      });
+      if (gram_fit_.append(g, length + damping_ * damping_, c) < 0) return false;
+    }
+    for (Index i = 0; i < count_; ++i) z_[i] = gram_fit_.solution().get(i);
+    return gram_fit_.solution().is_finite() && short_[0].is_finite();
+  }
+
   // Fills z. Returns false for a support past its bound, or input that is not finite.
   bool solve(Index b, const F* grad) {
-    find_support(b);
     if (count_ > in_.max_support) return false;
     wide_ = in_.ridge > 0 && count_ > in_.m;
     const bool finite = wide_ ? solve_wide(in_.y(b), grad) : solve_tall(in_.y(b));
@@ -194,6 +245,8 @@ class MaskedFit {
   IncrementalQR<F> qr_;
   Index count_ = 0;
   bool wide_ = false;
+  GramFit<F> gram_fit_;
+  Vectors<F> overlaps_;
   Buffer<Position> support_;
   Buffer<Position> kept_;
   Buffer<R> scales_;

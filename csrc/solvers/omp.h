@@ -24,6 +24,7 @@ class OmpWorker {
   }
 
   void solve(Tile tile) {
+    in_.clear(tile);
     for (Index s = 0; on_gram_ && s < tile.count; ++s) {
       signals_[s] = ScaledSignal<F>(in_.y(tile.first + s), measurements_[s]);
       products_.adjoint(measurements_[s], correlations_[s]);
@@ -54,8 +55,9 @@ template <class F>
 void omp(const Call& call) {
   const OmpProblem<F> in(call);
   const Index cost = in.k * (in.m * in.n / 32 + 512);
-  // A step reads about k / 2 rows from the cache, each at a third of a dense product's speed, or m in one.
-  const double saving = static_cast<double>(in.group_size) * (in.k - 1) * in.n * (in.m - 1.5 * in.k);
+  // A step reads at most k / 2 rows from the cache, each at a third of a dense product's speed, or m in one.
+  const double saving =
+      static_cast<double>(in.group_size) * (in.k - 1) * in.n * (in.m - std::min(1.5 * in.k, 0.75 * in.m));
   const bool by_gram = Gram<F>::cost(in.m, in.n, in.gram) < saving;
   const Index signal_bytes = (in.n + in.k * (in.m + in.k)) * sizeof(F);
   std::atomic<Index> declined{0};

@@ -42,16 +42,20 @@ struct OmpProblem : Problem<F> {
     return has_tol() ? (tol_ / signal.unit) * (tol_ / signal.unit) : -1;
   }
 
-  void write(Index b, const ScaledSignal<F>& signal, Index count, const Position* atoms, const F* z) const {
+  // The dense result is zeroed a tile at a time, which lets the processor skip reading it first.
+  void clear(Tile tile) const {
+    fill_zeros(x_ + tile.first * this->kept * this->n, tile.count * this->kept * this->n);
+  }
+
+  template <class Coefficient>
+  GREEDY_INLINE void write(Index b, const ScaledSignal<F>& signal, Index count, const Position* atoms,
+                           Coefficient z) const {
     const Index k = this->k;
     for (Index i = 0; i < k; ++i) {
       support_[b * k + i] = i < count ? atoms[i] : -1;
-      values_[b * k + i] = i < count ? z[i] * signal.unit : F{};
+      values_[b * k + i] = i < count ? z(i) * signal.unit : F{};
     }
-    if (this->kept == 0) return;
-    F* x = x_ + b * this->n;
-    fill_zeros(x, this->n);
-    for (Index i = 0; i < count; ++i) x[atoms[i]] = values_[b * k + i];
+    for (Index i = 0; this->kept && i < count; ++i) x_[b * this->n + atoms[i]] = values_[b * k + i];
   }
 
   void write_invalid(Index b) const {
@@ -69,52 +73,49 @@ struct OmpProblem : Problem<F> {
   F* values_;
 };
 
-// The largest of |weights * c| over packs that are offered in order. Scores compare as the integers that
-// their bits spell, which is quick and puts infinity and NaN on top.
+template <class R>
+struct Choice {
+  Position atom;
+  R score;
+};
+
+// The largest of |weights * c| over packs that are offered in order; ties go to the lowest position.
+// Scores compare as the integers that their bits spell, which is quick and puts infinity and NaN on top.
 template <class F>
 class BestAtom {
  public:
   using R = Real<F>;
   using Bits = Lane<Ints<R>>;
-  struct Choice {
-    Position atom;
-    R score;
-  };
 
-  // `weights` are magnitudes, or null.
-  explicit BestAtom(const Vec<R>* weights) : weights_(weights) {}
-
-  GREEDY_INLINE void offer(Index pack, Pack<F> c) {
+  // `weights` are magnitudes, or null. Without them a complex score is left squared.
+  GREEDY_INLINE void offer(Index pack, Pack<F> c, const Vec<R>* weights) {
     Vec<R> score;
-    if (weights_) {
-      score = magnitude(c) * weights_[pack];
+    if (weights) {
+      score = magnitude(c) * weights[pack];
     } else if constexpr (kIsComplex<F>) {
       score = real_product(c, c);
     } else {
       score = c;
     }
     const Ints<R> bits = Ints<R>(absolute(score));
-    packs_ = bits > scores_ ? Ints<R>{} + static_cast<Position>(pack) : packs_;
+    packs_ = bits > scores_ ? Ints<R>{} + static_cast<Bits>(pack) : packs_;
     scores_ = larger(scores_, bits);
   }
 
-  // The winner, with ties to the lowest position. Asked again, it gives the next of the lanes' winners.
-  GREEDY_INLINE Choice take() {
+  GREEDY_INLINE Choice<R> winner() const {
     const Bits best = lane_max(scores_);
     const Ints<R> positions = packs_ * kWidth<F> + lane_numbers<R>();
     const Bits atom =
         lane_min(scores_ == best ? positions : Ints<R>{} + std::numeric_limits<Position>::max());
-    scores_ = positions == atom ? Ints<R>{} : scores_;
     return {static_cast<Position>(atom), same_bits<R>(best)};
   }
 
  private:
-  const Vec<R>* weights_;
   Ints<R> scores_{};
   Ints<R> packs_{};
 };
 
-// The magnitudes of the weights in packs, copied only when they change.
+// The magnitudes of the weights in packs, copied only when they change. One NaN or infinity makes all NaN.
 template <class R>
 class WeightCache {
  public:
@@ -125,7 +126,8 @@ class WeightCache {
     const Vector<R> magnitudes = magnitudes_[0];
     if (std::exchange(source_, weights) != weights) {
       magnitudes.read(weights);
-      magnitudes.assign([&](Index p) { return absolute(magnitudes[p]); });
+      const R poison = magnitudes.is_finite() ? 0 : kNaN<R>;
+      magnitudes.assign([&](Index p) { return absolute(magnitudes[p]) + poison; });
     }
     return magnitudes.data();
   }
@@ -137,12 +139,11 @@ class WeightCache {
 
 // The best atom outside `taken`, whose correlations it sets to zero.
 template <class F>
-GREEDY_INLINE BestAtom<F> search(Vector<F> c, const Vec<Real<F>>* weights, const Position* taken,
-                                 Index count) {
+Choice<Real<F>> search(Vector<F> c, const Vec<Real<F>>* weights, const Position* taken, Index count) {
   for (Index i = 0; i < count; ++i) c.set(taken[i], F{});
-  BestAtom<F> best(weights);
-  for (Index p = 0, packs = c.packs(); p < packs; ++p) best.offer(p, c[p]);
-  return best;
+  BestAtom<F> best;
+  for (Index p = 0, packs = c.packs(); p < packs; ++p) best.offer(p, c[p], weights);
+  return best.winner();
 }
 
 }  // namespace greedy::GREEDY_ISA

@@ -60,8 +60,7 @@ class ResidualOmp {
   }
 
   void take_atom(Signal& signal, Vector<F> c, Index step) {
-    const auto [atom, score] =
-        search(c, weights_.get(in_.weights.at(step, signal.b)), signal.atoms, step).take();
+    const auto [atom, score] = search(c, weights_.get(in_.weights.at(step, signal.b)), signal.atoms, step);
     if (!(score < kInfinity<R>)) {
       signal.active = false;
       return in_.write_invalid(signal.b);
@@ -76,7 +75,7 @@ class ResidualOmp {
 
   void stop(Signal& signal) {
     signal.qr.solve(signal.qr.rank(), z_);
-    in_.write(signal.b, signal.scaled, signal.qr.rank(), signal.atoms, z_);
+    in_.write(signal.b, signal.scaled, signal.qr.rank(), signal.atoms, [this](Index i) { return z_[i]; });
     signal.active = false;
   }
 

@@ -89,15 +89,14 @@ struct TileShape {
 template <class F, class MakeWorker>
 void for_each_tile(const System<F>& in, Index group, int threads, Index signal_bytes, Index signal_cost,
                    MakeWorker make_worker) {
-  constexpr Index kCachedMatrixBytes = 1 << 19;
   constexpr Index kMostTileBytes = 1 << 25;
-  // A matrix that stays in the L2 cache needs few signals a pass, which leaves the L1 cache to them.
-  const bool cached = in.m * in.n * Index{sizeof(F)} <= kCachedMatrixBytes;
-  const bool split_products = !cached && in.group_size < kBlockSignals<F> * threads;
+  const Index matrix_bytes = in.m * in.n * sizeof(F);
+  // A small matrix needs few signals a pass, which leaves the cache to them.
+  const Index wanted = matrix_bytes <= kCacheBytes / 4 ? 8 : 32;
+  const bool split_products = matrix_bytes > kCacheBytes && in.group_size < kBlockSignals<F> * threads;
   const int tile_threads = split_products ? 1 : threads;
   const Index capacity =
-      std::min({cached ? Index{kBlockSignals<F>} : Index{32}, ceil_div(in.group_size, tile_threads),
-                ceil_div(kMostTileBytes, signal_bytes)});
+      std::min({wanted, ceil_div(in.group_size, tile_threads), ceil_div(kMostTileBytes, signal_bytes)});
   parallel(tile_threads, ceil_div(in.group_size, capacity), capacity * signal_cost, [&](Queue& queue) {
     auto worker = make_worker(TileShape{capacity, split_products ? threads : 1});
     for (Index tile; queue.next(tile);) {

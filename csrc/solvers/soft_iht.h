@@ -174,6 +174,7 @@ class SoftIhtBackward {
     const auto record = in_.record(signal.b, layer_);
     const Vector<R> mask = signal[kMask];
     signal[kU].read(record.u);
+    prefetch(record.u - in_.n, layer_ >= 0 ? in_.n : 0);
     selection_scores(signal[kU], in_.weights.at(parameters(), signal.b), signal[kScores]);
     const bool valid = recall_head(record.head, 0, in_.k, in_.n, signal.head);
     signal.soft_mask.prepare(signal[kScores].reals(), signal.head, in_.tau_at(parameters(), signal.b));

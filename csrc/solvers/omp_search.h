@@ -1,0 +1,265 @@
+// Two ways to find OMP's next atom from the Gram matrix G. Both are exact.
+//
+// With x the coefficients of the n atoms S taken so far, the correlations are c = A^H y - G[:, S] x.
+#pragma once
+
+#include "math/gram.h"
+#include "solvers/omp_problem.h"
+
+namespace greedy::GREEDY_ISA {
+
+// The atoms taken so far, as their rows of G.
+template <class F>
+struct TakenAtoms {
+  explicit TakenAtoms(Index k) : atoms(k), rows(k) {}
+
+  bool holds(Position atom) const {
+    return std::find(atoms.data(), atoms.data() + count, atom) != atoms.data() + count;
+  }
+
+  // Entries first.. of g, the inner products of these atoms with one more.
+  GREEDY_INLINE void read_overlaps(Position atom, Index first, Vector<F> g) const {
+    Pack<F>* const* taken = rows;
+    for (Index i = first, n = count; i < n; ++i) g.set(i, conjugate(Vector<F>(taken[i], 0).get(atom)));
+  }
+
+  // Calls emit(p, pack p of start - G[:, S] x) in order.
+  template <class Emit>
+  GREEDY_INLINE void correlate(Vector<F> start, Vector<F> x, Emit emit) const {
+    constexpr int kBlock = 8 / kParts<F>;
+    Pack<F>* const* taken = rows;
+    const Index n = count;
+    for_each_block<kBlock>(start.packs(), [&](Index first, auto size) GREEDY_LAMBDA {
+      Pack<F> sums[kBlock];
+      GREEDY_UNROLL for (int p = 0; p < size.value; ++p) sums[p] = start[first + p];
+      for (Index i = 0; i < n; ++i) {
+        const Pack<F>* row = in_register(taken[i] + first);
+        const F factor = -x.get(i);
+        GREEDY_UNROLL for (int p = 0; p < size.value; ++p) sums[p] = add_product(sums[p], row[p], factor);
+      }
+      GREEDY_UNROLL for (int p = 0; p < size.value; ++p) emit(first + p, sums[p]);
+    });
+  }
+
+  Buffer<Position> atoms;
+  Buffer<Pack<F>*> rows;
+  Index count = 0;
+};
+
+template <class F>
+struct Pick {
+  Position atom;
+  Real<F> score;  // zero if no atom has a positive one; not finite for such input
+  F correlation;
+  Vector<F> overlaps;
+};
+
+// Computes every correlation at every step: n multiply-adds each, and no store.
+template <class F>
+class FullSearch {
+ public:
+  using R = Real<F>;
+
+  FullSearch(Index n, Index k) : overlaps_(1, k), correlations_(1, n) { overlaps_[0].clear(); }
+
+  GREEDY_INLINE Pick<F> next(const TakenAtoms<F>& taken, Vector<F> start, Vector<F> x,
+                             const Vec<R>* weights) {
+    BestAtom<F> best;
+    if (weights) {
+      taken.correlate(start, x, [&](Index p, Pack<F> c) GREEDY_LAMBDA { best.offer(p, c, weights); });
+    } else {
+      taken.correlate(start, x, [&](Index p, Pack<F> c) GREEDY_LAMBDA { best.offer(p, c, nullptr); });
+    }
+    return describe(best.winner(), taken, start, x);
+  }
+
+  // For when rounding lets an atom that was already taken win.
+  Pick<F> next_untaken(const TakenAtoms<F>& taken, Vector<F> start, Vector<F> x, const Vec<R>* weights) {
+    const Vector<F> c = correlations_[0];
+    combine_rows(
+        c, start.data(), taken.count, [&](Index i) { return taken.rows[i]; },
+        [=](Index i) { return -x.get(i); });
+    return describe(search(c, weights, taken.atoms, taken.count), taken, start, x);
+  }
+
+  // The correlations of the last next_untaken(), with zeros for the atoms taken.
+  Vector<F> correlations() const { return correlations_[0]; }
+
+ private:
+  GREEDY_INLINE Pick<F> describe(Choice<R> choice, const TakenAtoms<F>& taken, Vector<F> start,
+                                 Vector<F> x) const {
+    const Vector<F> g = overlaps_[0];
+    F c = start.get(choice.atom);
+    for (Index i = 0, n = taken.count; i < n; ++i) {
+      const F entry = Vector<F>(taken.rows[i], 0).get(choice.atom);
+      g.set(i, conjugate(entry));
+      c = add_product(c, entry, -x.get(i));
+    }
+    return {choice.atom, choice.score, c, g};
+  }
+
+  Vectors<F> overlaps_;
+  Vectors<F> correlations_;
+};
+
+// Reads only the newest row of G at most steps, and so wins for large k.
+//
+// A step mostly adds one coefficient, and barely moves the rest. So keep estimates e = A^H y - G[:, S] x',
+// where x' holds each coefficient as it was when its row was last read. By Cauchy-Schwarz,
+//   |c_p - e_p| <= |x - x'| sqrt(s_p)   with   s_p = |G[p, S]|^2,
+// and only the few atoms whose upper bound reaches a known score need their exact one. When too many do,
+// all correlations are computed afresh.
+template <class F>
+class BoundedSearch : public FullSearch<F> {
+ public:
+  using R = Real<F>;
+
+  BoundedSearch(const Gram<F>& gram, Index n, Index k)
+      : FullSearch<F>(n, k),
+        gram_(gram),
+        most_contenders_(std::max<Index>(4, packs_for<F>(n) / 6)),
+        capacity_(2 * k + kRun * most_contenders_),
+        squares_(1, n),
+        bounds_(1, ceil_div(n, kRun * kWidth<F>) * kRun * kWidth<F>),
+        maxima_(1, bounds_[0].size() / kRun),
+        stale_(1, k),
+        contenders_((kRun + 1) * most_contenders_ + 64),
+        slot_of_(n),
+        known_(capacity_),
+        overlaps_(capacity_, k) {
+    fill(slot_of_.data(), n, Position{0});
+    bounds_[0].clear();
+  }
+
+  Pick<F> next(const TakenAtoms<F>& taken, Vector<F> start, Vector<F> x, const Vec<R>* weights) {
+    if (taken.count == 0) {
+      squares().assign([&](Index p) GREEDY_LAMBDA {
+        return positions_from<R>(p * kWidth<F>) < static_cast<Position>(start.size()) ? Vec<R>{}
+                                                                                      : broadcast(kNever);
+      });
+      used_ = 0;
+      return refresh(taken, start, x, weights);
+    }
+    const Choice<R> top =
+        weights ? bound_scores<true>(taken, x, weights) : bound_scores<false>(taken, x, weights);
+    if (!(top.score > 0 && top.score < kInfinity<R>)) return refresh(taken, start, x, weights);
+    if (used_ + kRun * most_contenders_ >= capacity_) used_ = 0;
+    const R* bounds = upper_bounds().reals();
+    Position likeliest = first_of_run(top.atom);
+    for (int i = 1; i < kRun; ++i) likeliest += bounds[likeliest] == top.score ? 0 : kWidth<F>;
+    Pick<F> best = examine(likeliest, taken, start, x, weights);
+    prefetch(gram_.row(likeliest), start.packs());  // it is probably needed next
+
+    const R* maxima = maxima_[0].reals();
+    const Index count = find_positions<R>(
+        maxima_[0].size(), contenders_, most_contenders_,
+        [&](Index j, auto) GREEDY_LAMBDA { return not_below(load(maxima + j), broadcast(best.score)); });
+    if (count > most_contenders_ || !(best.score > 0)) return refresh(taken, start, x, weights);
+    Position* atoms = contenders_.data() + count;
+    Index found = 0;
+    for (Index i = 0; i < count; ++i) {
+      GREEDY_UNROLL for (int step = 0; step < kRun; ++step) {
+        const Position atom = atoms[found] = first_of_run(contenders_[i]) + step * kWidth<F>;
+        found += (bounds[atom] >= best.score) & (atom != likeliest);
+      }
+    }
+    for (Index i = 0; i < found; ++i) {
+      const Pick<F> other = examine(atoms[i], taken, start, x, weights);
+      if (other.score > best.score || (other.score == best.score && other.atom < best.atom)) best = other;
+    }
+    return best;
+  }
+
+ private:
+  // The bounds are searched through the lane-wise maxima of runs of this many packs.
+  static constexpr int kRun = 4;
+  static constexpr R kNever = std::numeric_limits<R>::lowest();  // as s_p, it keeps an atom from contending
+
+  static Position first_of_run(Position maximum) { return maximum + (kRun - 1) * (maximum & -kWidth<F>); }
+
+  struct Known {
+    Position atom;
+    Index count;  // of its inner products that have been read
+  };
+
+  Vector<R> squares() const { return squares_[0]; }
+  Vector<R> upper_bounds() const { return bounds_[0]; }
+
+  Pick<F> refresh(const TakenAtoms<F>& taken, Vector<F> start, Vector<F> x, const Vec<R>* weights) {
+    stale_[0].clear();
+    Vector<F>(stale_[0].data(), x.size()).copy(x);
+    return this->next_untaken(taken, start, x, weights);
+  }
+
+  // Adds the newest row to the estimates, and returns the largest of the maxima.
+  template <bool kWeighted>
+  Choice<R> bound_scores(const TakenAtoms<F>& taken, Vector<F> x, const Vec<R>* weights) {
+    const Index newest = taken.count - 1;
+    const Vector<F> stale = stale_[0];
+    stale.set(newest, x.get(newest));
+    Vec<R> drift{};
+    for (Index p = 0; p < x.packs(); ++p) drift += real_product(x[p] - stale[p], x[p] - stale[p]);
+    // sqrt(s) <= (s / t + t) / 2 for any t, and nearly equals it for t near sqrt(s), as the newest atom's is.
+    R& own = squares().reals()[taken.atoms[newest]];
+    const R typical = square_root(larger(own, kEpsilon<R> * gram_.diagonal(taken.atoms[newest])));
+    const R half_drift = square_root(lane_sum(drift)) / 2;
+    const R slope = larger(half_drift / typical, kEpsilon<R>);
+    const R offset = half_drift * typical;
+    own = kNever;
+
+    const Pack<F>* row = taken.rows[newest];
+    const F factor = -x.get(newest);
+    Pack<F>* estimates = this->correlations().data();
+    Vec<R>* sums = squares().data();
+    Vec<R>* bounds = upper_bounds().data();
+    Vec<R>* maxima = maxima_[0].data();
+    BestAtom<R> best;
+    for_each_block<kRun>(squares().packs(), [&](Index first, auto size) GREEDY_LAMBDA {
+      Vec<R> maximum{};
+      GREEDY_UNROLL for (int p = 0; p < size.value; ++p) {
+        const Pack<F> entry = row[p];
+        const Pack<F> estimate = estimates[p] = add_product(estimates[p], entry, factor);
+        const Vec<R> sum = sums[p] += real_product(entry, entry);
+        Vec<R> bound = magnitude(estimate) + (sum * slope + offset);
+        if constexpr (kWeighted) bound *= weights[first + p];
+        maximum = larger(bounds[p] = bound, maximum);
+      }
+      best.offer(first / kRun, *maxima++ = maximum, nullptr);
+      row = in_register(row + kRun);
+      estimates = in_register(estimates + kRun);
+      sums = in_register(sums + kRun);
+      bounds = in_register(bounds + kRun);
+    });
+    return best.winner();
+  }
+
+  // An atom that contends once usually does again, so its inner products are kept.
+  GREEDY_INLINE Pick<F> examine(Position atom, const TakenAtoms<F>& taken, Vector<F> start, Vector<F> x,
+                                const Vec<R>* weights) {
+    Position& slot = slot_of_[atom];
+    if (slot >= used_ || known_[slot].atom != atom) {
+      slot = static_cast<Position>(used_++);
+      known_[slot] = {atom, 0};
+      overlaps_[slot].assign([](Index) GREEDY_LAMBDA { return Pack<F>{}; });
+    }
+    const Vector<F> g = overlaps_[slot];
+    taken.read_overlaps(atom, std::exchange(known_[slot].count, taken.count), g);
+    const F c = start.get(atom) - dot(Vector<F>(g.data(), x.size()), x);
+    return {atom, magnitude(c) * (weights ? reinterpret_cast<const R*>(weights)[atom] : 1), c, g};
+  }
+
+  const Gram<F>& gram_;
+  Index most_contenders_;
+  Index capacity_;
+  Vectors<R> squares_;
+  Vectors<R> bounds_;
+  Vectors<R> maxima_;
+  Vectors<F> stale_;  // x'
+  Buffer<Position> contenders_;
+  Buffer<Position> slot_of_;
+  Buffer<Known> known_;
+  Vectors<F> overlaps_;
+  Index used_ = 0;
+};
+
+}  // namespace greedy::GREEDY_ISA
