@@ -57,3 +57,14 @@ gpu-check: $(GPU_VENV)/installed
 .PHONY: phase-transition
 phase-transition: $(VENV)/installed-bench
 	$(BIN)/python -m bench.phase_transition bench/results/phase_transition.json
+
+# The linters need the package's dependencies for their types, so they share the tests' environment.
+.PHONY: lint sanitize api
+lint: $(VENV)/installed-test,lint
+	tools/lint.sh $(BIN)
+
+sanitize: $(VENV)/installed-test
+	tools/sanitize.sh $(BIN)/python --numprocesses 2
+
+api: $(VENV)/installed-test
+	$(BIN)/python tools/api_reference.py
