@@ -30,7 +30,7 @@ class BuildCore(build_ext):
         compile_files = self.compiler.compile
 
         def compile_in_parallel(sources: list[str], **options: Any) -> list[str]:
-            with ThreadPoolExecutor(os.cpu_count()) as pool:
+            with ThreadPoolExecutor(len(sources)) as pool:
                 return list(pool.map(lambda source: compile_files([source], **options)[0], sources))
 
         self.compiler.compile = compile_in_parallel

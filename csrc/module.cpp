@@ -59,8 +59,12 @@ PyObject* run(PyObject*, PyObject* arguments) {
   if (interruptible) call.should_stop = handler_raised;
   try {
     if (!read_arguments(dictionary, call)) return nullptr;
-    WithoutGil scope;
-    greedy::run(instruction_set, kernel, type, call);
+    std::string paths;
+    {
+      WithoutGil scope;
+      paths = greedy::names_of(greedy::run(instruction_set, kernel, type, call));
+    }
+    return PyUnicode_FromString(paths.c_str());
   } catch (const greedy::Interrupted&) {
     return nullptr;
   } catch (const std::bad_alloc&) {
@@ -68,7 +72,6 @@ PyObject* run(PyObject*, PyObject* arguments) {
   } catch (const std::exception& error) {
     return PyErr_Format(PyExc_RuntimeError, "%s", error.what());
   }
-  Py_RETURN_NONE;
 }
 
 PyObject* instruction_sets(PyObject*, PyObject*) {
@@ -80,7 +83,7 @@ PyObject* instruction_sets(PyObject*, PyObject*) {
 PyObject* uses_openmp(PyObject*, PyObject*) { return PyBool_FromLong(greedy::uses_openmp()); }
 
 PyMethodDef methods[] = {
-    {"run", run, METH_VARARGS, "Runs a kernel on raw addresses. Nothing is checked here."},
+    {"run", run, METH_VARARGS, "Runs a kernel on unchecked addresses, and names the paths that it took."},
     {"instruction_sets", instruction_sets, METH_NOARGS, "Those of this CPU, best first, between spaces."},
     {"uses_openmp", uses_openmp, METH_NOARGS, "Whether threads come from OpenMP."},
     {nullptr, nullptr, 0, nullptr},

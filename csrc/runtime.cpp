@@ -54,7 +54,19 @@ std::vector<std::string> instruction_sets() {
   return names;
 }
 
-void run(std::string_view instruction_set, std::string_view kernel, std::string_view type, const Call& call) {
+std::string names_of(Paths paths) {
+  std::string names;
+  for (const char* name : {"gram", "borrowed_gram", "bounded_search", "residual", "normal_equations",
+                           "wide_ridge", "sparse_product", "dense_product", "split_product", "warm_ranking",
+                           "comparison_sort", "radix_sort"}) {
+    if (paths & 1) names.append(name).append(" ");
+    paths >>= 1;
+  }
+  return names;
+}
+
+Paths run(std::string_view instruction_set, std::string_view kernel, std::string_view type,
+          const Call& call) {
   for (const InstructionSet& set : available()) {
     if (set.name != instruction_set) continue;
     return supervise(call, [&] {

@@ -62,12 +62,32 @@ class Call {
 
 struct Interrupted {};
 
+// The ways in which a kernel can do a job. A call reports those that it took, so that tests can insist on
+// one.
+enum class Path {
+  kGram,
+  kBorrowedGram,
+  kBoundedSearch,
+  kResidual,
+  kNormalEquations,
+  kWideRidge,
+  kSparseProduct,
+  kDenseProduct,
+  kSplitProduct,
+  kWarmRanking,
+  kComparisonSort,
+  kRadixSort,
+};
+using Paths = std::uint32_t;  // one bit for each
+void mark(Path path);
+std::string names_of(Paths paths);
+
 // The instruction sets that this CPU has, best first.
 std::vector<std::string> instruction_sets();
 bool uses_openmp();
 
 // `type` is the torch name of the kernel's field, such as "float32".
-void run(std::string_view instruction_set, std::string_view kernel, std::string_view type, const Call& call);
+Paths run(std::string_view instruction_set, std::string_view kernel, std::string_view type, const Call& call);
 
 // A borrowed callable. Unlike std::function, it needs no standard template of the callable's type.
 template <class... Arguments>
@@ -110,7 +130,7 @@ class Queue {
 void parallel(int threads, Index count, Index cost, FunctionRef<Queue&> worker);
 
 // Runs `body` as one call: subnormal results flush to zero, and `checkpoint` can interrupt it.
-void supervise(const Call& call, FunctionRef<> body);
+Paths supervise(const Call& call, FunctionRef<> body);
 
 // Reports about `cost` operations done, and throws Interrupted if the call has been stopped.
 void checkpoint(Index cost);

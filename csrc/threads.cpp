@@ -30,6 +30,7 @@ struct Supervisor {
   std::thread::id caller = std::this_thread::get_id();
   Clock::time_point last_poll = Clock::now();
   std::atomic<bool> stopped{false};
+  std::atomic<Paths> paths{0};
 };
 
 thread_local Supervisor* supervisor = nullptr;
@@ -175,11 +176,17 @@ void parallel(int threads, Index count, Index cost, FunctionRef<Queue&> worker) 
   if (error) std::rethrow_exception(error);
 }
 
-void supervise(const Call& call, FunctionRef<> body) {
+Paths supervise(const Call& call, FunctionRef<> body) {
   Supervisor state{call.should_stop};
   Membership membership(&state);
   body();
   if (state.stopped) throw Interrupted{};
+  return state.paths;
+}
+
+void mark(Path path) {
+  const Paths bit = Paths{1} << static_cast<int>(path);
+  if (!(supervisor->paths.load(std::memory_order_relaxed) & bit)) supervisor->paths |= bit;
 }
 
 void checkpoint(Index cost) {

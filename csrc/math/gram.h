@@ -20,7 +20,9 @@ class Gram {
 
   // Without `given`, the matrix must have its rows and its atoms packed.
   Gram(const Matrix<F>& matrix, const F* given, int threads) : n_(matrix.columns()), diagonal_(n_) {
+    mark(Path::kGram);
     if (can_borrow(n_, given)) {
+      mark(Path::kBorrowedGram);
       first_ = reinterpret_cast<Pack<F>*>(const_cast<F*>(given));
       stride_ = packs_for<F>(n_);
     } else {

@@ -27,8 +27,17 @@ class GramFit {
   // `length` is |a|^2. Returns by how much the squared residual fell, or a negative number for a refusal,
   // after which the fit is spoilt.
   GREEDY_INLINE R append(Vector<F> g, R length, F c) {
+    return size_ < kWidth<F> ? extend(Constant<1>{}, g, length, c)
+                             : extend(packs_for<F>(size_ + 1), g, length, c);
+  }
+
+ private:
+  static constexpr int kBlock = 4 / kParts<F>;
+
+  // With a constant count of packs, the loops over them vanish.
+  template <class Count>
+  R extend(Count packs, Vector<F> g, R length, F c) {
     const Index n = size_++;
-    const Index packs = packs_for<F>(size_);
     const Index stride = inverse_.stride();
     Pack<F>* inverse = inverse_[0].data();
     const Vector<F> x = work_[0];
@@ -73,9 +82,6 @@ class GramFit {
     });
     return real_product(c, c) * scale;
   }
-
- private:
-  static constexpr int kBlock = 4 / kParts<F>;
 
   // Zeroes the pack that entry n starts, in every vector.
   void open_pack(Index n) const {

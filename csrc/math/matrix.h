@@ -19,6 +19,20 @@ class Matrix {
   Index bytes() const { return m_ * n_ * sizeof(F); }
   F entry(Index i, Index j) const { return source_[i * n_ + j]; }
 
+  // Of a column; infinite if the matrix is not finite.
+  Real<F> largest_squared_norm() const {
+    const Vectors<Real<F>> storage(1, n_);
+    const Vector<Real<F>> sums = storage[0];
+    sums.clear();
+    for (Index i = 0; i < m_; ++i) {
+      for_each_vector<Real<F>>(n_, [&](Index j, auto extent) GREEDY_LAMBDA {
+        const Pack<F> entries = load(source_ + i * n_ + j, extent);
+        sums[j / kWidth<F>] += real_product(entries, entries);
+      });
+    }
+    return sums.is_finite() ? *std::max_element(sums.reals(), sums.reals() + n_) : kInfinity<Real<F>>;
+  }
+
   // Prepares adjoint_panels().
   void pack_rows(int threads) {
     constexpr Index kPanel = kPanelPacks<F> * kWidth<F>;
@@ -121,6 +135,7 @@ class TileProducts {
   void apply(Vector<In> x, Vector<F> output) {
     const Index count = x.find_nonzeros(live_, sparse_);
     const Position* live = live_;
+    mark(count <= sparse_ ? Path::kSparseProduct : Path::kDenseProduct);
     if (count <= sparse_) {
       combine_rows(output, nullptr, count, live_atoms(), [=](Index i) { return x.get(live[i]); });
     } else if constexpr (std::is_same_v<In, F>) {

@@ -97,6 +97,7 @@ void multiply(const Panels<F>& matrix, const Product<In, F>* products, Index cou
   if (count == 0) return;
   const Index panels = matrix.count();
   if (threads == 1) return multiply_panels(matrix, 0, panels, products, count);
+  mark(Path::kSplitProduct);
   parallel(threads, threads, matrix.packs * matrix.depth * (count + 8), [&](Queue& queue) {
     for (Index part; queue.next(part);) {
       multiply_panels(matrix, panels * part / threads, panels * (part + 1) / threads, products, count);

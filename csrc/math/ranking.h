@@ -5,6 +5,26 @@
 
 namespace greedy::GREEDY_ISA {
 
+// A stable sort by decreasing score, a byte at a time. `spare` needs as much room as `items`.
+template <class R>
+void radix_sort(Ranked<R>* items, Ranked<R>* spare, Index count) {
+  using Bits = std::make_unsigned_t<Lane<Ints<R>>>;
+  constexpr Bits kSign = Bits{1} << (8 * sizeof(R) - 1);
+  // Increases as the score decreases, and is the same for both zeros.
+  const auto key = [](const Ranked<R>& item) {
+    const Bits flip = (Bits{item.score < 0} - 1) & ~kSign;
+    return (same_bits<Bits>(item.score) & ~(Bits{item.score == 0} * kSign)) ^ flip;
+  };
+  for (std::size_t shift = 0; shift < 8 * sizeof(R); shift += 8) {
+    Position next[257] = {};
+    for (Index i = 0; i < count; ++i) ++next[(key(items[i]) >> shift & 255) + 1];
+    for (int digit = 0; digit < 256; ++digit) next[digit + 1] += next[digit];
+    for (Index i = 0; i < count; ++i) spare[next[key(items[i]) >> shift & 255]++] = items[i];
+    std::swap(items, spare);  // an even number of times
+    checkpoint(8 * count);
+  }
+}
+
 template <class R>
 class Ranker {
  public:
@@ -26,12 +46,14 @@ class Ranker {
     R bound = kInfinity<R>;
     for (Index i = 0; i < k_; ++i) bound = smaller(bound, scores[head[i]]);
     const Index count = collect(scores, bound, few_);
+    if (count <= few_) mark(Path::kWarmRanking);
     return finish(scores, count <= few_ ? count : collect_cold(scores), head, ordered);
   }
 
  private:
   // Up to this many values, comparing all pairs with vectors beats a sort with its mispredicted branches.
   static constexpr Index kMostForCounting = 32 * kLanes<R>;
+  static constexpr Index kLeastForRadix = 64 * sizeof(R);
 
   Index collect(const R* scores, R bound, Index most) {
     return find_positions<R>(n_, positions_, most, [&](Index i, auto extent) GREEDY_LAMBDA {
@@ -140,11 +162,17 @@ class Ranker {
   }
 
   void place_by_sorting(Index count, Position* head) {
-    sorted_.reserve(count);
+    sorted_.reserve(2 * count);
     Ranked<R>* sorted = sorted_;
     for (Index i = 0; i < count; ++i) sorted[i] = {values_[i], positions_[i]};
-    std::nth_element(sorted, sorted + k_ - 1, sorted + count);
-    std::sort(sorted, sorted + k_);
+    if (count < kLeastForRadix || count > 4 * k_) {
+      mark(Path::kComparisonSort);
+      std::nth_element(sorted, sorted + k_ - 1, sorted + count);
+      std::sort(sorted, sorted + k_);
+    } else {
+      mark(Path::kRadixSort);
+      radix_sort(sorted, sorted + count, count);
+    }
     for (Index i = 0; i < k_; ++i) head[i] = sorted[i].position;
   }
 

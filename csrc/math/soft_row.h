@@ -6,9 +6,9 @@
 
 namespace greedy::GREEDY_ISA {
 
-// Entries whose exponent is below `least` are 0.
+// Entries whose exponent is below `least` are 0. The row `upcoming` is fetched meanwhile.
 template <class R>
-void soft_row(const R* scores, Index n, Position own, R tau, R least, R* row) {
+void soft_row(const R* scores, Index n, Position own, R tau, R least, R* row, const R* upcoming) {
   const R centre = scores[own];
   if (tau == 0 || centre == -kInfinity<R>) {
     fill_zeros(row, n);
@@ -17,6 +17,7 @@ void soft_row(const R* scores, Index n, Position own, R tau, R least, R* row) {
   }
   const Decay<R> decay(tau, least);
   const double total = sum_over_vectors<R>(n, [=](Index j, auto extent) GREEDY_LAMBDA {
+    __builtin_prefetch(upcoming + j, 0, 2);
     const Vec<R> weight = decay(-absolute(load(scores + j, extent, -kInfinity<R>) - centre));
     store(row + j, weight, extent);
     return weight;
@@ -26,13 +27,17 @@ void soft_row(const R* scores, Index n, Position own, R tau, R least, R* row) {
       n, [=](Index j, auto extent) GREEDY_LAMBDA { store(row + j, load(row + j, extent) * scale, extent); });
 }
 
-// Adds the row's part to the gradient of the scores, and returns its part of the gradient of tau.
-// A score that equals the row's own counts as larger if its position is lower.
-template <class R>
+// Adds the row's part to the gradient of the scores, and returns its part of the gradient of tau. The first
+// row, whose own score is the largest, sets that gradient instead. A score that equals the row's own counts
+// as larger if its position is lower.
+template <bool kFirst, class R>
 double soft_row_backward(const R* scores, Index n, Position own, R tau, const R* row, const R* grad,
                          R* grad_scores, bool wants_tau) {
   const R centre = scores[own];
-  if (tau == 0 || centre == -kInfinity<R>) return 0;
+  if (tau == 0 || centre == -kInfinity<R>) {
+    if (kFirst) fill_zeros(grad_scores, n);
+    return 0;
+  }
   const R coldness = coldness_of(tau);
   const R mean = static_cast<R>(sum_over_vectors<R>(n, [=](Index j, auto extent) GREEDY_LAMBDA {
     const Vec<R> weight = load(row + j, extent);
@@ -43,15 +48,20 @@ double soft_row_backward(const R* scores, Index n, Position own, R tau, const R*
     const Vec<R> weight = load(row + j, extent);
     return weight != 0 ? weight * (load(grad + j, extent) - mean) * coldness : weight;
   };
-  grad_scores[own] -= static_cast<R>(sum_over_vectors<R>(n, [=](Index j, auto extent) GREEDY_LAMBDA {
-    const Vec<R> slope = slope_at(j, extent);
-    const Vec<R> score = load(scores + j, extent);
-    const Ints<R> position = positions_from<R>(j);
-    const Vec<R> tied = position > own ? slope : (position < own ? -slope : Vec<R>{});
-    const Vec<R> signed_slope = score < centre ? slope : (score > centre ? -slope : tied);
-    store(grad_scores + j, load(grad_scores + j, extent) + signed_slope, extent);
-    return signed_slope;
-  }));
+  const double others = sum_over_vectors<R>(n, [=](Index j, auto extent) GREEDY_LAMBDA {
+    const Ints<R> lane = lane_numbers<R>();
+    const Position own_lane = static_cast<Position>(own - j);
+    Vec<R> slope = lane != own_lane ? slope_at(j, extent) : Vec<R>{};
+    if constexpr (kFirst) {
+      store(grad_scores + j, slope, extent);
+    } else {
+      const Vec<R> score = load(scores + j, extent);
+      slope = score < centre ? slope : (score > centre ? -slope : (lane > own_lane ? slope : -slope));
+      store(grad_scores + j, load(grad_scores + j, extent) + slope, extent);
+    }
+    return slope;
+  });
+  grad_scores[own] -= static_cast<R>(others);
   if (!wants_tau) return 0;
   return sum_over_vectors<R>(n, [=](Index j, auto extent) GREEDY_LAMBDA {
     const Vec<R> slope = slope_at(j, extent);

@@ -57,9 +57,10 @@ class MaskedFit {
  public:
   using R = Real<F>;
 
-  MaskedFit(const MaskedSystem<F>& in, const Matrix<F>& matrix)
+  MaskedFit(const MaskedSystem<F>& in, const Matrix<F>& matrix, R longest)
       : in_(in),
         matrix_(matrix),
+        longest_(longest),
         damping_(static_cast<R>(std::sqrt(in.ridge))),
         gram_fit_(std::min(kMostForGram, in.m)),
         overlaps_(1, kMostForGram),
@@ -118,7 +119,20 @@ class MaskedFit {
     count_ = find_positions<R>(in_.n, support, in_.n, [=](Index j, auto extent) GREEDY_LAMBDA {
       return not_below(absolute(load(mask + j, extent)), broadcast(std::numeric_limits<R>::min()));
     });
-    for (Index i = 0; i < count_; ++i) scales_[i] = mask[support[i]];
+    if (count_ <= in_.max_support) keep_significant(mask);
+  }
+
+  // A soft mask has a long tail. An entry q changes x and every gradient by less than their rounding error
+  // once it is eps times both the largest, q', and ridge / (q' |a|^2).
+  void keep_significant(const R* mask) {
+    double largest = 0;
+    for (Index i = 0; i < count_; ++i) largest = larger<double>(largest, absolute(mask[support_[i]]));
+    const double least = kEpsilon<R> / 4 * smaller(largest, in_.ridge / (largest * longest_));
+    const Index found = std::exchange(count_, 0);
+    for (Index i = 0; i < found; ++i) {
+      scales_[count_] = mask[support_[count_] = support_[i]];
+      count_ += !(absolute(scales_[count_]) < least);
+    }
   }
 
   // The normal equations take under half the work of QR, and lose nothing for nearly orthogonal atoms.
@@ -145,6 +159,7 @@ class MaskedFit {
       if (gram_fit_.append(g, length + damping_ * damping_, c) < 0) return false;
     }
     for (Index i = 0; i < count_; ++i) z_[i] = gram_fit_.solution().get(i);
+    mark(Path::kNormalEquations);
     return gram_fit_.solution().is_finite() && short_[0].is_finite();
   }
 
@@ -190,6 +205,7 @@ class MaskedFit {
 
   // The target of the factorisation is q grad, for the backward pass.
   bool solve_wide(const F* y, const F* grad) {
+    mark(Path::kWideRidge);
     qr_.reset(after(count_) + in_.m, in_.m);
     qr_.residual().clear();
     for (Index i = 0; grad && i < count_; ++i) qr_.residual().set(i, grad[support_[i]] * scales_[i]);
@@ -241,6 +257,7 @@ class MaskedFit {
 
   const MaskedSystem<F>& in_;
   const Matrix<F>& matrix_;
+  R longest_;  // the largest squared norm of a column
   R damping_;
   IncrementalQR<F> qr_;
   Index count_ = 0;
@@ -265,8 +282,9 @@ void for_each_masked_fit(const MaskedSystem<F>& in, Body body) {
   const Index cost = in.n + kTypicalSupport * kTypicalSupport * in.m;
   in.for_each_group(cost, [&](Index group, Matrix<F>& matrix, int threads) {
     if (in.group_size * kTypicalSupport > in.n / 2) matrix.pack_atoms(threads);
+    const Real<F> longest = in.mask ? matrix.largest_squared_norm() : 0;
     parallel(threads, in.group_size, cost, [&](Queue& queue) {
-      MaskedFit<F> fit(in, matrix);
+      MaskedFit<F> fit(in, matrix, longest);
       for (Index i; queue.next(i);) body(fit, group * in.group_size + i);
     });
   });

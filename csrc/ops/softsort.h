@@ -25,7 +25,7 @@ void softsort(const Call& call) {
       for (Index i = in.k * part / parts, end = in.k * (part + 1) / parts; i < end; ++i) {
         R* row = result + b * size + i * in.n;
         if (valid) {
-          soft_row(in.row(b), in.n, head[i], in.tau(b), kLeastExponent<R>, row);
+          soft_row(in.row(b), in.n, head[i], in.tau(b), kLeastExponent<R>, row, in.row(b + 1));
         } else {
           fill(row, in.n, kNaN<R>);
         }
@@ -45,17 +45,17 @@ void softsort_backward(const Call& call) {
   R* grad_tau = call.output<R>("grad_tau");
   parallel(call.threads, in.batch, 4 * in.k * in.n, [&](Queue& queue) {
     Buffer<Position> head(in.k);
-    Vectors<R> sums(1, in.n);
     for (Index b; queue.next(b);) {
-      double tau_sum = recall_head(tape, b, in.k, in.n, head) ? 0 : kNaN<double>;
-      sums[0].assign([&](Index) { return broadcast(static_cast<R>(tau_sum)); });
-      for (Index i = 0; i < in.k; ++i) {
+      R* sums = grad_scores + b * in.n;
+      const bool valid = recall_head(tape, b, in.k, in.n, head);
+      if (!valid) fill(sums, in.n, kNaN<R>);
+      double tau_sum = valid ? 0 : kNaN<double>;
+      for (Index i = 0; valid && i < in.k; ++i) {
         const Index row = (b * in.k + i) * in.n;
-        tau_sum += soft_row_backward(in.row(b), in.n, head[i], in.tau(b), result + row, grad + row,
-                                     sums[0].reals(), grad_tau != nullptr);
+        const auto backward = i == 0 ? soft_row_backward<true, R> : soft_row_backward<false, R>;
+        tau_sum += backward(in.row(b), in.n, head[i], in.tau(b), result + row, grad + row, sums, grad_tau);
         checkpoint(in.n);
       }
-      sums[0].write(grad_scores + b * in.n);
       if (grad_tau) grad_tau[b] = static_cast<R>(tau_sum);
     }
   });

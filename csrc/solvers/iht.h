@@ -77,7 +77,6 @@ class IhtWorker {
   Thresholding<F> thresholding_;
 };
 
-// `used_gram`, if given, receives whether that path ran.
 template <class F>
 void iht(const Call& call) {
   const ThresholdingProblem<F> in(call);
@@ -95,7 +94,6 @@ void iht(const Call& call) {
     for_each_tile(in, group, threads, in.signal_bytes(), cost,
                   [&](TileShape shape) { return IhtWorker<F>(in, matrix, gram ? &*gram : nullptr, shape); });
   });
-  if (Index* used = call.output<Index>("used_gram")) *used = by_gram;
 }
 
 }  // namespace greedy::GREEDY_ISA

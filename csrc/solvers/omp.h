@@ -9,14 +9,12 @@ namespace greedy::GREEDY_ISA {
 template <class F>
 class OmpWorker {
  public:
-  // `gram` may be null. `declined` counts the signals that are solved on the residual.
-  OmpWorker(const OmpProblem<F>& in, const Matrix<F>& matrix, const Gram<F>* gram, TileShape shape,
-            std::atomic<Index>& declined)
+  // `gram` may be null.
+  OmpWorker(const OmpProblem<F>& in, const Matrix<F>& matrix, const Gram<F>* gram, TileShape shape)
       : in_(in),
         products_(matrix, shape.product_threads),
         on_residual_(in, matrix, shape),
-        signals_(shape.capacity),
-        declined_(declined) {
+        signals_(shape.capacity) {
     if (gram == nullptr) return;
     on_gram_.emplace(in, matrix, *gram);
     measurements_.reshape(shape.capacity, in.m);
@@ -34,7 +32,7 @@ class OmpWorker {
       const Index b = tile.first + s;
       if (on_gram_ && signals_[s].is_finite() && on_gram_->solve(b, signals_[s], correlations_[s])) continue;
       on_residual_.add(b);
-      declined_.fetch_add(1, std::memory_order_relaxed);
+      mark(Path::kResidual);
     }
     on_residual_.finish();
   }
@@ -47,10 +45,8 @@ class OmpWorker {
   std::vector<ScaledSignal<F>> signals_;
   Vectors<F> measurements_;
   Vectors<F> correlations_;
-  std::atomic<Index>& declined_;
 };
 
-// `on_residual`, if given, receives how many signals took that path.
 template <class F>
 void omp(const Call& call) {
   const OmpProblem<F> in(call);
@@ -60,17 +56,14 @@ void omp(const Call& call) {
       static_cast<double>(in.group_size) * (in.k - 1) * in.n * (in.m - std::min(1.5 * in.k, 0.75 * in.m));
   const bool by_gram = Gram<F>::cost(in.m, in.n, in.gram) < saving;
   const Index signal_bytes = (in.n + in.k * (in.m + in.k)) * sizeof(F);
-  std::atomic<Index> declined{0};
   in.for_each_group(cost, [&](Index group, Matrix<F>& matrix, int threads) {
     matrix.pack_rows(threads);
     if ((by_gram && !in.gram) || in.group_size * in.k > in.n / 2) matrix.pack_atoms(threads);
     std::optional<Gram<F>> gram;
     if (by_gram) gram.emplace(matrix, in.gram ? in.gram + group * in.n * in.n : nullptr, threads);
-    for_each_tile(in, group, threads, signal_bytes, cost, [&](TileShape shape) {
-      return OmpWorker<F>(in, matrix, gram ? &*gram : nullptr, shape, declined);
-    });
+    for_each_tile(in, group, threads, signal_bytes, cost,
+                  [&](TileShape shape) { return OmpWorker<F>(in, matrix, gram ? &*gram : nullptr, shape); });
   });
-  if (Index* count = call.output<Index>("on_residual")) *count = declined;
 }
 
 }  // namespace greedy::GREEDY_ISA

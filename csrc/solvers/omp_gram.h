@@ -28,6 +28,7 @@ class GramOmp {
     const R noise = kNoise<R> * kNoise<R> * signal.energy;
     double energy = signal.energy;
     fit_.reset();
+    if (bounded) mark(Path::kBoundedSearch);
     for (taken_.count = 0; taken_.count < in_.k; ++taken_.count) {
       if (in_.has_tol() && meets_tol(signal, energy)) break;
       const Vec<R>* weights = weights_.get(in_.weights.at(taken_.count, b));

@@ -55,7 +55,7 @@ struct OmpProblem : Problem<F> {
       support_[b * k + i] = i < count ? atoms[i] : -1;
       values_[b * k + i] = i < count ? z(i) * signal.unit : F{};
     }
-    for (Index i = 0; this->kept && i < count; ++i) x_[b * this->n + atoms[i]] = values_[b * k + i];
+    for (Index i = 0; this->kept && i < count; ++i) x_[b * this->n + atoms[i]] = z(i) * signal.unit;
   }
 
   void write_invalid(Index b) const {

@@ -52,7 +52,8 @@ struct SoftOmpSignal {
     selection_scores(correlation[0], in.weights.at(layer, b), scores);
     valid &= ranker.rank(scores.reals(), &best[layer]);
     rows[layer][scores.packs() - 1] = Vec<R>{};
-    soft_row(scores.reals(), in.n, best[layer], *in.tau.at(layer, b), least, rows[layer].reals());
+    soft_row(scores.reals(), in.n, best[layer], *in.tau.at(layer, b), least, rows[layer].reals(),
+             scores.reals());
   }
 
   // Appends qr.next_column(), unless the signal is already fitted.
@@ -250,10 +251,10 @@ class SoftOmpBackward {
     grad_row.assign([=](Index p) GREEDY_LAMBDA { return grad_row[p] + real_part(grad_c[p]); });
     recall_correlation(signal, b, layer);
     selection_scores(signal.correlation[0], weights, scores);
-    grad_scores.clear();
-    const double of_tau =
-        soft_row_backward(scores.reals(), in_.n, signal.best[layer], *in_.tau.at(layer, b),
-                          signal.rows[layer].reals(), grad_row.reals(), grad_scores.reals(), bool(grad_tau_));
+    grad_scores[grad_scores.packs() - 1] = Vec<R>{};
+    const double of_tau = soft_row_backward<true>(scores.reals(), in_.n, signal.best[layer],
+                                                  *in_.tau.at(layer, b), signal.rows[layer].reals(),
+                                                  grad_row.reals(), grad_scores.reals(), bool(grad_tau_));
     if (grad_tau_) *grad_tau_.at(layer, b) += static_cast<R>(of_tau);
     grad_c.clear();
     selection_scores_backward(signal.correlation[0], weights, grad_scores, grad_c,

@@ -33,5 +33,4 @@ def forward(
         L=L,
         tol=-1.0 if tol is None else tol,
         T=T,
-        used_gram=None,
     )

@@ -23,4 +23,4 @@ def forward(
         | layered(weights=weights)
         | dict(zip(("x", "support", "values"), out, strict=True))
     )
-    run("omp", A.dtype, **arguments, gram=gram, k=k, tol=-1.0 if tol is None else tol, T=T, on_residual=None)
+    run("omp", A.dtype, **arguments, gram=gram, k=k, tol=-1.0 if tol is None else tol, T=T)
