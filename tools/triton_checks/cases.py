@@ -147,14 +147,14 @@ BRANCHES = [
 ]
 
 QUICK = [
-    Case("soft_topk_mask", 256, 0, 16384, 128),
+    Case("soft_topk_mask", 64, 0, 256, 10),
     Case("softsort", 1, 0, 1, 1),
     Case("softsort_apply", 1, 1, 4096, 4096),
     Case("masked_lstsq", 1, 1, 2, 2, "ridge"),
-    Case("projected_lstsq", 1, 1, 1, 1, dtype=torch.complex128),
-    Case("omp", 4096, 200, 400, 15),
-    Case("soft_omp", 256, 200, 400, 15, "weights"),
-    Case("soft_iht", 256, 200, 400, 15, "weights search"),
+    Case("projected_lstsq", 1, 1, 1, 1, dtype=torch.complex64),
+    Case("omp", 20000, 64, 256, 8),
+    Case("soft_omp", 1, 1, 1, 1, "weights"),
+    Case("soft_iht", 1, 1, 1, 1, "weights search", layers=1),
     Case("soft_iht", 1, 1, 1025, 1025, layers=1),
 ]
 """Launches every kernel at least once."""

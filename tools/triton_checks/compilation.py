@@ -11,6 +11,7 @@ import concurrent.futures
 import functools
 import importlib
 import inspect
+import itertools
 import multiprocessing
 import pkgutil
 import re
@@ -89,12 +90,16 @@ def launches(case: Case) -> list[tuple[Any, dict[str, Any]]]:
     return recorded
 
 
-def binaries(case: Case, target: str) -> list[Binary]:
+def binaries(case: Case, target: str, only: frozenset[str] | None = None) -> list[Binary]:
+    """Those of every launch, or of the last launch of each kernel in `only`."""
+    chosen = launches(case)
+    if only is not None:
+        chosen = list({launch[0]: launch for launch in chosen if launch[0].__name__ in only}.values())
     triton.runtime.driver.set_active(AbsentGpu(target))
     amd = TARGETS[target].backend == "hip"
     compiled = [
         kernel.warmup(grid=(1,), **arguments, **_launch.vendor_options(arguments["num_warps"], amd=amd))
-        for kernel, arguments in launches(case)
+        for kernel, arguments in chosen
     ]
     return list(dict.fromkeys(map(_inspect, compiled)))
 
@@ -152,10 +157,31 @@ def _faults(case: Case, binary: Binary) -> Iterator[str]:
         yield f"spills {binary.spilled_bytes} bytes"
 
 
-def _check_case(job: tuple[Case, str]) -> tuple[list[Binary], list[str]]:
-    case, target = job
+class Job(NamedTuple):
+    case: Case
+    target: str
+    only: frozenset[str] | None = None
+
+
+def _quick_jobs(targets: Sequence[str]) -> Iterator[Job]:
+    seen: set[str] = set()
+    for case, target in zip(QUICK, itertools.cycle(targets)):
+        new = frozenset(kernel.__name__ for kernel, _ in launches(case)) - seen
+        seen |= new
+        yield Job(case, target, new)
+
+
+def _all_jobs(targets: Sequence[str]) -> Iterator[Job]:
+    """Each round takes the targets in turn, so that the first already meets most faults."""
+    for turn in range(len(targets)):
+        for i, case in enumerate(BENCHMARKS + BRANCHES):
+            yield Job(case, targets[(i + turn) % len(targets)])
+
+
+def _check_case(job: Job) -> tuple[list[Binary], list[str]]:
+    case, target, only = job
     try:
-        found = binaries(case, target)
+        found = binaries(case, target, only)
     except Exception as error:
         while error.__cause__ is not None:
             error = error.__cause__
@@ -165,11 +191,12 @@ def _check_case(job: tuple[Case, str]) -> tuple[list[Binary], list[str]]:
     ]
 
 
-def check(jobs: Sequence[tuple[Case, str]], processes: int) -> bool:
+def check(jobs: Sequence[Job], processes: int) -> bool:
     built: set[Binary] = set()
     faults = []
-    with concurrent.futures.ProcessPoolExecutor(processes, multiprocessing.get_context("fork")) as pool:
-        for (case, target), (found, failed) in zip(jobs, pool.map(_check_case, jobs), strict=True):
+    with concurrent.futures.ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
+        results = pool.map(_check_case, jobs) if processes > 1 else map(_check_case, jobs)
+        for (case, target, _), (found, failed) in zip(jobs, results, strict=True):
             most = max((binary.registers for binary in found), default=0)
             print(
                 f"{target} {case}: {len(found)} binaries, at most {most} registers",
@@ -192,13 +219,7 @@ def main() -> int:
     options = parser.parse_args()
     if triton.knobs.runtime.interpret:
         parser.error("unset TRITON_INTERPRET: interpreted kernels cannot be compiled")
-    cases, targets = QUICK if options.quick else BENCHMARKS + BRANCHES, options.targets
-    # Each round takes the targets in turn, so that the first already meets most faults.
-    jobs = [
-        (case, targets[(i + turn) % len(targets)])
-        for turn in range(1 if options.quick else len(targets))
-        for i, case in enumerate(cases)
-    ]
+    jobs = list((_quick_jobs if options.quick else _all_jobs)(options.targets))
     return 0 if check(jobs, options.jobs) else 1
 
 
