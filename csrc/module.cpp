@@ -1,4 +1,4 @@
-// The Python binding. It uses the stable ABI alone, so one build serves every Python and every torch.
+// The Python binding. It uses the stable ABI alone, so one build outlasts upgrades of Python and torch.
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 
@@ -9,17 +9,8 @@
 
 namespace {
 
+// This thread's state while other Python threads run.
 thread_local PyThreadState* suspended = nullptr;
-
-// Lets other Python threads run, for one scope. A signal handler may open another inside it.
-class WithoutGil {
- public:
-  WithoutGil() : outer_(std::exchange(suspended, PyEval_SaveThread())) {}
-  ~WithoutGil() { PyEval_RestoreThread(std::exchange(suspended, outer_)); }
-
- private:
-  PyThreadState* outer_;
-};
 
 // Runs pending signal handlers. If one raises, its exception stays set for `run` to return.
 bool handler_raised() {
@@ -45,6 +36,22 @@ bool read_arguments(PyObject* dictionary, greedy::Call& call) {
   return true;
 }
 
+// No destructor may take the GIL back: at exit, that call ends a daemon thread by unwinding its stack.
+std::string run_without_gil(const char* instruction_set, const char* kernel, const char* type,
+                            const greedy::Call& call) {
+  greedy::Paths paths = 0;
+  std::exception_ptr error;
+  suspended = PyEval_SaveThread();
+  try {
+    paths = greedy::run(instruction_set, kernel, type, call);
+  } catch (...) {
+    error = std::current_exception();
+  }
+  PyEval_RestoreThread(suspended);
+  if (error) std::rethrow_exception(error);
+  return greedy::names_of(paths);
+}
+
 PyObject* run(PyObject*, PyObject* arguments) {
   const char* instruction_set;
   const char* kernel;
@@ -59,12 +66,7 @@ PyObject* run(PyObject*, PyObject* arguments) {
   if (interruptible) call.should_stop = handler_raised;
   try {
     if (!read_arguments(dictionary, call)) return nullptr;
-    std::string paths;
-    {
-      WithoutGil scope;
-      paths = greedy::names_of(greedy::run(instruction_set, kernel, type, call));
-    }
-    return PyUnicode_FromString(paths.c_str());
+    return PyUnicode_FromString(run_without_gil(instruction_set, kernel, type, call).c_str());
   } catch (const greedy::Interrupted&) {
     return nullptr;
   } catch (const std::bad_alloc&) {

@@ -27,6 +27,7 @@ constexpr auto kSpinBeforeSleep = std::chrono::milliseconds(20);
 // The state of one call, which all of its threads see.
 struct Supervisor {
   bool (*should_stop)();
+  int team;
   std::thread::id caller = std::this_thread::get_id();
   Clock::time_point last_poll = Clock::now();
   std::atomic<bool> stopped{false};
@@ -41,18 +42,23 @@ std::atomic<bool> forked{false};
 [[maybe_unused]] const int fork_hook = pthread_atfork(nullptr, nullptr, [] { forked = true; });
 
 // Sets whether subnormal results become zero on this thread, for one scope. They are very slow to make.
+// Subnormal inputs always keep their value, since ranking compares with the number just above zero.
 class FlushSubnormals {
  public:
-  explicit FlushSubnormals(bool flush) : saved_(read()) { write(flush ? saved_ | kBit : saved_ & ~kBit); }
+  explicit FlushSubnormals(bool flush) : saved_(read()) {
+    write((saved_ & ~kBit & ~kInputBit) | (flush ? kBit : 0));
+  }
   ~FlushSubnormals() { write(saved_); }
 
  private:
 #if defined(__x86_64__)
   static constexpr std::uint64_t kBit = _MM_FLUSH_ZERO_ON;
+  static constexpr std::uint64_t kInputBit = _MM_DENORMALS_ZERO_ON;
   static std::uint64_t read() { return _mm_getcsr(); }
   static void write(std::uint64_t state) { _mm_setcsr(static_cast<unsigned>(state)); }
 #else  // other processors handle subnormals at full speed
   static constexpr std::uint64_t kBit = 0;
+  static constexpr std::uint64_t kInputBit = 0;
   static std::uint64_t read() { return 0; }
   static void write(std::uint64_t) {}
 #endif
@@ -96,8 +102,9 @@ void wait_for(const std::atomic<int>& working) {
 void fork_join(int threads, FunctionRef<int> body) {
 #ifdef _OPENMP
   if (!forked) {
-#pragma omp parallel num_threads(threads)
-    body(omp_get_thread_num());
+    // Always torch's whole team: libgomp ends and restarts threads whenever the size of a team changes.
+#pragma omp parallel num_threads(supervisor->team)
+    if (omp_get_thread_num() < threads) body(omp_get_thread_num());
     return;
   }
 #endif
@@ -177,7 +184,7 @@ void parallel(int threads, Index count, Index cost, FunctionRef<Queue&> worker) 
 }
 
 Paths supervise(const Call& call, FunctionRef<> body) {
-  Supervisor state{call.should_stop};
+  Supervisor state{call.should_stop, call.threads};
   Membership membership(&state);
   body();
   if (state.stopped) throw Interrupted{};

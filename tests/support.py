@@ -250,6 +250,15 @@ def sample_net(name, dtype=torch.float64, **options):
     return call.through(run)
 
 
+def ridge_solution(A, y, mask, ridge):
+    """`masked_lstsq` with a real mask, by Householder QR of the stacked system."""
+    columns = A * mask.unsqueeze(-2)
+    damping = (ridge**0.5 * torch.eye(A.shape[-1], dtype=A.dtype)).expand(len(y), -1, -1)
+    target = torch.nn.functional.pad(y, (0, A.shape[-1])).unsqueeze(-1)
+    Q, R = torch.linalg.qr(torch.cat([columns, damping], -2))
+    return mask * torch.linalg.solve_triangular(R, Q.mH @ target, upper=True).squeeze(-1)
+
+
 def tolerance(dtype, key="output"):
     """Relative to the largest entry. A gradient passes through the computation twice, and gets ten times."""
     return (1e-12 if dtype.to_real() == torch.float64 else 1e-5) * (1 if key == "output" else 10)

@@ -2,12 +2,13 @@
 
 import pytest
 import torch
-from support import assert_close, gaussian_matrix, measure, randn
+from support import assert_close, gaussian_matrix, measure, randn, ridge_solution
 
 import greedy_ops
 from greedy_ops import _C, reference, use_backend
 from greedy_ops.backends import native
 from greedy_ops.operators import Dictionary
+from greedy_ops.solvers._problem import PerLayer
 
 DOUBLES = [torch.float64, torch.complex128]
 
@@ -115,14 +116,6 @@ def test_one_tile_mixes_sparse_and_dense_rows(paths, name):
     assert {"sparse_product", "dense_product"} <= paths
 
 
-def ridge_solution(A, y, mask, ridge):
-    columns = A * mask.unsqueeze(-2)
-    damping = (ridge**0.5 * torch.eye(A.shape[-1], dtype=A.dtype)).expand(len(y), -1, -1)
-    target = torch.nn.functional.pad(y, (0, A.shape[-1])).unsqueeze(-1)
-    Q, R = torch.linalg.qr(torch.cat([columns, damping], -2))
-    return mask * torch.linalg.solve_triangular(R, Q.mH @ target, upper=True).squeeze(-1)
-
-
 @pytest.mark.parametrize("dtype", DOUBLES)
 @pytest.mark.parametrize("coherent", [False, True])
 def test_only_well_conditioned_atoms_take_the_normal_equations(paths, dtype, coherent):
@@ -168,3 +161,23 @@ def test_the_radix_sort_orders_ties_by_position(paths, dtype):
     positions = greedy_ops.softsort_apply(scores, torch.arange(3000, dtype=dtype), tau=0)
     assert torch.equal(positions.long(), scores.argsort(descending=True, stable=True))
     assert paths == {"radix_sort"}
+
+
+def test_bounded_search_with_zero_weights_that_change_by_layer(paths):
+    """A taken atom's bound is -inf, which a later weight of 0 turns into NaN."""
+    A = 0.01 * gaussian_matrix(128, 512)
+    y, weights = measure(A, (256,), 24), PerLayer((randn(24, 512) > 0).double())
+    x = greedy_ops.omp(A, y, 24, weights=weights)
+    with use_backend("torch"):
+        assert_close(x, greedy_ops.omp(A, y, 24, weights=weights))
+    assert "bounded_search" in paths
+
+
+def test_ties_at_zero_survive_flushed_subnormals(paths):
+    scores = torch.tensor([1.0, 0, 0, 0, 0], dtype=torch.float64)
+    torch.set_flush_denormal(True)
+    try:
+        mask = greedy_ops.soft_topk_mask(scores, 2, tau=0.5)
+    finally:
+        torch.set_flush_denormal(False)
+    assert_close(mask, reference.softsort(scores, 2, tau=0.5).sum(0))

@@ -201,3 +201,33 @@ def test_omp_builds_no_gram_matrix_of_a_wide_dictionary(backend):
     call = sample("omp", torch.float32, batch=(3,), m=16, N=2**18, k=2)
     result = call(full_output=True)
     assert torch.equal(result.support[:, 0], (call["y"] @ call["A"] * call["weights"]).abs().argmax(-1))
+
+
+def test_a_child_forked_before_the_first_call_does_not_hang():
+    script = """
+        import os, signal, torch, greedy_ops
+        torch.set_num_threads(2)
+        scores = torch.ones(1 << 20).exp()[:16000].view(16, 1000)
+        if os.fork() == 0:
+            signal.alarm(60)
+            with greedy_ops.use_backend("native"):
+                os._exit(int(greedy_ops.soft_topk_mask(scores, 100, tau=0.0)[0].sum()))
+        print(os.waitstatus_to_exitcode(os.wait()[1]))
+    """
+    assert run_python(script, OMP_NUM_THREADS="2").strip() == "100"
+
+
+def test_python_exits_cleanly_while_a_daemon_thread_is_in_the_native_core():
+    script = """
+        import threading, torch, greedy_ops
+        A, y, started = torch.randn(40, 90), torch.randn(40), threading.Event()
+
+        def solve():
+            while True:
+                greedy_ops.iht(A, y, 5, n_iter=20000)
+                started.set()
+
+        threading.Thread(target=solve, daemon=True).start()
+        print(started.wait(60))
+    """
+    assert run_python(script).strip() == "True"

@@ -49,7 +49,11 @@ def describe(name: str, value: Any, level: str = "###") -> str:
     text = inspect.cleandoc(value.__doc__ or "")
     if not text:
         raise ValueError(f"{name} is public but has no docstring")
-    parts = [f"{level} `{name}`", f"```text\n{signature(name, value)}\n```", SECTION.sub(_section, text).strip()]
+    parts = [
+        f"{level} `{name}`",
+        f"```text\n{signature(name, value)}\n```",
+        SECTION.sub(_section, text).strip(),
+    ]
     for member, method in _own(value).items() if inspect.isclass(value) else ():
         if inspect.isfunction(method) and method.__doc__ and not member.startswith("_"):
             parts.append(describe(f"{name}.{member}", method, "####"))

@@ -31,13 +31,15 @@ struct Product {
 };
 
 // Rows begin..end of one panel, for kSignals products. `begin` is a multiple of the vector width.
+// Meanwhile it fetches the memory from `upcoming` on, and moves that pointer past what it fetched.
 template <int kSignals, int kPacks, class In, class F>
 void multiply_block(const Panels<F>& matrix, Index panel, Index begin, Index end,
-                    const Product<In, F>* products) {
+                    const Product<In, F>* products, const char*& upcoming) {
   constexpr int kStep = kWidth<F>;
   const Index first = panel * kPanelPacks<F>;
   const Index row_stride = matrix.row_stride;
   const Pack<F>* row = matrix.data + panel * matrix.panel_stride + begin * row_stride;
+  const char* ahead = upcoming;
   const Real<F>* inputs[kSignals];
   Pack<F> sums[kSignals][kPacks];
   GREEDY_UNROLL for (int s = 0; s < kSignals; ++s) {
@@ -45,6 +47,8 @@ void multiply_block(const Panels<F>& matrix, Index panel, Index begin, Index end
     GREEDY_UNROLL for (int p = 0; p < kPacks; ++p) sums[s][p] = Pack<F>{};
   }
   _Pragma("GCC unroll 2") for (Index d = begin; d < end; ++d, row += row_stride) {
+    __builtin_prefetch(ahead, 0, 2);
+    ahead += 64;
     const Index at = in_register(kIsComplex<In> ? d + (d & -kStep) : d);
     GREEDY_UNROLL for (int s = 0; s < kSignals; ++s) {
       In factor = from_real<In>(inputs[s][at]);
@@ -52,6 +56,7 @@ void multiply_block(const Panels<F>& matrix, Index panel, Index begin, Index end
       GREEDY_UNROLL for (int p = 0; p < kPacks; ++p) sums[s][p] = add_product(sums[s][p], row[p], factor);
     }
   }
+  upcoming = ahead;
   GREEDY_UNROLL for (int s = 0; s < kSignals; ++s) {
     Pack<F>* output = products[s].output.data() + first;
     GREEDY_UNROLL for (int p = 0; p < kPacks; ++p) output[p] =
@@ -61,12 +66,12 @@ void multiply_block(const Panels<F>& matrix, Index panel, Index begin, Index end
 
 template <int kSignals, int kPacks, class In, class F>
 GREEDY_INLINE void multiply_signals(const Panels<F>& matrix, Index panel, Index begin, Index end,
-                                    const Product<In, F>* products, Index count) {
+                                    const Product<In, F>* products, Index count, const char* upcoming) {
   for (; count >= kSignals; count -= kSignals, products += kSignals) {
-    multiply_block<kSignals, kPacks>(matrix, panel, begin, end, products);
+    multiply_block<kSignals, kPacks>(matrix, panel, begin, end, products, upcoming);
   }
   if constexpr (kSignals > 1)
-    multiply_signals<kSignals / 2, kPacks>(matrix, panel, begin, end, products, count);
+    multiply_signals<kSignals / 2, kPacks>(matrix, panel, begin, end, products, count, upcoming);
 }
 
 // The outputs' packs in panels first..last. Each run of a panel's rows serves all signals from the L1 cache.
@@ -77,8 +82,10 @@ void multiply_panels(const Panels<F>& matrix, Index first, Index last, const Pro
   const auto run = [&](Index panel, Index begin) {
     const Index end = std::min(begin + kRun, matrix.depth);
     const Index packs = std::min<Index>(kPanelPacks<F>, matrix.packs - panel * kPanelPacks<F>);
+    const Pack<F>* next_run = matrix.data + panel * matrix.panel_stride + end * matrix.row_stride;
     with_constant<kPanelPacks<F>>(packs, [&](auto width) GREEDY_LAMBDA {
-      multiply_signals<kBlockSignals<F>, width>(matrix, panel, begin, end, products, count);
+      multiply_signals<kBlockSignals<F>, width>(matrix, panel, begin, end, products, count,
+                                                reinterpret_cast<const char*>(next_run));
     });
   };
   // The loops nest in the order of the matrix in memory.

@@ -87,6 +87,10 @@ class IncrementalQR {
     return true;
   }
 
+  // Removes what rounding has left of the residual within the span. It matters where the residual's entries
+  // are far smaller than the target's.
+  void refine_residual() { remove_span(rank_, residual(), overlaps_); }
+
   // The solution on the first `size` kept columns.
   void solve(Index size, F* z) const {
     std::copy_n(projections_.data(), size, z);

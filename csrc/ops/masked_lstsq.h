@@ -86,10 +86,12 @@ class MaskedFit {
     const Vector<F> r = short_[1];
     find_support(b);
     const bool valid = solve(b, grad);
-    if (grad_mask) fill(grad_mask, in_.n, valid ? R(0) : kNaN<R>);
+    // A row past its bound is NaN whatever its input, so nothing flows back from it.
+    const R filler = valid || count_ > in_.max_support ? 0 : kNaN<R>;
+    if (grad_mask) fill(grad_mask, in_.n, filler);
     if (!valid) {
       count_ = 0;
-      t.assign([](Index) { return Pack<F>{} * kNaN<R>; });
+      t.assign([=](Index) { return Pack<F>{} * filler; });
       r.clear();
     } else if (wide_) {
       pull_back_wide(t, r);
@@ -228,6 +230,7 @@ class MaskedFit {
 
   // The fit of q grad has the coefficients t and leaves ridge v on top. Below z lies r / sqrt(ridge).
   void pull_back_wide(Vector<F> t, Vector<F> r) {
+    qr_.refine_residual();
     qr_.solve(qr_.rank(), work_);
     t.clear();
     for (Index i = 0; i < qr_.rank(); ++i) t.set(kept_[i], work_[i]);

@@ -201,7 +201,8 @@ class BoundedSearch : public FullSearch<F> {
     for (Index p = 0; p < x.packs(); ++p) drift += real_product(x[p] - stale[p], x[p] - stale[p]);
     // sqrt(s) <= (s / t + t) / 2 for any t, and nearly equals it for t near sqrt(s), as the newest atom's is.
     R& own = squares().reals()[taken.atoms[newest]];
-    const R typical = square_root(larger(own, kEpsilon<R> * gram_.diagonal(taken.atoms[newest])));
+    const R length = gram_.diagonal(taken.atoms[newest]);
+    const R typical = larger(square_root(larger(R(0), own)), kEpsilon<R> * length);
     const R half_drift = square_root(lane_sum(drift)) / 2;
     const R slope = larger(half_drift / typical, kEpsilon<R>);
     const R offset = half_drift * typical;
@@ -222,7 +223,7 @@ class BoundedSearch : public FullSearch<F> {
         const Vec<R> sum = sums[p] += real_product(entry, entry);
         Vec<R> bound = magnitude(estimate) + (sum * slope + offset);
         if constexpr (kWeighted) bound *= weights[first + p];
-        maximum = larger(bounds[p] = bound, maximum);
+        maximum = larger(maximum, bounds[p] = bound);  // skips the NaN of a taken atom of weight 0
       }
       best.offer(first / kRun, *maxima++ = maximum, nullptr);
       row = in_register(row + kRun);

@@ -24,6 +24,10 @@ _DEFAULT = os.environ.get("GREEDY_OPS_BACKEND") or "auto"
 
 _thread = threading.local()
 
+# The core must be loaded before any fork in order to learn of it: a child must not use OpenMP's threads.
+with contextlib.suppress(ImportError):
+    importlib.import_module("greedy_ops._C")
+
 
 def requested() -> str:
     """The back end that this thread asks for, or "auto"."""

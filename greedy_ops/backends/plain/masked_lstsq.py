@@ -31,6 +31,10 @@ def masked_lstsq(A: Tensor, y: Tensor, mask: Tensor, ridge: float, max_support: 
 def _ridge_lstsq(columns: Tensor, y: Tensor, ridge: float) -> Tensor:
     """argmin |y - C z|^2 + ridge |z|^2, by QR of C or of C^H stacked on sqrt(ridge) I: the narrower one."""
     batch, n, m = columns.shape
+    if n > m and y.real.dtype == torch.float32 and y.device.type != "mps":
+        # Autograd through the wide form divides rounding error by the ridge.
+        double = torch.promote_types(y.dtype, torch.float64)
+        return _ridge_lstsq(columns.to(double), y.to(double), ridge).to(y.dtype)
     damping = math.sqrt(ridge) * torch.eye(min(n, m), dtype=y.dtype, device=y.device).expand(batch, -1, -1)
     if n <= m:
         Q, R = torch.linalg.qr(torch.cat([columns.mT, damping], 1))
