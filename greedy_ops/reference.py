@@ -205,7 +205,7 @@ def htp(
     x, iterates = start + A.new_zeros(A.shape[-1]), []
     for _ in range(n_iter):
         S = _largest(x + eta * _times(A.mH, y - _times(A, x)), k, weights)
-        x = _least_squares(A, y, S)
+        x = _fit_on(A, y, S)
         iterates.append(x)
     return _report(A, y, iterates, return_path, full_output, tol, from_zero=x0 is None)
 
@@ -262,7 +262,7 @@ def subspace_pursuit(
         tensor([0., 2., 0., 3.])
     """
     A, y = _promoted(A, y)
-    iterates = _merge_and_prune(A, y, k, k, n_iter, weights, lambda S, _: _least_squares(A, y, S))
+    iterates = _merge_and_prune(A, y, k, k, n_iter, weights, lambda S, _: _fit_on(A, y, S))
     return _report(A, y, iterates, return_path, full_output, tol)
 
 
@@ -275,7 +275,7 @@ def _merge_and_prune(
     iterates = []
     for _ in range(n_iter):
         T = S | _largest(_times(A.mH, y - _times(A, x)), added, weights)
-        b = _least_squares(A, y, T)
+        b = _fit_on(A, y, T)
         S = _largest(b, k, weights)
         x = finish(S, b)
         iterates.append(x)
@@ -287,7 +287,7 @@ def _largest(v: Tensor, k: int, weights: Any) -> Tensor:
     return _permutation(_weighted(v, weights, 0).abs(), k).sum(dim=-2) > 0
 
 
-def _least_squares(A: Tensor, y: Tensor, support: Tensor) -> Tensor:
+def _fit_on(A: Tensor, y: Tensor, support: Tensor) -> Tensor:
     return torch.where(support, _times(torch.linalg.pinv(A * support[..., None, :]), y), 0)
 
 

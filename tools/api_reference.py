@@ -15,8 +15,9 @@ MODULES = ["greedy_ops", *(f"greedy_ops.{name}" for name in greedy_ops._LAZY_MOD
 SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Example):\n((?:(?:    .*)?\n?)*)", re.MULTILINE)
 HEADER = """# API reference
 
-`make api` generates this page from the docstrings. These names are the whole public interface. An array argument
-takes a tensor, a NumPy array or a list. The examples assume `import torch` and `from greedy_ops import *`.
+`make api` generates this page from the docstrings. These names are the whole public interface. An array
+argument takes a tensor, a NumPy array or a list. The examples assume `import torch` and
+`from greedy_ops import *`.
 """
 
 
