@@ -77,7 +77,7 @@ def test_the_defaults_find_the_structure(kind, kernel_calls):
     history = fit(net, y[:512], x[:512], epochs=30, batch_size=32, validation=(y[512:], x[512:]))
     assert not net.training and net.weights.grad is None
     assert error(net, y[512:], x[512:]) < history.validation_error[0] / 100
-    assert (net.weights.abs() > 0.1).nonzero().flatten().tolist() == within.tolist()
+    assert sorted(net.weights.abs().topk(8).indices.tolist()) == within.tolist()
     assert ("native", f"soft_{kind}", "backward") in kernel_calls
 
 

@@ -1,5 +1,6 @@
 """The paper's figures, and the demo's picture."""
 
+import textwrap
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,7 +45,7 @@ def draw_tau_curves(rows: list[Row], authors: list[Row] | None, matrix: str, pat
         if authors:
             axis.plot([], [], "ko", markersize=3, label="the authors' means")
         name = algorithm.upper()
-        axis.set(xlabel="τ", ylabel="relative distance", ylim=(1e-13, 10))
+        axis.set(xlabel="τ", ylabel="relative distance", ylim=(1e-13, 1e3))
         axis.set_title(f"Soft-{name} against {name}, {matrix.title()} matrix")
         axis.legend(loc="upper left")
     figure.savefig(path, dpi=130)
@@ -68,7 +69,7 @@ def draw_training(outcomes: list[Outcome], path: Path) -> None:
         _draw_weights(column[2], outcome.weights.numpy(), inside, "Learned weights (the oracle's set in red)")
         column[3].boxplot(
             [errors.numpy() for errors in outcome.errors.values()],
-            tick_labels=[name.replace(" ", "\n", 1) for name in outcome.errors],
+            tick_labels=[textwrap.fill(name, 12) for name in outcome.errors],
             flierprops={"markersize": 3},
         )
         column[3].set(yscale="log", title="Relative error on the validation signals")

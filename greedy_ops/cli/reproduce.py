@@ -34,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seed", type=int, default=0, help="of the problems and of nets (default: %(default)s)"
     )
+    parser.add_argument("--variant", choices=list(_study.VARIANTS), help="run only this row of the study")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -129,6 +130,7 @@ def _run_study(args: argparse.Namespace) -> None:
     plan = [
         (task, name, seed)
         for name, variant in _study.VARIANTS.items()
+        if args.variant in (None, name)
         for task in tasks
         for seed in range(variant.seeds)
     ]
