@@ -11,6 +11,7 @@ from support import (
     gaussian_matrix,
     measure,
     on_cpu_backends,
+    on_native,
     randn,
     sample,
     times,
@@ -18,6 +19,7 @@ from support import (
 )
 
 from greedy_ops import Status, iht, omp, reference
+from greedy_ops.operators import Operator
 
 every_solver = pytest.mark.parametrize("name", SOLVERS)
 
@@ -56,6 +58,22 @@ def test_full_output_is_differentiable(backend, name):
     solution = call.through(lambda **arguments: call.function(**arguments, full_output=True).solution)
     assert_all_close(solution.run(), call.exact().run())
     assert_close(call(full_output=True, return_path=True).path, call.exact()(return_path=True))
+
+
+@on_native
+@pytest.mark.parametrize("name", ["omp", "iht", "soft_iht"])
+@pytest.mark.parametrize("form", ["matrix", "groups", "operator"])
+def test_a_report_in_chunks_equals_the_whole_one(backend, name, form, monkeypatch):
+    A = gaussian_matrix(*((3, 1) if form == "groups" else ()), 8, 11, dtype=torch.complex128)
+    call = sample(name, torch.complex128, batch=(3, 7), A=A, full_output=True)
+    call["y"][0, 2], call["y"][2, 6] = 0, torch.nan
+    whole = call()
+    if form == "operator":
+        call = call.replace(A=Operator((8, 11), lambda x: x @ A.T, lambda r: r @ A.conj(), dtype=A.dtype))
+    monkeypatch.setattr("greedy_ops.solvers.result._CHUNK_ENTRIES", 48)
+    chunked = call()
+    for field in ("residual_norm", "status", "iterations", "support"):
+        torch.testing.assert_close(getattr(chunked, field), getattr(whole, field), equal_nan=True)
 
 
 def test_the_order_of_a_support(backend):

@@ -24,7 +24,7 @@ from greedy_ops.solvers._problem import (
     products,
     selection_scores,
 )
-from greedy_ops.solvers.result import report
+from greedy_ops.solvers.result import in_chunks, report
 
 
 def _pursue(
@@ -147,7 +147,7 @@ def omp(
         problem,
         x,
         cap=k,
-        iterations=(support >= 0).sum(-1) if full_output else None,
+        iterations=in_chunks(lambda atoms: (atoms >= 0).sum(-1), k, support) if full_output else None,
         sparse=(support, values),
         tol=tol,
         return_path=return_path,

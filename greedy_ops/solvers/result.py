@@ -1,6 +1,8 @@
 """What a solver returns under `full_output=True`."""
 
 import enum
+import itertools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -11,6 +13,7 @@ from greedy_ops.backends.plain.linalg import norm, scatter
 from greedy_ops.solvers._problem import Problem, products
 
 _DIVERGED_GROWTH = 2.0
+_CHUNK_ENTRIES = 1 << 18  # so that a chunk's temporaries stay in the cache
 
 
 class Status(enum.IntEnum):
@@ -99,8 +102,7 @@ def report(
     if iterations is None:
         iterations = torch.full_like(problem.y[:, 0], cap, dtype=torch.int64)
     with torch.no_grad(), modes.without_autocast(problem.y.device):
-        fit = _sparse_product(problem, *sparse) if sparse else products(problem.A).apply(iterates[:, -1])
-        residual_norm = norm(problem.y - fit).squeeze(-1)
+        residual_norm = _sparse_misfit(problem, *sparse) if sparse else _misfit(problem, iterates[:, -1])
         status = _status(problem, residual_norm, iterations < cap, tol)
     return Result(
         n_atoms=problem.n_atoms,
@@ -114,24 +116,59 @@ def report(
     )
 
 
-def _sparse_product(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
-    """A x, for a matrix without the dense x."""
-    A = problem.A
+def in_chunks(function: Callable[..., Tensor], width: int, *tensors: Tensor) -> Tensor:
+    """A function of each signal, whose temporaries hold `width` entries for it, in bounded memory."""
+    if not modes.at_hand(tensors[0]) or len(tensors[0]) * width <= _CHUNK_ENTRIES:
+        return function(*tensors)
+    size = max(_CHUNK_ENTRIES // width, 1)
+    parts = (function(*chunk) for chunk in zip(*[tensor.split(size) for tensor in tensors], strict=True))
+    first = next(parts)
+    whole = first.new_empty(len(tensors[0]), *first.shape[1:])
+    for place, part in zip(whole.split(size), itertools.chain([first], parts), strict=True):
+        place.copy_(part)
+    return whole
+
+
+def _misfit(problem: Problem, x: Tensor) -> Tensor:
+    """|y - A x|, (B,)."""
+
+    def misfit(y: Tensor, x: Tensor) -> Tensor:
+        return norm(y - products(problem.A).apply(x)).squeeze(-1)
+
+    if isinstance(problem.A, Tensor) and problem.A.shape[0] != 1:  # a chunk would cut through the groups
+        return misfit(problem.y, x)
+    return in_chunks(misfit, problem.n_rows, problem.y, x)
+
+
+def _sparse_misfit(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
+    """|y - A x|, (B,), without the dense x of the whole batch."""
+    A, n_atoms = problem.A, problem.n_atoms
     if not isinstance(A, Tensor):
-        return A.apply(scatter(support, values, problem.n_atoms))
-    groups, m, n_atoms = A.shape
-    signals = torch.arange(support.shape[0], device=A.device).unsqueeze(-1)
-    atoms = support.clamp(min=0) + signals * groups // torch.sym_max(support.shape[0], 1) * n_atoms
-
-    def combine(matrix: Tensor, coefficients: Tensor) -> Tensor:
-        return torch.nn.functional.embedding_bag(atoms, matrix, per_sample_weights=coefficients, mode="sum")
-
+        return in_chunks(
+            lambda y, *sparse: norm(y - A.apply(scatter(sparse[0], sparse[1], n_atoms))).squeeze(-1),
+            n_atoms,
+            problem.y,
+            support,
+            values,
+        )
+    groups, m, _ = A.shape
     table = A.detach().mT.resolve_conj().contiguous().reshape(groups * n_atoms, m)
-    if not A.is_complex():
-        return combine(table, values.detach())
+    signals = torch.arange(support.shape[0], device=A.device).unsqueeze(-1)
+    first_atoms = signals * groups // torch.sym_max(support.shape[0], 1) * n_atoms
+
+    def misfit(y: Tensor, support: Tensor, values: Tensor, first_atoms: Tensor) -> Tensor:
+        return norm(y - _combine(table, support.clamp(min=0) + first_atoms, values)).squeeze(-1)
+
+    return in_chunks(misfit, m, problem.y, support, values.detach(), first_atoms)
+
+
+def _combine(table: Tensor, atoms: Tensor, values: Tensor) -> Tensor:
+    """For each signal, the sum of the rows `atoms` of the table times `values`."""
+    if not table.is_complex():
+        return torch.nn.functional.embedding_bag(atoms, table, per_sample_weights=values, mode="sum")
     pairs = torch.view_as_real(table).flatten(1)
     of_real, of_imag = (
-        torch.view_as_complex(combine(pairs, part.detach().contiguous()).unflatten(1, (m, 2)))
+        torch.view_as_complex(_combine(pairs, atoms, part.contiguous()).unflatten(1, (table.shape[1], 2)))
         for part in (values.real, values.imag)
     )
     return of_real + 1j * of_imag
@@ -140,7 +177,7 @@ def _sparse_product(problem: Problem, support: Tensor, values: Tensor) -> Tensor
 def _status(problem: Problem, residual_norm: Tensor, early: Tensor, tol: float | None) -> Tensor:
     start = norm(problem.y).squeeze(-1)
     if problem.x0 is not None:
-        start = start.maximum(norm(problem.y - products(problem.A).apply(problem.x0)).squeeze(-1))
+        start = start.maximum(_misfit(problem, problem.x0))
     valid = start.isfinite()
     if problem.weights is not None:
         valid = valid & problem.weights.isfinite().all(-1).all(0)
@@ -158,6 +195,12 @@ def _status(problem: Problem, residual_norm: Tensor, early: Tensor, tol: float |
 
 def _pad(support: Tensor) -> Tensor:
     """Replaces each -1 by the lowest index not yet in its row; the first k indices always suffice."""
+    if modes.at_hand(support) and (not support.numel() or support.min() >= 0):
+        return support
+    return in_chunks(_fill_missing, 8 * support.shape[-1], support)
+
+
+def _fill_missing(support: Tensor) -> Tensor:
     k = support.shape[-1]
     missing = support < 0
     slots = torch.where(missing, k, support.clamp(max=k))
