@@ -7,10 +7,10 @@ Triton has no complex type. A number is the tuple `(real,)` or `(real, imaginary
 import triton
 import triton.language as tl
 
-from greedy_ops.backends.plain import linalg
-
 INF = tl.constexpr(float("inf"))
-_NOISE = tl.constexpr(linalg.NOISE)
+
+NOISE = tl.constexpr(16)
+"""What is left of a vector is rounding error within this many eps of the whole, as in every back end."""
 
 
 @triton.jit
@@ -199,9 +199,9 @@ def magnitude(a):
 def noise_level(value):
     """The rounding error of a vector whose norm is `value`."""
     if value.dtype == tl.float32:
-        return value * (_NOISE * 2.0**-23)
+        return value * (NOISE * 2.0**-23)
     else:
-        return value * (_NOISE * 2.0**-52)
+        return value * (NOISE * 2.0**-52)
 
 
 @triton.jit

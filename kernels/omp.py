@@ -206,7 +206,7 @@ def pursue(
             tl.debug_barrier()
             # A^H y - G x cancels once the residual is small or the atoms are coherent. Then A is read.
             error = noise_level(tl.sum(magnitude(fit) * sizes, 2, keep_dims=True))
-            if tl.max((active & (error > _GRAM_ERROR * r_norm)).to(tl.int32)) > 0:
+            if tl.max((active & (error > r_norm * _GRAM_ERROR)).to(tl.int32)) > 0:
                 best, atom, finite = _best_atom(
                     A,
                     None,

@@ -7,7 +7,7 @@ import math
 
 import pytest
 import torch
-from greedy_ops.kernels import _batch, _head, _iht, _launch, _qr, omp, soft_topk_mask
+from greedy_ops.kernels import _batch, _field, _head, _iht, _launch, _qr, omp, soft_topk_mask
 from support import (
     COMPLEX,
     EVERY_VARIANT,
@@ -27,6 +27,7 @@ from support import (
 from triton_checks.compilation import kernel_names
 
 from greedy_ops import reference, use_backend
+from greedy_ops.backends.plain import linalg
 from greedy_ops.solvers._problem import PerLayer
 from greedy_ops.solvers.omp import OMP
 
@@ -88,6 +89,11 @@ def short_blocks(monkeypatch):
 def small_heads(monkeypatch):
     for module, limit in ((_head, "MAX_RANKED"), (soft_topk_mask, "MAX_HEAD"), (_iht, "MAX_HEAD")):
         monkeypatch.setattr(module, limit, 2)
+
+
+@pytest.mark.no_kernel
+def test_the_noise_level_is_that_of_the_definition():
+    assert _field.NOISE.value == linalg.NOISE
 
 
 @pytest.mark.no_kernel

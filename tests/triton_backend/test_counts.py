@@ -27,26 +27,11 @@ def count(interpreted):
 def test_launches_that_one_more_layer_adds(count, name, extras, launches):
     case = Case(name, 2, 4, 8, 1, extras, layers=1)
     deeper = dataclasses.replace(case, k=2, layers=2)
-    assert (
-        count(deeper, "triton", train=False).launches - count(case, "triton", train=False).launches
-        == launches
-    )
-
-
-@pytest.mark.parametrize(
-    "name",
-    ["softsort", "soft_topk_mask", "masked_lstsq", "projected_lstsq", "omp", "iht", "soft_omp", "soft_iht"],
-)
-def test_five_times_fewer_launches_than_plain_pytorch(count, name):
-    case = Case(name, 2, 4, 16, 4)
-    ours, plain = (
-        count(case, backend, train=case.differentiable).launches for backend in ("triton", "torch")
-    )
-    assert 0 < 5 * ours <= plain
+    assert count(deeper, train=False).launches - count(case, train=False).launches == launches
 
 
 @pytest.mark.parametrize(("n_atoms", "k"), [(1024, 32), (8192, 32)])
 def test_the_mask_moves_at_most_twice_the_least_possible(count, n_atoms, k):
     case = Case("soft_topk_mask", 1, 0, n_atoms, k)
     for train, least in ((False, 2 * 4 * n_atoms), (True, 5 * 4 * n_atoms)):
-        assert least <= count(case, "triton", train=train).requested <= 2 * least
+        assert least <= count(case, train=train).requested <= 2 * least

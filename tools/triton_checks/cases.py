@@ -1,6 +1,7 @@
 """Calls of the public functions whose launches are compiled and counted."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -54,7 +55,7 @@ class Case:
         elif self.name == "masked_lstsq":
             ranks = draw(self.batch, self.N, dtype=real).argsort(-1)
             mask = (
-                (ranks < self.k) * draw(self.batch, self.N, dtype=real)
+                (ranks < self.k) * draw(self.batch, self.N, dtype=real).abs()
                 if "ridge" in extras
                 else ranks < self.k
             )
@@ -73,13 +74,15 @@ class Case:
             arguments["return_path"] = True
         return arguments
 
-    def call(self, arguments: dict[str, Any], *, train: bool) -> Tensor:
-        """To train is to want gradients for every floating-point tensor."""
+    def call(
+        self, arguments: dict[str, Any], *, train: bool, peer: Callable[..., Tensor] | None = None
+    ) -> Tensor:
+        """To train is to want gradients for every floating-point tensor. `peer` replaces our function."""
         if train:
             for value in arguments.values():
                 if isinstance(value, Tensor) and value.dtype != torch.bool:
                     value.requires_grad_()
-        return getattr(greedy_ops, self.name)(**arguments)
+        return (peer or getattr(greedy_ops, self.name))(**arguments)
 
 
 BENCHMARKS = [

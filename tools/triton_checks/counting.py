@@ -1,7 +1,7 @@
 """Counts the launches and bytes of a call as a GPU would run it, on the CPU and in Triton's interpreter."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
@@ -91,8 +91,8 @@ class _Traffic(interpreter.Observer):
         self._count.requested += addresses.size * itemsize
 
 
-def count(case: Case, backend: str, *, train: bool) -> Count:
-    """Of a forward pass, and the backward one too if `train`."""
+def count(case: Case, *, train: bool, peer: Callable[..., Tensor] | None = None) -> Count:
+    """Of a forward pass, and the backward one too if `train`: ours on Triton, or a peer's."""
     interpreter.accelerate()
     total, run = Count(), _launch.run
     ops = _TorchOps(total)
@@ -104,13 +104,13 @@ def count(case: Case, backend: str, *, train: bool) -> Count:
 
     arguments = case.arguments("cpu")
     with (
-        use_backend(backend),
+        use_backend("triton"),
         mock.patch.object(_launch, "run", counted_run),
         mock.patch.object(modes, "observed", return_value=False),  # look inside the registered ops
-        mock.patch.object(modes, "at_hand", return_value=False),  # a GPU's loops cannot end early
+        mock.patch.object(modes, "at_hand", return_value=False),  # as on a GPU
         ops,
     ):
-        output = case.call(arguments, train=train)
+        output = case.call(arguments, train=train, peer=peer)
         if train:
             with mock.patch.object(ops, "paused", True):
                 grad = torch.ones_like(output)

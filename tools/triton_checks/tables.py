@@ -7,11 +7,16 @@ python -m tools.triton_checks.tables registers
 import argparse
 import dataclasses
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 import triton
+from torch import Tensor
+
+from bench.cases import plain
 
 from .cases import BENCHMARKS, Case
 from .compilation import TARGETS, binaries
@@ -40,31 +45,50 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def _comparison(case: Case, *, train: bool) -> list[str]:
-    """Bytes are those that a second signal adds, so that A, which the batch shares, is left out."""
-    columns = []
-    for backend in ("triton", "torch"):
-        one, two = (count(dataclasses.replace(case, batch=batch), backend, train=train) for batch in (1, 2))
-        columns.append((str(two.launches), str(two.products), f"{(two.bytes - one.bytes) / 1000:,.1f}"))
-    return [" / ".join(pair) for pair in zip(*columns, strict=True)]
+def _plain_iht(A: Tensor, y: Tensor, k: int, step: float | None, n_iter: int) -> Tensor:
+    if step is None:
+        return plain.normalized_iht(A, y, n_iter, lambda u: plain.topk_mask(u, k))
+    return plain.iht(A, y, k, step, n_iter)
+
+
+def _plain_masked_lstsq(A: Tensor, y: Tensor, mask: Tensor, ridge: float, **_: Any) -> Tensor:
+    return plain.ridge_lstsq(A, y, mask, ridge) if ridge else plain.masked_lstsq(A, y, mask)
+
+
+_PEERS: dict[str, Callable[..., Tensor]] = {
+    "iht": _plain_iht,
+    "masked_lstsq": _plain_masked_lstsq,
+    "softsort_apply": lambda scores, values, k, tau: plain.softsort(scores, k, tau) @ values,
+}
+
+
+def _measure(case: Case, train: bool, peer: Callable[..., Tensor] | None) -> tuple[int, int, float]:
+    """Launches, products, and the kB that a second signal adds, which leaves out the shared A."""
+    one, two = (count(dataclasses.replace(case, batch=batch), train=train, peer=peer) for batch in (1, 2))
+    return two.launches, two.products, round((two.bytes - one.bytes) / 1000, 1)
 
 
 def counts() -> str:
-    header = ["call", "launches", "products", "kB a signal"]
+    header = ["call", "launches", "times fewer", "products", "kB a signal"]
     parts = []
     for title, train in (("Forward", False), ("Forward and backward", True)):
-        rows = []
+        measured = {}
         for label, (name, extras) in _CALLS.items():
             case = Case(name, 1, 1 if name == "softsort_apply" else 64, 256, 8, extras, layers=10)
             if case.differentiable or not train:
-                rows.append([label, *_comparison(case, train=train)])
+                peer = _PEERS.get(name) or getattr(plain, name)
+                measured[label] = np.array([_measure(case, train, None), _measure(case, train, peer)])
+        measured["all together"] = np.sum(list(measured.values()), 0)
+        rows = []
+        for label, (ours, theirs) in measured.items():
+            pairs = [f"{a:g} / {b:g}" for a, b in zip(ours, theirs, strict=True)]
+            rows.append([label, pairs[0], f"{theirs[0] / ours[0]:.1f}", *pairs[1:]])
         parts += [f"{title}, as Triton / plain PyTorch:", _table(header, rows)]
     rows = []
     for n_atoms, k in ((1024, 32), (16384, 128)):
         case = Case("soft_topk_mask", 1, 0, n_atoms, k)
         ratios = [
-            count(case, "triton", train=train).requested / (4 * n_atoms * (2 + 3 * train))
-            for train in (False, True)
+            count(case, train=train).requested / (4 * n_atoms * (2 + 3 * train)) for train in (False, True)
         ]
         rows.append([f"N = {n_atoms}, k = {k}", *[f"{ratio:.2f}" for ratio in ratios]])
     title = "All loads and stores of `soft_topk_mask` over the least possible, 2 N forward and 3 N backward:"
