@@ -6,6 +6,7 @@ with scikit-image: "astronaut" (NASA, public domain) and "camera" (CC0, by Lav V
     python examples/learn_from_photograph.py
 """
 
+import numpy as np
 import torch
 from scipy.fft import dctn
 from skimage import color, data, util
@@ -15,13 +16,13 @@ from greedy_ops import nn, omp, problems, theory, training
 M, K = 20, 6
 
 
-def coefficients(picture):
+def coefficients(picture: np.ndarray) -> torch.Tensor:
     """The DCT of each block, as (n, 64). It is orthonormal, so an error here is that of the pixels."""
     blocks = util.view_as_blocks(util.img_as_float32(picture), (8, 8))
     return torch.from_numpy(dctn(blocks, axes=(-2, -1), norm="ortho")).reshape(-1, 64)
 
 
-def psnr(estimate, x):
+def psnr(estimate: torch.Tensor, x: torch.Tensor) -> float:
     return -10 * (estimate - x).square().mean().log10().item()
 
 

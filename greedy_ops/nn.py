@@ -164,7 +164,7 @@ class _GreedyNet(StableModule):
         if self._signal_clip is not None:
             values = [
                 clipped_by_signal(value, len(problem.y), self._signal_clip)
-                if modes.needs_grad([value])
+                if value is not None and value.requires_grad
                 else value
                 for value in values
             ]

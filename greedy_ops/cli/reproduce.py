@@ -110,7 +110,7 @@ def _train(task: Task, args: argparse.Namespace) -> _figures.Outcome:
         solvers["authors' weights"] = task.net(weights=task.authors_weights)
     solvers |= {"trained": net, "our defaults and refit": ours}
     errors = {name: task.errors(solver) for name, solver in solvers.items()}
-    tables = {
+    tables: dict[str, Row] = {
         "losses": {
             "epoch": history.epochs,
             "training": history.train_error,
