@@ -161,7 +161,7 @@ def check_count(name: str, value: Any, most: int | None = None, limit: str = "N"
     if value < least or (most is not None and value > most):
         allowed = f"at least {least}" if most is None else f"in {least}..{limit} = {least}..{most}"
         raise ValueError(f"{name} must be an integer {allowed}, got {value}")
-    return value  # type: ignore[return-value]
+    return value
 
 
 def check_number(name: str, value: Any, *, positive: bool = False) -> float:

@@ -331,8 +331,10 @@ def _iht(
         u = x + eta * g
         new_q = mask(u, n)
         new_x = new_q * u
-        worse = _squared_norm(y - _times(A, new_x)) > _squared_norm(y - _times(A, x))
-        undo = worse & (eta > _line_search(A, new_x - x)) & (n > 0)
+        d = new_x - x
+        # |r - A d|^2 - |r|^2, expanded: near convergence the difference of the two would be rounding error.
+        rise = _squared_norm(_times(A, d)) - 2 * (g.conj() * d).real.sum(dim=-1, keepdim=True)
+        undo = (rise > 0) & (eta > _line_search(A, d)) & (n > 0)
         x, q = torch.where(undo, x, new_x), torch.where(undo, q, new_q)
         damping = torch.where(undo, damping / 2, 1)
         iterates.append(x)

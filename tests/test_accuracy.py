@@ -125,6 +125,18 @@ def test_float32_soft_omp_with_30_layers(backend):
     assert errors.median() < 1e-4
 
 
+@on_native
+def test_normalized_iht_up_to_convergence(backend):
+    """The safeguard must not mistake rounding error for a rise in the residual."""
+    call = sample("iht-normalized", batch=(100,), m=40, N=100, k=5, n_iter=40, return_path=True)
+    path, expected = call(), call.exact()()
+    # Once a signal has settled to rounding error, so has its gradient, and the step along that is arbitrary.
+    moves = expected.diff(dim=1, prepend=call["x0"][:, None]).abs().amax(-1)
+    unsettled = ((moves > 0) & (moves < 1e-14)).cumsum(1) == 0
+    assert unsettled.double().mean() > 0.5
+    assert_close(path[unsettled], expected[unsettled])
+
+
 def by_layer(call, wrap):
     """The call with its stacked weights, temperatures and steps wrapped as the function wants them."""
 
