@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterator
 
 import torch
+from torch import Tensor
+
 from greedy_ops.kernels._contract import Layouts
 from greedy_ops.kernels._launch import shared
-from torch import Tensor
 
 WORKSPACE_BYTES = 1 << 30
 """The scratch memory that one part of a batch may take, unless a single signal needs more."""

@@ -12,10 +12,11 @@ Results for the head return to their places in the row through `scratch`, of k n
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
+
 from greedy_ops.kernels._field import INF, load_real, program_rows, store_real
 from greedy_ops.kernels._launch import Tile, kernel, launch, power_of_two, row_tile
 from greedy_ops.kernels._scores import decay, load_scores
-from torch import Tensor
 
 MAX_RANKED = 64
 """The largest head that is ranked by comparing all pairs. For more, the row is sorted."""

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
+
 from greedy_ops.kernels._batch import Products, allocate, at_layer, bytes_of, part_of, parts, slot
 from greedy_ops.kernels._contract import Layouts
 from greedy_ops.kernels._head import head_tile
 from greedy_ops.kernels._iht_forward import safeguard, search_direction, threshold, write_scores
 from greedy_ops.kernels._launch import launch, number, row_tile, shared
 from greedy_ops.kernels._sorted import sorted_mask
-from torch import Tensor
 
 MAX_HEAD = 1024
 """The largest k that a layer's kernel selects. Its k x k pairs then cost less than a product with A."""

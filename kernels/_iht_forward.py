@@ -2,6 +2,7 @@
 
 import triton
 import triton.language as tl
+
 from greedy_ops.kernels._field import (
     INF,
     copy,

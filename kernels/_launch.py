@@ -85,8 +85,8 @@ def _as_rows(tensor: Tensor) -> tuple[Any, ...]:
     return tensor, tensor.stride(0)
 
 
-def launch(function: Any, n_rows: int, tile: Tile, *, programs: int | None = None, **arguments: Any) -> None:
-    """Runs a kernel on `n_rows` rows, by default in one program for each `tile["ROWS"]` of them.
+def launch(function: Any, n_rows: int, tile: Tile, /, **arguments: Any) -> None:
+    """Runs a kernel on `n_rows` rows, in `tile["programs"]` programs, or one for each `tile["ROWS"]`.
 
     The kernel gets those constants of `tile` that it names.
     """
@@ -102,7 +102,7 @@ def launch(function: Any, n_rows: int, tile: Tile, *, programs: int | None = Non
         bound[name] = value
         if (stride := name.removesuffix("ptr") + "stride") in names:
             bound[stride] = value.stride(0) if is_tensor else 0
-    grid = (ceil_div(n_rows, tile["ROWS"]) if programs is None else programs,)
+    grid = (tile.get("programs") or ceil_div(n_rows, tile["ROWS"]),)
     run(function, grid, device, dict(bound, n_rows=n_rows, num_warps=tile["num_warps"], **_OPTIONS))
 
 

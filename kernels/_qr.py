@@ -11,6 +11,7 @@ zero on R's diagonal, and gets the coefficient 0.
 
 import triton
 import triton.language as tl
+
 from greedy_ops.kernels._field import (
     conj,
     dot,

@@ -2,6 +2,7 @@
 
 import triton
 import triton.language as tl
+
 from greedy_ops.kernels._field import INF, from_real, load, poison, program_rows, real_zeros, store
 from greedy_ops.kernels._launch import kernel
 from greedy_ops.kernels._scores import (

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
+
 from greedy_ops.kernels._field import INF, load_real, poison, program_rows, real_zeros, store_real
 from greedy_ops.kernels._launch import ceil_div, kernel, launch, shared
 from greedy_ops.kernels._scores import load_rate
-from torch import Tensor
 
 RUN = 16
 _FAR = tl.constexpr(1000.0)  # a finite distance whose decay is 0

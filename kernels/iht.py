@@ -1,11 +1,12 @@
 """Iterative Hard Thresholding. With a tolerance, every layer is still launched, and finished signals idle."""
 
 import torch
+from torch import Tensor
+
 from greedy_ops.kernels._batch import slot
 from greedy_ops.kernels._contract import Buffers
 from greedy_ops.kernels._head import top_indices
 from greedy_ops.kernels._iht import in_parts, last_iterates
-from torch import Tensor
 
 
 def forward(

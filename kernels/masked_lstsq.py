@@ -14,6 +14,8 @@ from typing import NamedTuple
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
+
 from greedy_ops.kernels._batch import add_outer, parts
 from greedy_ops.kernels._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.kernels._field import (
@@ -37,8 +39,11 @@ from greedy_ops.kernels._field import (
     zeros,
 )
 from greedy_ops.kernels._launch import ceil_div, kernel, launch, number, row_tile, shared
-from greedy_ops.kernels._qr import append, minimum_norm, norm, program_space, qr_tile, solve
-from torch import Tensor
+from greedy_ops.kernels._qr import append, minimum_norm, norm, program_space, qr_tile, remove_span, solve
+
+# In place of a count. Both give a row of NaN; its gradients are NaN for the first, and 0 for the second.
+_UNSOUND = tl.constexpr(-1)
+_TOO_MANY = tl.constexpr(-2)
 
 
 @triton.jit
@@ -67,7 +72,7 @@ def pack_support(
     ROWS: tl.constexpr,
     BLOCK: tl.constexpr,
 ):
-    """Lists the mask's nonzero entries. A count above k, or a y that is not finite, becomes -1.
+    """Lists the mask's nonzero entries. The count is _TOO_MANY above k, and _UNSOUND if y is not finite.
 
     `by_row` gets y, and `by_atom` the listed entries of mask * grad, each padded with zeros to `pitch`.
     """
@@ -87,8 +92,8 @@ def pack_support(
         store(by_row, row, column, load(y, row, column, live & (column < m)), live & (column < pitch))
         if grad is not None:
             store(by_atom, row, column, zeros(row + lane, y), live & (column >= count) & (column < pitch))
-    sound = (count <= k) & (squared_norm(y, row, live, lane, m) < INF)
-    tl.store(count_ptr + row, tl.where(sound, count, -1), live)
+    sound = squared_norm(y, row, live, lane, m) < INF
+    tl.store(count_ptr + row, tl.where(sound, tl.where(count <= k, count, _TOO_MANY), _UNSOUND), live)
 
 
 @triton.jit
@@ -129,7 +134,7 @@ def masked_solve(
 
     Unless `target` is None, `fit` gets argmin |target - M fit|, and `target` the residual. Unless `demand` is
     None, `shortest` gets the shortest v with M^H v = demand, and `demand` the t with v = M t.
-    A column that is not finite sets the count to -1.
+    A column that is not finite sets the count to _UNSOUND.
     """
     row, live, lane, _length, _pitch = program_space(n_rows, m, pitch, ROWS, BLOCK)
     count = tl.load(count_ptr + row, live, other=0)
@@ -162,13 +167,18 @@ def masked_solve(
         z = either(index == j, append(basis, triangle, target, target, space, j, k, least, CHUNK, LONG)[1], z)
         sound &= size < INF
     if target is not None:
+        if DUAL:
+            # The residual is ridge * t, far shorter than the target, whose rounding error must leave it.
+            remove_span(basis, target, scratch, space, tl.max(columns), False, CHUNK, LONG)
+            z = plus(z, load(scratch, row, index, index < columns))
+            tl.debug_barrier()
         store(fit, row, index, solve(triangle, z, row, columns, k), index < columns)
     if demand is not None:
         g = load(demand, row, index, index < columns)
         t = minimum_norm(basis, triangle, g, shortest, scratch, space, columns, k, CHUNK)
         store(demand, row, index, t, index < columns)
     tl.debug_barrier()
-    tl.store(count_ptr + row, -1, live & ~sound)
+    tl.store(count_ptr + row, _UNSOUND, live & ~sound)
 
 
 @kernel
@@ -193,7 +203,7 @@ def spread_solution(
     """
     row, live = program_rows(n_rows, ROWS)
     count = tl.load(count_ptr + row, live, other=0)
-    factor = poison(count >= 0, real_zeros(row, z))
+    factor = poison(count >= 0 if t is None else count != _UNSOUND, real_zeros(row, z))
     seen = tl.full((ROWS, 1), 0, tl.int32)
     for start in range(0, N, BLOCK):
         column = start + tl.arange(0, BLOCK)[None, :]
@@ -313,7 +323,7 @@ def _solve(
             **spread,
         )
         assert v is not None
-        out.dy[signals] = torch.where(count.unsqueeze(-1) < 0, torch.nan, v[:, :m])
+        out.dy[signals] = torch.where(count.unsqueeze(-1) == _UNSOUND.value, torch.nan, v[:, :m])
         if out.dA is not None:
             add_outer(out.dA[matrices], by_row[:, :m], scaled_t)
             add_outer(out.dA[matrices], v[:, :m], x, -1)

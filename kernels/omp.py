@@ -8,6 +8,8 @@ matrix G; A itself, read by the kernel; or, for a large A without G, a product b
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
+
 from greedy_ops.kernels._batch import Products, part_of, parts
 from greedy_ops.kernels._contract import Buffers
 from greedy_ops.kernels._field import (
@@ -35,7 +37,6 @@ from greedy_ops.kernels._field import (
 from greedy_ops.kernels._launch import PER_WARP, kernel, launch, number, power_of_two, shared
 from greedy_ops.kernels._qr import append, norm, program_space, qr_tile, solve
 from greedy_ops.kernels._scores import running_argmax, weighted_magnitude
-from torch import Tensor
 
 MAX_GRAM_BYTES = 1 << 26
 """The kernel reads rows of G at every step, which pays only while they come from the cache."""

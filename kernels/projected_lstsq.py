@@ -2,6 +2,8 @@
 
 import torch
 import triton.language as tl
+from torch import Tensor
+
 from greedy_ops.kernels._batch import parts
 from greedy_ops.kernels._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.kernels._field import (
@@ -21,7 +23,6 @@ from greedy_ops.kernels._field import (
 )
 from greedy_ops.kernels._launch import kernel, launch
 from greedy_ops.kernels._qr import append, minimum_norm, norm, program_space, qr_tile, solve
-from torch import Tensor
 
 
 @kernel

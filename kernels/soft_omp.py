@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import torch
 import triton.language as tl
+from torch import Tensor
+
 from greedy_ops.kernels._batch import (
     Products,
     WeightGradient,
@@ -48,7 +50,6 @@ from greedy_ops.kernels._qr import (
     solve_adjoint,
 )
 from greedy_ops.kernels._soft_row import soft_row, soft_row_backward
-from torch import Tensor
 
 
 @kernel

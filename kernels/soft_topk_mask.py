@@ -2,6 +2,8 @@
 
 import torch
 import triton.language as tl
+from torch import Tensor
+
 from greedy_ops.kernels._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.kernels._field import load_real, poison, program_rows, real_zeros, store_real
 from greedy_ops.kernels._head import (
@@ -18,7 +20,6 @@ from greedy_ops.kernels._head import (
 from greedy_ops.kernels._launch import kernel, launch, shared
 from greedy_ops.kernels._scores import load_rate, load_scores
 from greedy_ops.kernels._sorted import sorted_mask, sorted_mask_backward
-from torch import Tensor
 
 MAX_HEAD = 256
 """The kernels form the head's k x k pairs. For a larger k, the row is sorted and scanned."""

@@ -3,12 +3,13 @@
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
+
 from greedy_ops.kernels._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.kernels._field import INF, load_real, poison, program_rows, real_zeros, store_real
 from greedy_ops.kernels._head import top_indices
 from greedy_ops.kernels._launch import ceil_div, kernel, launch, power_of_two, row_tile, shared
 from greedy_ops.kernels._scores import decay, load_rate, load_scores
-from torch import Tensor
 
 
 @triton.jit
@@ -186,6 +187,6 @@ def backward(
         block, chunk = min(power_of_two(n), 128), min(power_of_two(k), 8)
         rows = 1024 // (block * chunk)
         tile = {"ROWS": rows, "CHUNK": chunk, "BLOCK": block, "num_warps": 4}
-        programs = ceil_div(batch, rows) * ceil_div(n, block)
-        launch(softsort_column_sums, batch, tile, programs=programs, d_scores=d_scores, **common)
+        tile["programs"] = ceil_div(batch, rows) * ceil_div(n, block)
+        launch(softsort_column_sums, batch, tile, d_scores=d_scores, **common)
     return [d_scores, d_tau.sum(-1) if needs[1] else None]

@@ -1,9 +1,10 @@
 """softsort @ values as (K @ values) / (K @ 1) in sorted order."""
 
 import torch
+from torch import Tensor
+
 from greedy_ops.kernels._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.kernels._sorted import sort_rows
-from torch import Tensor
 
 
 def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:

@@ -7,7 +7,6 @@ import math
 
 import pytest
 import torch
-from greedy_ops.kernels import _batch, _field, _head, _iht, _launch, _qr, omp, soft_topk_mask
 from support import (
     COMPLEX,
     EVERY_VARIANT,
@@ -28,6 +27,7 @@ from triton_checks.compilation import kernel_names
 
 from greedy_ops import reference, use_backend
 from greedy_ops.backends.plain import linalg
+from greedy_ops.kernels import _batch, _field, _head, _iht, _launch, _qr, omp, soft_topk_mask
 from greedy_ops.solvers._problem import PerLayer
 from greedy_ops.solvers.omp import OMP
 
@@ -236,7 +236,7 @@ def test_a_support_past_its_bound_stays_inside_the_buffers(launches):
     mask = torch.cat([random_mask((1,), 40, 2), random_mask((1,), 40, 40)])
     call = sample("masked_lstsq", m=3, N=40, mask=mask, max_support=2)
     results = call.run()
-    assert results["output"][1].isnan().all() and results["y"][1].isnan().all()
+    assert results["output"][1].isnan().all() and not results["y"][1].any()
     assert_close(results["output"][0], call.exact()()[0])
 
 

@@ -7,11 +7,11 @@ import contextlib
 
 import pytest
 import torch
-from greedy_ops.kernels import _batch, _head, _iht, _launch, omp, soft_topk_mask
 from support import EVERY_VARIANT, sample
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 
 from greedy_ops import backends
+from greedy_ops.kernels import _batch, _head, _iht, _launch, omp, soft_topk_mask
 from greedy_ops.ops._primitive import Primitive
 
 DEVICE = torch.device("cuda", 0)

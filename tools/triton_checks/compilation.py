@@ -25,11 +25,11 @@ from unittest import mock
 
 import torch
 import triton
-from greedy_ops.kernels import _launch
 from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia.compiler import get_ptxas, sm_arch_from_capability
 
 from greedy_ops import backends, kernels
+from greedy_ops.kernels import _launch
 
 from .cases import BENCHMARKS, BRANCHES, QUICK, Case
 
@@ -183,9 +183,10 @@ def _check_case(job: Job) -> tuple[list[Binary], list[str]]:
     try:
         found = binaries(case, target, only)
     except Exception as error:
-        while error.__cause__ is not None:
-            error = error.__cause__
-        return [], [f"{target}, {case}: {type(error).__name__}: {error}"]
+        cause: BaseException = error
+        while cause.__cause__ is not None:
+            cause = cause.__cause__
+        return [], [f"{target}, {case}: {type(cause).__name__}: {cause}"]
     return found, [
         f"{target}, {case}: {each.kernel} {fault}" for each in found for fault in _faults(case, each)
     ]
