@@ -34,8 +34,8 @@ from greedy_ops.kernels._field import (
     vector_of,
     zeros,
 )
-from greedy_ops.kernels._launch import PER_WARP, kernel, launch, number, power_of_two, shared
-from greedy_ops.kernels._qr import append, norm, program_space, qr_tile, solve
+from greedy_ops.kernels._launch import PER_WARP, Tile, kernel, launch, number, power_of_two, shared
+from greedy_ops.kernels._qr import MAX_BLOCK, append, norm, program_space, qr_tile, solve
 from greedy_ops.kernels._scores import running_argmax, weighted_magnitude
 
 MAX_GRAM_BYTES = 1 << 26
@@ -279,12 +279,11 @@ def pursue(
         _write_solution(triangle, z, count, sound, support, values, x, row, live, N, k, SPAN)
 
 
-def _gram(A: Tensor, gram: Tensor | None, per_group: int, k: int) -> Tensor | None:
-    """The Gram matrices, if they fit and are given or cost less than the products that they replace."""
-    n_atoms = A.shape[2]
-    if n_atoms * n_atoms * A.itemsize > MAX_GRAM_BYTES:
-        return None
-    return A.mH @ A if gram is None and per_group * k >= 2 * n_atoms else gram
+def _tile(m: int, N: int, k: int, stepwise: bool) -> Tile:
+    """Step by step, most of the work is one scan of N correlations, so a long row gets more warps."""
+    tile = qr_tile(max(m, min(N // 16, MAX_BLOCK)) if stepwise else m, k)
+    per_warp = PER_WARP if stepwise else PER_WARP // 2
+    return tile | {"SPAN": min(power_of_two(N), max(per_warp * tile["num_warps"] // tile["ROWS"], 16))}
 
 
 def _solve(
@@ -297,9 +296,8 @@ def _solve(
     out: Buffers,
 ) -> None:
     (groups, m, n_atoms), (batch, k) = A.shape, out[1].shape
-    tile = qr_tile(m, k)
-    tile["SPAN"] = min(power_of_two(n_atoms), max(PER_WARP // 2 * tile["num_warps"] // tile["ROWS"], 16))
     stepwise = gram is None and m * n_atoms > MAX_DIRECT
+    tile = _tile(m, n_atoms, k, stepwise)
     correlation = y.new_empty(batch, n_atoms) if stepwise or gram is not None else None
     residual, products = y.clone(), Products(A)
     arguments = {
@@ -344,10 +342,17 @@ def forward(
     tape: Buffers,
 ) -> None:
     (groups, m, n_atoms), batch = A.shape, y.shape[0]
-    gram = _gram(A, gram, batch // groups, k)
+    per_group, gram_bytes = batch // groups, n_atoms * n_atoms * A.itemsize
+    if gram_bytes > MAX_GRAM_BYTES:
+        gram = None
+    # Gram matrices are formed, part by part, if they cost less than the products that they replace.
+    forms_gram = gram is None and gram_bytes <= MAX_GRAM_BYTES and per_group * k >= 2 * n_atoms
+    bytes_each = (k * (m + k + 1) + m + 2 * n_atoms) * y.itemsize + forms_gram * gram_bytes // per_group
     atoms, limit = A.mT.contiguous(), number(-1.0 if tol is None else tol, y)
-    for matrices, signals in parts(groups, batch, (k * (m + k + 1) + m + 2 * n_atoms) * y.itemsize):
+    for matrices, signals in parts(groups, batch, bytes_each):
         part = None if gram is None else gram[matrices]
+        if forms_gram:
+            part = A[matrices].mH @ A[matrices]
         _solve(
             A[matrices],
             atoms[matrices],
