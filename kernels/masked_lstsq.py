@@ -38,8 +38,12 @@ from greedy_ops.kernels._field import (
     vector_of,
     zeros,
 )
+from greedy_ops.kernels._independent import thinned
 from greedy_ops.kernels._launch import ceil_div, kernel, launch, number, row_tile, shared
 from greedy_ops.kernels._qr import append, minimum_norm, norm, program_space, qr_tile, remove_span, solve
+
+MAX_WIDTH = 1024
+"""Without a ridge, a support that may pass both this and 2 m is first thinned to independent columns."""
 
 # In place of a count. Both give a row of NaN; its gradients are NaN for the first, and 0 for the second.
 _UNSOUND = tl.constexpr(-1)
@@ -239,12 +243,14 @@ def _solve(
     if bound is None:
         bound = max(int(torch.count_nonzero(mask, -1).max()), 1)  # the one wait for the device
         bound = min(1 << (bound - 1).bit_length(), n_atoms)  # few distinct sizes, so few compilations
+    atoms = A.mT.contiguous()
+    if not ridge and bound > max(2 * m, MAX_WIDTH):
+        (y, mask), bound = thinned(atoms, y, mask, bound), m
     mask = shared(mask.view(torch.uint8) if mask.dtype == torch.bool else mask, batch)
     width = min(bound, m) if ridge else bound
     pitch = 16 * ceil_div(m + bound if ridge else m, 16)
     longest = 16 * ceil_div(max(pitch, bound), 16)
     damping = number(math.sqrt(ridge), y) if ridge else None
-    atoms = A.mT.contiguous()
     adjoint = out if isinstance(out, _Adjoint) else None
     for matrices, signals in parts(
         groups, batch, (width * (pitch + width) + 6 * longest + 2 * n_atoms) * y.itemsize

@@ -27,7 +27,7 @@ from triton_checks.compilation import kernel_names
 
 from greedy_ops import reference, use_backend
 from greedy_ops.backends.plain import linalg
-from greedy_ops.kernels import _batch, _field, _head, _iht, _launch, _qr, omp, soft_topk_mask
+from greedy_ops.kernels import _batch, _field, _head, _iht, _launch, _qr, masked_lstsq, omp, soft_topk_mask
 from greedy_ops.solvers._problem import PerLayer
 from greedy_ops.solvers.omp import OMP
 
@@ -41,6 +41,7 @@ SORTING = {"measure_gaps", "scan_runs"}
 LAYER = {"threshold", "threshold_backward"}
 SEARCH = {"search_direction", "safeguard", "search_backward"}
 MASKED = {"pack_support", "masked_solve", "spread_solution"}
+THINNING = {"mark_independent"}
 LSTSQ = {"lstsq_forward", "lstsq_backward"}
 KERNELS = {
     "softsort": {"rank_head", "softsort_forward", "softsort_row_sums", "softsort_column_sums"},
@@ -98,7 +99,7 @@ def test_the_noise_level_is_that_of_the_definition():
 
 @pytest.mark.no_kernel
 def test_the_tables_here_name_every_kernel():
-    assert set().union(GIVEN_MASK, *KERNELS.values()) == kernel_names()
+    assert set().union(GIVEN_MASK, THINNING, *KERNELS.values()) == kernel_names()
 
 
 @with_dtypes(EVERY_VARIANT, (torch.float32, torch.complex128))
@@ -213,6 +214,18 @@ def test_omp_takes_its_correlations_from_each_source(launches, monkeypatch, sour
     )
 
 
+def test_omp_scans_a_long_row_with_several_warps(launches):
+    assert_inference_matches(sample("omp", batch=(1,), m=5, N=4200, k=2))
+    assert min(values_of(launches, "num_warps")) > 1 and max(values_of(launches, "SPAN")) < 4200
+
+
+def test_omp_forms_gram_matrices_part_by_part(launches, monkeypatch):
+    monkeypatch.setattr(_batch, "WORKSPACE_BYTES", 1200)
+    assert_inference_matches(sample("omp", batch=(2, 4), A=gaussian_matrix(2, 1, 3, 4), k=2))
+    assert [len(gram[0]) for gram in values_of(launches, "gram")] == [1, 1]
+    assert len({gram[0].untyped_storage().data_ptr() for gram in values_of(launches, "gram")}) == 2
+
+
 def test_omp_leaves_the_gram_matrix_once_it_cancels(launches):
     """The Gram matrix here is off by 1 %, which shows only if it is used for the small residuals."""
     A = gaussian_matrix(8, 11, dtype=torch.float32)
@@ -230,6 +243,22 @@ def test_each_signal_takes_the_narrower_form_of_a_ridge_problem(launches, dtype)
     assert_matches_reference(sample("masked_lstsq-ridge", dtype, batch=(5,), m=3, N=7, mask=mask))
     assert values_of(launches, "DUAL") == [False, True] * 2
     assert {arguments["k"] for name, arguments in launches if name == "masked_solve"} == {3}
+
+
+@pytest.mark.parametrize(("dtype", "m"), [(torch.float64, 3), (torch.complex128, 2)], ids=str)
+def test_a_wide_support_is_thinned_to_its_independent_columns(launches, monkeypatch, dtype, m):
+    monkeypatch.setattr(masked_lstsq, "MAX_WIDTH", 1)
+    A = gaussian_matrix(2, 1, m, 9, dtype=dtype)
+    A[..., 0], A[..., 2] = 0, 2 * A[..., 1]
+    mask = torch.arange(9) < torch.tensor([[[8], [3]], [[0], [7]]])
+    call = sample("masked_lstsq", dtype, batch=(2, 2), m=m, N=9, A=A, mask=mask, max_support=8)
+    assert_matches_definition(call)
+    assert names(launches) == MASKED | THINNING
+    assert {arguments["k"] for name, arguments in launches if name == "masked_solve"} == {m}
+    assert not call.replace(max_support=7).run()["y"][0, 0].any()
+    A[1, 0, 0, 6] = math.inf
+    spoiled = call.replace(A=A, max_support=7)()
+    assert spoiled.isnan().all(-1).tolist() == [[True, False], [False, True]]
 
 
 def test_a_support_past_its_bound_stays_inside_the_buffers(launches):

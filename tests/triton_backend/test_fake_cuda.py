@@ -11,7 +11,7 @@ from support import EVERY_VARIANT, sample
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 
 from greedy_ops import backends
-from greedy_ops.kernels import _batch, _head, _iht, _launch, omp, soft_topk_mask
+from greedy_ops.kernels import _batch, _head, _iht, _launch, masked_lstsq, omp, soft_topk_mask
 from greedy_ops.ops._primitive import Primitive
 
 DEVICE = torch.device("cuda", 0)
@@ -133,6 +133,12 @@ def test_cuda_tensors_reach_the_kernels_and_the_host_never_waits(
         options |= {"tol": 0.1} if name in ("omp", "iht", "iht-normalized") else {}
     run_on_fake_cuda(sample(name, torch.complex64 if limits == "real" else torch.float32, **options))
     assert device_launches and {backend for backend, *_ in kernel_calls} == {"triton"}
+
+
+def test_a_wide_support_is_thinned_without_a_wait(device_launches, monkeypatch):
+    monkeypatch.setattr(masked_lstsq, "MAX_WIDTH", 1)
+    run_on_fake_cuda(sample("masked_lstsq", m=3, N=11, max_support=11))
+    assert "mark_independent" in device_launches
 
 
 def test_masked_lstsq_without_a_bound_is_the_one_call_that_waits(device_launches):

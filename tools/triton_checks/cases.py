@@ -143,6 +143,8 @@ BRANCHES = [
         Case(name, 3, 1104, 5008, 1200 if extras == "ridge" else 16, extras, torch.complex64)
         for name, extras in _SYSTEMS
     ],
+    # A support that is thinned first.
+    Case("masked_lstsq", 3, 1104, 5008, 5008, dtype=torch.complex64),
     # The largest heads that a program takes, and one beyond.
     Case("soft_topk_mask", 3, 0, 256, 256),
     Case("soft_iht", 3, 1024, 1024, 1024),
@@ -154,6 +156,7 @@ QUICK = [
     Case("softsort", 1, 0, 1, 1),
     Case("softsort_apply", 1, 1, 4096, 4096),
     Case("masked_lstsq", 1, 1, 2, 2, "ridge"),
+    Case("masked_lstsq", 1, 1, 1025, 1025),
     Case("projected_lstsq", 1, 1, 1, 1, dtype=torch.complex64),
     Case("omp", 20000, 64, 256, 8),
     Case("soft_omp", 1, 1, 1, 1, "weights"),
