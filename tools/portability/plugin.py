@@ -11,8 +11,6 @@ import pytest
 import torch
 from torch import Tensor
 
-import greedy_ops
-
 _SYSROOT = "/usr/aarch64-linux-gnu"
 
 
@@ -63,7 +61,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 def pytest_load_initial_conftests(early_config: pytest.Config) -> None:
     options = early_config.known_args_namespace
-    assert "greedy_ops._C" not in sys.modules
+    assert "greedy_ops" not in sys.modules  # Importing it loads the installed core.
     core: Any
     if options.build == "aarch64":
         core = Emulated(options.core)
@@ -73,6 +71,7 @@ def pytest_load_initial_conftests(early_config: pytest.Config) -> None:
         assert spec and spec.loader
         core = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(core)
-    sys.modules["greedy_ops._C"] = vars(greedy_ops)["_C"] = core
+    sys.modules["greedy_ops._C"] = core
+    vars(importlib.import_module("greedy_ops"))["_C"] = core
     if options.build == "aarch64":
         vars(importlib.import_module("greedy_ops.backends.native"))["run"] = core.run_on_tensors
