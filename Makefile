@@ -1,70 +1,71 @@
+# Every target sets up what it needs, in the virtual environment $(VENV).
 PYTHON ?= python3
 VENV ?= .venv
+GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL_INPUTS := pyproject.toml constraints.txt setup.py $(shell find csrc -type f)
 
-.PHONY: demo test
+.PHONY: demo test lint sanitize api bench phase-transition
+.PHONY: compile-check gpu-tables gpu-check package-check portability-check
 
-# The environment is rebuilt when the package description or the C++ sources change.
-INSTALL_INPUTS := pyproject.toml constraints.txt $(wildcard setup.py) $(shell find csrc -type f)
+demo: $(VENV)/with-demo
+	$(BIN)/greedy-ops demo
+
+test: $(VENV)/with-test
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+# mypy needs the optional dependencies for their types.
+lint: $(VENV)/with-test $(VENV)/with-lint
+	tools/lint.sh $(BIN)
+
+sanitize: $(VENV)/with-test
+	tools/sanitize.sh $(BIN)/python --numprocesses 2
+
+api: $(VENV)/with-sklearn
+	$(BIN)/python tools/api_reference.py
+
+bench: $(VENV)/with-bench
+	$(BIN)/python -m pytest bench --benchmark-quiet --results bench/results/cpu.json
+	$(BIN)/python -m bench.report bench/results/cpu.json
+
+phase-transition: $(VENV)/with-bench
+	$(BIN)/python -m bench.phase_transition bench/results/phase_transition.json
+
+compile-check: $(VENV)/with-triton
+	$(BIN)/python -m tools.triton_checks.compilation --jobs 2
+
+gpu-tables: $(VENV)/with-triton
+	TRITON_INTERPRET=1 $(BIN)/python -m tools.triton_checks.tables counts
+	$(BIN)/python -m tools.triton_checks.tables registers
+
+gpu-check: $(GPU_VENV)/installed
+	$(GPU_VENV)/bin/python -m tools.triton_checks.gpu_report
+
+package-check: | $(BIN)/python
+	$(INSTALL) build
+	$(BIN)/python tools/package_check.py
+
+portability-check: $(VENV)/with-test
+	$(INSTALL) "setuptools>=77"
+	$(BIN)/python -m tools.portability
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-.PRECIOUS: $(VENV)/installed-%
-$(VENV)/installed-%: $(INSTALL_INPUTS) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
+$(VENV)/installed: $(INSTALL_INPUTS) | $(BIN)/python
+	$(INSTALL) --editable .
 	touch $@
 
-demo: $(VENV)/installed-demo
-	$(BIN)/greedy-ops demo
-
-test: $(VENV)/installed-test
-	$(BIN)/python -m pytest --numprocesses 2
-
-.PHONY: bench
-bench: $(VENV)/installed-bench
-	$(BIN)/python -m pytest bench --benchmark-quiet --results bench/results/cpu.json
-	$(BIN)/python -m bench.report bench/results/cpu.json
-
-.PHONY: package-check portability-check
-package-check: | $(BIN)/python
-	$(BIN)/python -m pip install --quiet build
-	$(BIN)/python tools/package_check.py
-
-portability-check: $(VENV)/installed-test
-	$(BIN)/python -m pip install --quiet "setuptools>=77"
-	$(BIN)/python -m tools.portability
-
-.PHONY: compile-check gpu-tables gpu-check
-compile-check: $(VENV)/installed-triton
-	$(BIN)/python -m tools.triton_checks.compilation --jobs 2
-
-gpu-tables: $(VENV)/installed-triton
-	TRITON_INTERPRET=1 $(BIN)/python -m tools.triton_checks.tables counts
-	$(BIN)/python -m tools.triton_checks.tables registers
+# Naming the package that is already installed adds an extra without compiling the core again.
+.PRECIOUS: $(VENV)/with-%
+$(VENV)/with-%: $(VENV)/installed
+	$(INSTALL) "greedy-ops[$*]"
+	touch $@
 
 # An environment of its own, without constraints.txt: that pins the torch used for development on CPUs.
-GPU_VENV ?= .venv-gpu
 $(GPU_VENV)/installed: $(INSTALL_INPUTS)
 	$(PYTHON) -m venv $(GPU_VENV)
 	$(GPU_VENV)/bin/python -m pip install --quiet torch
 	$(GPU_VENV)/bin/python -m pip install --quiet --editable ".[test,bench]"
 	touch $@
-
-gpu-check: $(GPU_VENV)/installed
-	$(GPU_VENV)/bin/python -m tools.triton_checks.gpu_report
-
-.PHONY: phase-transition
-phase-transition: $(VENV)/installed-bench
-	$(BIN)/python -m bench.phase_transition bench/results/phase_transition.json
-
-# The linters need the package's dependencies for their types, so they share the tests' environment.
-.PHONY: lint sanitize api
-lint: $(VENV)/installed-test,lint
-	tools/lint.sh $(BIN)
-
-sanitize: $(VENV)/installed-test
-	tools/sanitize.sh $(BIN)/python --numprocesses 2
-
-api: $(VENV)/installed-test
-	$(BIN)/python tools/api_reference.py

@@ -4,6 +4,7 @@ import re
 import textwrap
 from pathlib import Path
 
+import api_reference
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -28,3 +29,13 @@ def test_python_blocks(page, tmp_path, monkeypatch):
         # Blank lines in front make a traceback show the page's own line numbers.
         source = "\n" * text.count("\n", 0, block.start(1)) + textwrap.dedent(block[1])
         exec(compile(source, str(ROOT / page), "exec"), namespace)
+
+
+def test_the_api_reference_is_current():
+    assert api_reference.PAGE.read_text(encoding="utf-8") == api_reference.render(), "run `make api`"
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"

@@ -1,6 +1,5 @@
 """Writes docs/api.md from the docstrings of the public names. Usage: python tools/api_reference.py"""
 
-import enum
 import importlib
 import inspect
 import re
@@ -16,15 +15,13 @@ SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Example):\n((?:(?:    .*
 HEADER = """# API reference
 
 `make api` generates this page from the docstrings. These names are the whole public interface. An array
-argument takes a tensor, a NumPy array or a list. The examples assume `import torch` and
-`from greedy_ops import *`.
+argument takes a tensor, a NumPy array or a list. The examples assume `import torch`, and the names
+of `greedy_ops` and of their own module.
 """
 
 
 def signature(name: str, value: Any) -> str:
     """Without annotations, which the docstrings put in words."""
-    if isinstance(value, enum.EnumType) or (inspect.isclass(value) and "__init__" not in _own(value)):
-        return name
     parameters = inspect.signature(value).parameters.values()
     bare = [item.replace(annotation=item.empty) for item in parameters if item.name != "self"]
     return f"{name}{inspect.Signature(bare)}"
@@ -50,11 +47,10 @@ def describe(name: str, value: Any, level: str = "###") -> str:
     text = inspect.cleandoc(value.__doc__ or "")
     if not text:
         raise ValueError(f"{name} is public but has no docstring")
-    parts = [
-        f"{level} `{name}`",
-        f"```text\n{signature(name, value)}\n```",
-        SECTION.sub(_section, text).strip(),
-    ]
+    parts = [f"{level} `{name}`"]
+    if not inspect.isclass(value) or "Args:" in text:  # other classes are only returned, never built by users
+        parts.append(f"```text\n{signature(name, value)}\n```")
+    parts.append(SECTION.sub(_section, text).strip())
     for member, method in _own(value).items() if inspect.isclass(value) else ():
         if inspect.isfunction(method) and method.__doc__ and not member.startswith("_"):
             parts.append(describe(f"{name}.{member}", method, "####"))
