@@ -37,7 +37,9 @@ def test_dense_and_sparse_rows(backend, name, dtype, rows):
     call = sample(name, dtype, batch=(20,), m=37, N=150, k=6, n_iter=5, tau=tau)
     if name == "soft_omp":
         # Once a residual is far below tau, each layer repeats one column, and rounding decides the fit.
-        call = call.replace(y=randn(20, 37, dtype=dtype))
+        # The yardstick cannot see that loss: moving the inputs moves all columns alike. At this size of y
+        # the columns differ, while rows at the dense tau still have no negligible entry.
+        call = call.replace(y=1.5 * randn(20, 37, dtype=dtype))
     assert_backward_stable(call, least_judged=0.7)
 
 

@@ -12,8 +12,9 @@ import greedy_ops
 from bench.cases import plain
 from bench.cases.answers import JUDGED_ROWS, row_errors, widen
 from bench.cases.sensing import Sensing, loss
+from greedy_ops import nn, training
 
-TRAINING_STEPS = 600
+TRAINING_EPOCHS = 20
 
 _trained_weights: dict[str, Tensor] = {}
 
@@ -46,7 +47,16 @@ class SoftSolver(Sensing):
             self.weights = _trained_weights[self.label]
 
     def _train(self) -> Tensor:
-        weights = self.train(functools.partial(self._solve, self.A), TRAINING_STEPS)
+        net: nn.OMPNet | nn.IHTNet
+        if self.name == "soft_omp":
+            net = nn.OMPNet(self.A, self.k, tau=self.tau)
+        else:
+            net = nn.IHTNet(
+                self.A, self.k, tau=self.tau, n_layers=self.options["n_iter"], step=self.options["step"]
+            )
+        x, y = self.draw(1024, seed=1)
+        training.fit(net, y, x, epochs=TRAINING_EPOCHS, seed=0, progress=False)
+        weights = net.weights.detach()
         before, after = (loss(self._solve(self.A, self.y, w), self.x) for w in (self.weights, weights))
         assert after < before / 2, f"training took the loss only from {before:.2e} to {after:.2e}"
         return weights
