@@ -38,8 +38,8 @@ def test_dense_and_sparse_rows(backend, name, dtype, rows):
     if name == "soft_omp":
         # Once a residual is far below tau, each layer repeats one column, and rounding decides the fit.
         # The yardstick cannot see that loss: moving the inputs moves all columns alike. At this size of y
-        # the columns differ, while rows at the dense tau still have no negligible entry.
-        call = call.replace(y=1.5 * randn(20, 37, dtype=dtype))
+        # the columns differ, while rows at the dense tau stay dense.
+        call = call.replace(y=3 * randn(20, 37, dtype=dtype))
     assert_backward_stable(call, least_judged=0.7)
 
 

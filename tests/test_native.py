@@ -91,7 +91,7 @@ def test_a_dictionary_lends_its_gram_matrix(paths, n, dtype):
 @pytest.mark.parametrize("dtype", DOUBLES)
 def test_threads_split_the_products_of_a_large_matrix(paths, dtype):
     torch.set_num_threads(2)
-    A = gaussian_matrix(300, 500, dtype=dtype)
+    A = gaussian_matrix(1100, 500, dtype=dtype)
     assert_is_omp(A, measure(A, (1,), 3), 3)
     assert paths == {"residual", "split_product"}
 

@@ -27,7 +27,11 @@ def _capacity(device: torch.device) -> float:
     import resource
 
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    limits.append(resource.getrlimit(resource.RLIMIT_DATA)[0])
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+        with contextlib.suppress(OSError):  # the libraries of a CUDA build alone map several GB
+            address_space -= os.sysconf("SC_PAGE_SIZE") * int(Path("/proc/self/statm").read_text().split()[0])
+        limits.append(max(address_space, 1))
     for path in _CGROUP_LIMITS:
         with contextlib.suppress(OSError, ValueError):  # absent, or "max"
             limits.append(int(Path(path).read_text()))

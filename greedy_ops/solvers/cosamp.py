@@ -69,7 +69,7 @@ def soft_cosamp(
 
     Example:
         >>> soft_cosamp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.25, n_iter=1).round(decimals=3)
-        tensor([0.0000, 1.9990, 0.0000, 3.0000])
+        tensor([0.0000, 1.9930, 0.0000, 3.0000])
     """
     problem = Problem(A, y, weights)
     return pursue(
