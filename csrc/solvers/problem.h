@@ -93,7 +93,8 @@ void for_each_tile(const System<F>& in, Index group, int threads, Index signal_b
   const Index matrix_bytes = in.m * in.n * sizeof(F);
   // A small matrix needs few signals a pass, which leaves the cache to them.
   const Index wanted = matrix_bytes <= kCacheBytes / 4 ? 8 : 32;
-  const bool split_products = matrix_bytes > kCacheBytes && in.group_size < kBlockSignals<F> * threads;
+  // Threads then meet at every product, which stalls on a busy machine, so it takes a large matrix to pay.
+  const bool split_products = matrix_bytes > 8 * kCacheBytes && in.group_size < kBlockSignals<F> * threads;
   const int tile_threads = split_products ? 1 : threads;
   const Index capacity =
       std::min({wanted, ceil_div(in.group_size, tile_threads), ceil_div(kMostTileBytes, signal_bytes)});

@@ -293,7 +293,7 @@ def test_parts_cover_the_batch_within_the_workspace(groups, batch, most):
 
 @pytest.mark.parametrize("name", ["softsort", "soft_topk_mask", "softsort_apply", "soft_omp", "soft_iht"])
 def test_a_bad_temperature_that_the_host_cannot_see_gives_a_row_of_nan(launches, monkeypatch, name):
-    monkeypatch.setattr("greedy_ops.backends.modes.at_hand", lambda tensor: False)
+    monkeypatch.setattr("greedy_ops.ops._primitive.check_values", lambda name, tensor: None)
     call = sample(name, batch=(4,), m=4, N=7, k=2, tau=[0.3, -1.0, math.inf, math.nan])
     output = call()
     assert output[1:].isnan().all()
