@@ -21,7 +21,7 @@ template <class R>
 class Decay {
  public:
   Decay(R tau, R least)
-      : octaves_(static_cast<R>(1 / (kLog2 * larger(tau, std::numeric_limits<R>::min())))),
+      : octaves_(static_cast<R>(1.0 / larger(tau, std::numeric_limits<R>::min()) / kLog2)),
         floor_(larger(std::numeric_limits<R>::lowest(), least * tau)) {}
 
   GREEDY_INLINE Vec<R> operator()(Vec<R> difference) const {
