@@ -222,12 +222,15 @@ def test_python_exits_cleanly_while_a_daemon_thread_is_in_the_native_core():
         import threading, torch, greedy_ops
         A, y, started = torch.randn(40, 90), torch.randn(40), threading.Event()
 
-        def solve():
+        run = greedy_ops._C.run
+
+        def run_for_ever(*arguments):  # the thread must not go back to torch, whose calls can abort at exit
             while True:
-                greedy_ops.iht(A, y, 5, n_iter=20000)
+                run(*arguments)
                 started.set()
 
-        threading.Thread(target=solve, daemon=True).start()
+        greedy_ops._C.run = run_for_ever
+        threading.Thread(target=lambda: greedy_ops.iht(A, y, 5, n_iter=2000), daemon=True).start()
         print(started.wait(60))
     """
     assert run_python(script).strip() == "True"
