@@ -168,7 +168,7 @@ def test_objects_are_never_unpickled(name, write, capsys):
         ("Y.npy", b"1,2,3\n", "no .npy file despite its name"),
         ("Y.mat", b"# Created by Octave 9\n", "save -v7"),
         ("Y.pt", b"version https://git-lfs", "git lfs pull"),
-        ("Y.npy.gz", gzip.compress(b"x"), "gzip"),
+        ("Y.npy.gz", gzip.compress(b"x", mtime=0), "gzip"),
         ("Y.h5", b"\x89HDF\r\n\x1a\n", "no MATLAB 7.3 file"),
     ],
 )
