@@ -9,17 +9,12 @@ Results for the head return to their places in the row through `scratch`, of k n
 `tl.gather` would squeeze a whole row into one warp.
 """
 
-import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
-from greedy_ops.kernels._field import INF, load_real, program_rows, store_real
-from greedy_ops.kernels._launch import Tile, kernel, launch, power_of_two, row_tile
+from greedy_ops.kernels._field import INF, load_real, store_real
+from greedy_ops.kernels._launch import Tile, power_of_two, row_tile
 from greedy_ops.kernels._scores import decay, load_scores
-
-MAX_RANKED = 64
-"""The largest head that is ranked by comparing all pairs. For more, the row is sorted."""
 
 
 def head_tile(length: int, k: int) -> Tile:
@@ -159,7 +154,8 @@ def _softsort_rows(s_i, s, same, cut, T, rate):
 
 
 @triton.jit
-def _publish(scratch, row, live, offset, values, k):
+def publish(scratch, row, live, offset, values, k):
+    """Stores one value for each slot of the head, for any thread to load."""
     slot = tl.arange(0, values.shape[1])[None, :]
     store_real(scratch, row, offset + slot, values, live & (slot < k))
     tl.debug_barrier()
@@ -178,7 +174,7 @@ def head_mask(head, scratch, row, live, cut, T, rate, k, HEAD: tl.constexpr, CHU
         P, _distance, share, _height = _softsort_rows(s_i, s, i == slot, cut, T, rate)
         q += tl.sum(P, 1)
         c += tl.sum(share, 1)
-    _publish(scratch, row, live, 0, q, k)
+    publish(scratch, row, live, 0, q, k)
     return c
 
 
@@ -226,8 +222,8 @@ def head_gradient(head, scratch, row, live, cut, T, G, rate, k, HEAD: tl.constex
         c += tl.sum(share, 1)
         c_mu += tl.sum(share * mu, 1)
     tl.debug_barrier()
-    _publish(scratch, row, live, 0, ds, k)
-    _publish(scratch, row, live, k, q, k)
+    publish(scratch, row, live, 0, ds, k)
+    publish(scratch, row, live, k, q, k)
     return (c, c_mu), d_tau
 
 
@@ -257,51 +253,3 @@ def scan_scores(
             cut, T = extend_head(block, cut, T, head, row, live, rate, k, HEAD)
             sound &= proper
     return first, cut, T, sound
-
-
-@kernel
-def rank_head(
-    scores,
-    head,
-    indices,
-    n_rows,
-    N,
-    k,
-    ROWS: tl.constexpr,
-    BLOCK: tl.constexpr,
-    HEAD: tl.constexpr,
-    CHUNK: tl.constexpr,
-    LONG: tl.constexpr,
-):
-    """The indices of the k largest scores by decreasing score. `head` is scratch."""
-    row, live = program_rows(n_rows, ROWS)
-    hard = tl.full((ROWS, 1), 0, scores[0].dtype.element_ty)
-    block, cut, _T, _sound = scan_scores(scores, head, row, live, hard, N, k, BLOCK, HEAD, LONG)
-    slots = tl.arange(0, HEAD)[None, None, :]
-    s = load_head(head, row[:, :, None], live[:, :, None], slots, k)
-    rank = tl.full((ROWS, HEAD), 0, tl.int32)
-    for first in range(0, k, CHUNK):
-        i = first + tl.arange(0, CHUNK)[None, :, None]
-        s_i = load_head(head, row[:, :, None], live[:, :, None], i, k)
-        rank += tl.sum(((s_i > s) | ((s_i == s) & (i < slots))).to(tl.int32), 1)
-    tl.debug_barrier()
-    _publish(head, row, live, 0, rank, k)
-    seen = nothing_seen(cut)
-    for start in range(0, N if LONG else 1, BLOCK):
-        column = start + tl.arange(0, BLOCK)[None, :]
-        if LONG:
-            block = load_scores(scores, row, live, column, N)[0]
-        chosen, slot, seen = place(block, cut, seen, k)
-        store_real(
-            indices, row, load_real(head, row, slot, live & chosen).to(tl.int32), column, live & chosen
-        )
-
-
-def top_indices(scores: Tensor, out: Tensor) -> None:
-    """Fills `out` (B, k) with the start of a stable descending argsort. Rows with NaN get valid indices."""
-    (batch, n), k = scores.shape, out.shape[1]
-    if k > MAX_RANKED:
-        out.copy_(torch.argsort(scores, dim=-1, descending=True, stable=True)[:, :k])
-    else:
-        head = scores.new_empty(batch, k)
-        launch(rank_head, batch, head_tile(n, k), scores=scores, head=head, indices=out, N=n, k=k)

@@ -222,11 +222,8 @@ def in_parts(
     temporary = (32 if k > MAX_HEAD else 8) * n_atoms * y.itemsize  # mostly what sorting takes
     for matrices, signals in parts(groups, batch, bytes_of(layouts) + temporary):
         history = History(*allocate(layouts, y[signals]))
-        parameters = [part_of(parameter, signals) for parameter in (weights, step, tau)]
-        yield (
-            signals,
-            Layers(A[matrices], y[signals], parameters[0], parameters[1], parameters[2], k, history),
-        )
+        parameters = part_of(weights, signals), part_of(step, signals), part_of(tau, signals)
+        yield signals, Layers(A[matrices], y[signals], *parameters, k, history)
 
 
 def last_iterates(history: History, layers: int, kept: int) -> Tensor:

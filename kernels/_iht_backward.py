@@ -131,10 +131,8 @@ def threshold_backward(
             )
             mask *= poison(sound, length)
         else:
-            mask, d_scores = (
-                load_real(given_mask, row, column, inside),
-                load_real(given_d_scores, row, column, inside),
-            )
+            mask = load_real(given_mask, row, column, inside)
+            d_scores = load_real(given_d_scores, row, column, inside)
         d_u = weighted_magnitude_backward(d_scores, u, weights, d_weights, row, column, inside & moved)
         d_u = only(moved, plus(d_u, scaled(d_iterate, mask)))
         d_length += tl.sum(dot(load(gradient, row, column, inside), d_u), 1, keep_dims=True)
@@ -180,27 +178,17 @@ def search_backward(
     factor = 2 * tl.load(d_length_ptr + row, live, other=0) * damping * inverse
     for start in range(0, m, BLOCK):
         inside = live & (start + lane < m)
-        store(
-            d_image,
-            row,
-            start + lane,
-            scaled(load(image, row, start + lane, inside), -factor * ratio),
-            inside,
-        )
+        Ap = load(image, row, start + lane, inside)
+        store(d_image, row, start + lane, scaled(Ap, -factor * ratio), inside)
     factor *= tl.load(scale_ptr + row, live, other=0)
     for start in range(0, N, BLOCK):
         column = start + lane
         inside = live & (column < N)
-        d_product = minus(
-            load(direction, row, column, inside), scaled(load(returned, row, column, inside), ratio)
-        )
-        d_product = scaled(d_product, factor)
-        new_d_mask = load_real(d_mask, row, column, inside) + dot(
-            load(gradient, row, column, inside), d_product
-        )
-        new_d_gradient = plus(
-            load(d_gradient, row, column, inside), scaled(d_product, load_real(mask, row, column, inside))
-        )
+        p, q = load(direction, row, column, inside), load_real(mask, row, column, inside)
+        d_product = scaled(minus(p, scaled(load(returned, row, column, inside), ratio)), factor)
+        g = load(gradient, row, column, inside)
+        new_d_mask = load_real(d_mask, row, column, inside) + dot(g, d_product)
+        new_d_gradient = plus(load(d_gradient, row, column, inside), scaled(d_product, q))
         tl.debug_barrier()
         store_real(d_mask, row, column, new_d_mask, inside)
         store(d_gradient, row, column, new_d_gradient, inside)

@@ -15,10 +15,16 @@ def load_rate(tau_ptr, tau_stride, row, live):
 
 
 @triton.jit
+def within_reach(distance):
+    """Whether exp(-distance) is clear of underflow."""
+    return distance <= (64.0 if distance.dtype == tl.float32 else 600.0)
+
+
+@triton.jit
 def decay(gap, rate):
     """exp(-gap / tau) and gap / tau for gaps >= 0. Both are 0 near underflow, if hard, or if gap is NaN."""
     distance = gap * rate
-    near = (distance <= (64.0 if gap.dtype == tl.float32 else 600.0)) & (rate > 0)
+    near = within_reach(distance) & (rate > 0)
     distance = tl.where(near, distance, 0.0)
     return tl.where(near, tl.exp(-distance), 0.0), distance
 

@@ -89,10 +89,8 @@ def soft_row_backward(
     p, g = real_zeros(row + lane, mixture), real_zeros(row + lane, mixture)
     for start in range(0, N if LONG else 1, BLOCK):
         inside = live & (start + lane < N)
-        p, g = (
-            load(mixture, row, start + lane, inside)[0],
-            load(d_mixture, row, start + lane, inside)[0] - centre,
-        )
+        p = load(mixture, row, start + lane, inside)[0]
+        g = load(d_mixture, row, start + lane, inside)[0] - centre
         mu += tl.sum(p * g, 1, keep_dims=True)
     for start in range(0, N if LONG else 1, BLOCK):
         column = start + lane

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from greedy_ops.kernels._field import INF, load_real, poison, program_rows, real_zeros, store_real
 from greedy_ops.kernels._launch import ceil_div, kernel, launch, shared
-from greedy_ops.kernels._scores import load_rate
+from greedy_ops.kernels._scores import load_rate, within_reach
 
 RUN = 16
 _FAR = tl.constexpr(1000.0)  # a finite distance whose decay is 0
@@ -38,8 +38,7 @@ def measure_gaps(ordered, tau_ptr, tau_stride, gaps_ptr, weight_ptr, rate_ptr, n
 @triton.jit
 def _carried(value, distance):
     """A value seen from a distance. Not even NaN crosses to another row."""
-    near = distance <= (64.0 if value.dtype == tl.float32 else 600.0)
-    return tl.where(distance < INF, tl.where(near, tl.exp(-distance), 0.0) * value, 0.0)
+    return tl.where(distance < INF, tl.where(within_reach(distance), tl.exp(-distance), 0.0) * value, 0.0)
 
 
 @kernel

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from greedy_ops.kernels._batch import slot
 from greedy_ops.kernels._contract import Buffers
-from greedy_ops.kernels._head import top_indices
 from greedy_ops.kernels._iht import in_parts, last_iterates
+from greedy_ops.kernels._ranking import top_indices
 
 
 def forward(

@@ -8,7 +8,9 @@ and the forms swap them, so one kernel serves both forms and both passes.
 The support's size depends on the data, so nothing is recorded and the backward pass factorises again.
 """
 
+import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -21,88 +23,30 @@ from greedy_ops.kernels._contract import Buffers, Gradients, Layouts, Needs, Siz
 from greedy_ops.kernels._field import (
     INF,
     conj,
-    dot,
     either,
     from_real,
     load,
     load_real,
     noise_level,
     plus,
-    poison,
-    program_rows,
     real_zeros,
     scaled,
-    squared_norm,
     store,
-    store_real,
     vector_of,
     zeros,
 )
 from greedy_ops.kernels._independent import thinned
 from greedy_ops.kernels._launch import ceil_div, kernel, launch, number, row_tile, shared
 from greedy_ops.kernels._qr import append, minimum_norm, norm, program_space, qr_tile, remove_span, solve
+from greedy_ops.kernels._support import UNSOUND, pack_support, spread_solution
 
 MAX_WIDTH = 1024
 """Without a ridge, a support that may pass both this and 2 m is first thinned to independent columns."""
 
-# In place of a count. Both give a row of NaN; its gradients are NaN for the first, and 0 for the second.
-_UNSOUND = tl.constexpr(-1)
-_TOO_MANY = tl.constexpr(-2)
-
-
-@triton.jit
-def _slots(mask, row, inside, column, seen, like):
-    """A block of the mask as numbers, each nonzero entry's place in the support, and the count so far."""
-    q = load_real(mask, row, column, inside).to(like[0].dtype.element_ty)
-    present = (q != 0).to(tl.int32)
-    return q, seen + tl.cumsum(present, 1) - 1, seen + tl.sum(present, 1, keep_dims=True)
-
-
-@kernel
-def pack_support(
-    mask,
-    y,
-    grad,
-    support,
-    scale,
-    count_ptr,
-    by_row,
-    by_atom,
-    n_rows,
-    m,
-    N,
-    k,
-    pitch,
-    ROWS: tl.constexpr,
-    BLOCK: tl.constexpr,
-):
-    """Lists the mask's nonzero entries. The count is _TOO_MANY above k, and _UNSOUND if y is not finite.
-
-    `by_row` gets y, and `by_atom` the listed entries of mask * grad, each padded with zeros to `pitch`.
-    """
-    row, live = program_rows(n_rows, ROWS)
-    lane = tl.arange(0, BLOCK)[None, :]
-    count = tl.full((ROWS, 1), 0, tl.int32)
-    for start in range(0, N, BLOCK):
-        column = start + lane
-        q, slot, count = _slots(mask, row, live & (column < N), column, count, y)
-        listed = (q != 0) & (slot < k)
-        store_real(support, row, slot, column, listed)
-        store_real(scale, row, slot, q, listed)
-        if grad is not None:
-            store(by_atom, row, slot, scaled(load(grad, row, column, listed), q), listed)
-    for start in range(0, pitch, BLOCK):
-        column = start + lane
-        store(by_row, row, column, load(y, row, column, live & (column < m)), live & (column < pitch))
-        if grad is not None:
-            store(by_atom, row, column, zeros(row + lane, y), live & (column >= count) & (column < pitch))
-    sound = squared_norm(y, row, live, lane, m) < INF
-    tl.store(count_ptr + row, tl.where(sound, tl.where(count <= k, count, _TOO_MANY), _UNSOUND), live)
-
 
 @triton.jit
 def _entries(atoms, support, scale, group, row, slot, coordinate, present, m):
-    """C[coordinate, slot]."""
+    """C[coordinate, slot]. `present` says which slots, and which coordinates, exist."""
     atom = load_real(support, row, slot, present[0]).to(tl.int64)
     entries = load(atoms, group, atom * m + coordinate, present[0] & present[1])
     return scaled(entries, load_real(scale, row, slot, present[0]))
@@ -138,7 +82,7 @@ def masked_solve(
 
     Unless `target` is None, `fit` gets argmin |target - M fit|, and `target` the residual. Unless `demand` is
     None, `shortest` gets the shortest v with M^H v = demand, and `demand` the t with v = M t.
-    A column that is not finite sets the count to _UNSOUND.
+    A column that is not finite sets the count to UNSOUND.
     """
     row, live, lane, _length, _pitch = program_space(n_rows, m, pitch, ROWS, BLOCK)
     count = tl.load(count_ptr + row, live, other=0)
@@ -147,20 +91,16 @@ def masked_solve(
     columns = tl.where(live, m if DUAL else count, 0)
     length = tl.cdiv(tl.max(height if damping_ptr is None else height + columns), 16) * 16
     space = (row, live, lane, length, pitch)
-    index = tl.arange(0, WIDTH)[None, None, :]
+    group, index = row // per_group, tl.arange(0, WIDTH)[None, None, :]
     z, sound = zeros(row + index, atoms), live
     for j in range(tl.max(columns)):
         column = vector_of(basis, j, pitch)
         for start in range(0, length, BLOCK):
             i = start + lane
             if DUAL:
-                entries = conj(
-                    _entries(atoms, support, scale, row // per_group, row, i, j, (i < height, live), m)
-                )
+                entries = conj(_entries(atoms, support, scale, group, row, i, j, (i < height, live), m))
             else:
-                entries = _entries(
-                    atoms, support, scale, row // per_group, row, j, i, (j < columns, i < m), m
-                )
+                entries = _entries(atoms, support, scale, group, row, j, i, (j < columns, i < m), m)
             if damping_ptr is not None:
                 damping = tl.where((i == height + j) & (j < columns), tl.load(damping_ptr), 0.0)
                 entries = plus(entries, from_real(damping, atoms))
@@ -182,63 +122,44 @@ def masked_solve(
         t = minimum_norm(basis, triangle, g, shortest, scratch, space, columns, k, CHUNK)
         store(demand, row, index, t, index < columns)
     tl.debug_barrier()
-    tl.store(count_ptr + row, _UNSOUND, live & ~sound)
+    tl.store(count_ptr + row, UNSOUND, live & ~sound)
 
 
-@kernel
-def spread_solution(
-    mask,
-    count_ptr,
-    ridge_ptr,
-    z,
-    t,
-    x,
-    scaled_t,
-    d_mask,
-    n_rows,
-    m,
-    N,
-    ROWS: tl.constexpr,
-    BLOCK: tl.constexpr,
-):
-    """Writes x = mask * z densely, and for the backward pass mask * t and the mask's gradient.
+class _Sizes(NamedTuple):
+    """The most columns that a signal selects and that it factorises, and the lengths of its vectors."""
 
-    That gradient is 2 ridge Re(conj(z) t) / mask. The dual form's t already holds the factor `ridge`.
-    """
-    row, live = program_rows(n_rows, ROWS)
-    count = tl.load(count_ptr + row, live, other=0)
-    factor = poison(count >= 0 if t is None else count != _UNSOUND, real_zeros(row, z))
-    seen = tl.full((ROWS, 1), 0, tl.int32)
-    for start in range(0, N, BLOCK):
-        column = start + tl.arange(0, BLOCK)[None, :]
-        inside = live & (column < N)
-        q, slot, seen = _slots(mask, row, inside, column, seen, z)
-        listed = (q != 0) & (slot < count)
-        z_j = load(z, row, slot, listed)
-        store(x, row, column, scaled(z_j, q * factor), inside)
-        if t is not None:
-            t_j = load(t, row, slot, listed)
-            store(scaled_t, row, column, scaled(t_j, q * factor), inside)
-            if d_mask is not None:
-                ridge = tl.where(count > m, 1.0, tl.load(ridge_ptr))
-                # 1 / q overflows for a subnormal q, whose gradient is itself below the normal range.
-                usable = listed & (tl.abs(1.0 / q) < INF)
-                slope = tl.where(usable, 2 * dot(z_j, scaled(t_j, 1.0 / q)) * ridge, 0.0)
-                store_real(d_mask, row, column, slope * factor, inside)
+    bound: int
+    width: int
+    pitch: int
+    longest: int
 
 
-class _Adjoint(NamedTuple):
-    """The incoming gradient (B, N), and the buffers for those of A, y and the mask."""
+class _Part(NamedTuple):
+    """Some signals' problems. `atoms` is their matrices, transposed."""
 
-    grad: Tensor
-    dA: Tensor | None
-    dy: Tensor
-    d_mask: Tensor | None
+    matrices: slice
+    signals: slice
+    atoms: Tensor
+    y: Tensor
+    mask: Tensor
+    sizes: _Sizes
 
 
-def _solve(
-    A: Tensor, y: Tensor, mask: Tensor, ridge: float, bound: int | None, out: Tensor | _Adjoint
-) -> None:
+class _Solution(NamedTuple):
+    """On the listed support. `t` and `v` are those of `backward`, and None without a gradient."""
+
+    count: Tensor
+    z: Tensor
+    residual: Tensor
+    t: Tensor | None
+    v: Tensor | None
+
+
+def _padded(length: int) -> int:
+    return 16 * ceil_div(length, 16)
+
+
+def _in_parts(A: Tensor, y: Tensor, mask: Tensor, ridge: float, bound: int | None) -> Iterator[_Part]:
     (groups, m, n_atoms), batch = A.shape, y.shape[0]
     if bound is None:
         bound = max(int(torch.count_nonzero(mask, -1).max()), 1)  # the one wait for the device
@@ -247,92 +168,52 @@ def _solve(
     if not ridge and bound > max(2 * m, MAX_WIDTH):
         (y, mask), bound = thinned(atoms, y, mask, bound), m
     mask = shared(mask.view(torch.uint8) if mask.dtype == torch.bool else mask, batch)
-    width = min(bound, m) if ridge else bound
-    pitch = 16 * ceil_div(m + bound if ridge else m, 16)
-    longest = 16 * ceil_div(max(pitch, bound), 16)
-    damping = number(math.sqrt(ridge), y) if ridge else None
-    adjoint = out if isinstance(out, _Adjoint) else None
-    for matrices, signals in parts(
-        groups, batch, (width * (pitch + width) + 6 * longest + 2 * n_atoms) * y.itemsize
-    ):
-        size = signals.stop - signals.start
-        support = y.new_empty(size, longest, dtype=torch.int32)
-        scale = y.new_empty(size, longest, dtype=y.dtype.to_real())
-        count = y.new_empty(size, dtype=torch.int32)
-        by_row, z = y.new_empty(2, size, longest)
-        by_atom, v = y.new_zeros(2, size, longest) if adjoint else (None, None)
-        listing = {"support": support, "scale": scale, "count_ptr": count, "m": m}
-        launch(
-            pack_support,
-            size,
-            row_tile(n_atoms),
-            mask=mask[signals],
-            y=y[signals],
-            grad=adjoint and adjoint.grad[signals],
-            by_row=by_row,
-            by_atom=by_atom,
-            N=n_atoms,
-            k=bound,
-            pitch=longest,
-            **listing,
-        )
-        common = dict(
-            listing,
-            atoms=atoms[matrices],
-            damping_ptr=damping,
-            basis=y.new_empty(size, width, pitch),
-            triangle=y.new_empty(size, width, width),
-            scratch=y.new_empty(size, width),
-            per_group=batch // groups,
-            k=width,
-            pitch=pitch,
-        )
-        tile = qr_tile(16 * ceil_div(m + width if ridge else m, 16), width)
-        launch(
-            masked_solve, size, tile, target=by_row, fit=z, demand=by_atom, shortest=v, DUAL=False, **common
-        )
-        if bound > width:
-            launch(
-                masked_solve,
-                size,
-                qr_tile(pitch, m),
-                target=by_atom,
-                fit=v,
-                demand=by_row,
-                shortest=z,
-                DUAL=True,
-                **common,
-            )
-        spread = {"mask": mask[signals], "count_ptr": count, "z": z, "t": by_atom, "m": m, "N": n_atoms}
-        if isinstance(out, Tensor):
-            launch(
-                spread_solution,
-                size,
-                row_tile(n_atoms),
-                x=out[signals],
-                ridge_ptr=None,
-                scaled_t=None,
-                d_mask=None,
-                **spread,
-            )
-            continue
-        x, scaled_t = y.new_empty(size, n_atoms), y.new_empty(size, n_atoms)
-        d_mask = None if out.d_mask is None else out.d_mask[signals]
-        launch(
-            spread_solution,
-            size,
-            row_tile(n_atoms),
-            x=x,
-            ridge_ptr=number(ridge, y),
-            scaled_t=scaled_t,
-            d_mask=d_mask,
-            **spread,
-        )
-        assert v is not None
-        out.dy[signals] = torch.where(count.unsqueeze(-1) == _UNSOUND.value, torch.nan, v[:, :m])
-        if out.dA is not None:
-            add_outer(out.dA[matrices], by_row[:, :m], scaled_t)
-            add_outer(out.dA[matrices], v[:, :m], x, -1)
+    width, pitch = (min(bound, m), _padded(m + bound)) if ridge else (bound, _padded(m))
+    sizes = _Sizes(bound, width, pitch, _padded(max(pitch, bound)))
+    bytes_each = (width * (pitch + width) + 6 * sizes.longest + 2 * n_atoms) * y.itemsize
+    for matrices, signals in parts(groups, batch, bytes_each):
+        yield _Part(matrices, signals, atoms[matrices], y[signals], mask[signals], sizes)
+
+
+def _solve(part: _Part, ridge: float, grad: Tensor | None) -> _Solution:
+    y, (groups, n_atoms, m), (bound, width, pitch, longest) = part.y, part.atoms.shape, part.sizes
+    batch = y.shape[0]
+    count = y.new_empty(batch, dtype=torch.int32)
+    by_row, z = y.new_empty(2, batch, longest)
+    by_atom, v = (None, None) if grad is None else y.new_zeros(2, batch, longest)
+    listing = {
+        "support": y.new_empty(batch, longest, dtype=torch.int32),
+        "scale": y.new_empty(batch, longest, dtype=y.dtype.to_real()),
+        "count_ptr": count,
+        "m": m,
+    }
+    inputs = {"mask": part.mask, "y": y, "grad": grad, "N": n_atoms, "k": bound, "pitch": longest}
+    launch(pack_support, batch, row_tile(n_atoms), by_row=by_row, by_atom=by_atom, **inputs, **listing)
+    factorise = functools.partial(
+        launch,
+        masked_solve,
+        batch,
+        atoms=part.atoms,
+        damping_ptr=number(math.sqrt(ridge), y) if ridge else None,
+        basis=y.new_empty(batch, width, pitch),
+        triangle=y.new_empty(batch, width, width),
+        scratch=y.new_empty(batch, width),
+        per_group=batch // groups,
+        k=width,
+        pitch=pitch,
+        **listing,
+    )
+    primal_tile = qr_tile(_padded(m + width if ridge else m), width)
+    factorise(primal_tile, target=by_row, fit=z, demand=by_atom, shortest=v, DUAL=False)
+    if bound > width:
+        factorise(qr_tile(pitch, m), target=by_atom, fit=v, demand=by_row, shortest=z, DUAL=True)
+    return _Solution(count, z, by_row[:, :m], by_atom, None if v is None else v[:, :m])
+
+
+def _spread(part: _Part, solution: _Solution, **buffers: Tensor | None) -> None:
+    (batch, n_atoms), m = part.mask.shape, part.y.shape[1]
+    listed = {"count_ptr": solution.count, "z": solution.z, "t": solution.t}
+    launch(spread_solution, batch, row_tile(n_atoms), mask=part.mask, m=m, N=n_atoms, **listed, **buffers)
 
 
 def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
@@ -342,7 +223,9 @@ def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
 def forward(
     A: Tensor, y: Tensor, mask: Tensor, ridge: float, max_support: int | None, *, out: Buffers, tape: Buffers
 ) -> None:
-    _solve(A, y, mask, ridge, max_support, out[0])
+    for part in _in_parts(A, y, mask, ridge, max_support):
+        x = out[0][part.signals]
+        _spread(part, _solve(part, ridge, None), x=x, ridge_ptr=None, scaled_t=None, d_mask=None)
 
 
 def backward(
@@ -361,5 +244,14 @@ def backward(
     dA = torch.zeros_like(A) if needs[0] else None
     d_mask = mask.new_empty(grad.shape) if needs[2] else None
     dy = torch.empty_like(y)
-    _solve(A, y, mask, ridge, max_support, _Adjoint(grad, dA, dy, d_mask))
+    for part in _in_parts(A, y, mask, ridge, max_support):
+        solution = _solve(part, ridge, grad[part.signals])
+        assert solution.v is not None
+        x, scaled_t = y.new_empty(part.mask.shape), y.new_empty(part.mask.shape)
+        d_part = None if d_mask is None else d_mask[part.signals]
+        _spread(part, solution, x=x, ridge_ptr=number(ridge, y), scaled_t=scaled_t, d_mask=d_part)
+        dy[part.signals] = torch.where(solution.count.unsqueeze(-1) == UNSOUND.value, torch.nan, solution.v)
+        if dA is not None:
+            add_outer(dA[part.matrices], solution.residual, scaled_t)
+            add_outer(dA[part.matrices], solution.v, x, -1)
     return [dA, dy, d_mask]

@@ -11,6 +11,7 @@ import triton.language as tl
 from torch import Tensor
 
 from greedy_ops.kernels._batch import Products, part_of, parts
+from greedy_ops.kernels._best_atom import best_atom
 from greedy_ops.kernels._contract import Buffers
 from greedy_ops.kernels._field import (
     INF,
@@ -20,7 +21,6 @@ from greedy_ops.kernels._field import (
     load,
     load_real,
     magnitude,
-    minus,
     noise_level,
     plus,
     poison,
@@ -36,7 +36,6 @@ from greedy_ops.kernels._field import (
 )
 from greedy_ops.kernels._launch import PER_WARP, Tile, kernel, launch, number, power_of_two, shared
 from greedy_ops.kernels._qr import MAX_BLOCK, append, norm, program_space, qr_tile, solve
-from greedy_ops.kernels._scores import running_argmax, weighted_magnitude
 
 MAX_GRAM_BYTES = 1 << 26
 """The kernel reads rows of G at every step, which pays only while they come from the cache."""
@@ -45,60 +44,6 @@ MAX_DIRECT = 1 << 14
 """The most entries of A that the kernel multiplies by itself at every step."""
 
 _GRAM_ERROR = tl.constexpr(2e-3)
-
-
-@triton.jit
-def _conjugate_sum(matrix, group, chosen, factors, row, active, count, column, N, CHUNK: tl.constexpr):
-    """The sum over j < count of factors_j * conj(row j of the matrix), or of row chosen_j."""
-    chunk = tl.arange(0, CHUNK)[None, :, None]
-    sums = zeros(row + chunk + column, matrix)
-    for first in range(0, count, CHUNK):
-        j = first + chunk
-        present = active & (j < count)
-        source = j.to(tl.int64) if chosen is None else load_real(chosen, row, j, present)
-        entries = load(matrix, group, source * N + column, present & (column < N))
-        sums = plus(sums, times(load(factors, row, j, present), conj(entries)))
-    return total(sums, 1)
-
-
-@triton.jit
-def _best_atom(
-    A,
-    gram,
-    correlation,
-    weights,
-    taken,
-    support,
-    values,
-    residual,
-    group,
-    row,
-    active,
-    step,
-    m,
-    N,
-    CHUNK: tl.constexpr,
-    SPAN: tl.constexpr,
-):
-    """The largest score among the atoms not taken, its atom, and which signals had only finite scores."""
-    best, atom = real_zeros(row, A) - 1, tl.full(row.shape, 0, tl.int32)
-    flaws = atom
-    for start in range(0, N, SPAN):
-        column = start + tl.arange(0, SPAN)[None, None, :]
-        inside = active & (column < N)
-        if correlation is None:
-            c = _conjugate_sum(A, group, None, residual, row, active, m, column, N, CHUNK)
-        else:
-            c = load(correlation, row, column, inside)
-            if gram is not None:
-                c = minus(
-                    c, _conjugate_sum(gram, group, support, values, row, active, step, column, N, CHUNK)
-                )
-        scores = weighted_magnitude(c, weights, row, column, inside)
-        flaws += tl.max((~(scores < INF)).to(tl.int32), 2, keep_dims=True)
-        free = inside & (scores < INF) & (load_real(taken, row, column, inside) == 0)
-        best, atom = running_argmax(best, atom, tl.where(free, scores, -1.0), column, 2)
-    return best, atom, ~active | (flaws == 0)
 
 
 @triton.jit
@@ -181,87 +126,33 @@ def pursue(
     step = first_step
     active = sound & (count == step) & (r_norm > tl.load(tol_ptr))
     while tl.min(tl.where(active, step, last_step)) < last_step:
-        step_weights = None if weights is None else vector_of(weights, step, weights_pitch)
-        if gram is None:
-            best, atom, finite = _best_atom(
-                A,
-                None,
-                correlation,
-                step_weights,
-                taken,
-                support,
-                values,
-                residual,
-                group,
-                row,
-                active,
-                step,
-                m,
-                N,
-                CHUNK,
-                SPAN,
-            )
-        else:
+        w = None if weights is None else vector_of(weights, step, weights_pitch)
+        search = (group, row, active, taken, N)
+        if gram is not None:
             fit = solve(triangle, z, row, tl.where(active, step, 0), k)
             store(values, row, index, fit, active & (index < step))
             tl.debug_barrier()
             # A^H y - G x cancels once the residual is small or the atoms are coherent. Then A is read.
             error = noise_level(tl.sum(magnitude(fit) * sizes, 2, keep_dims=True))
             if tl.max((active & (error > r_norm * _GRAM_ERROR)).to(tl.int32)) > 0:
-                best, atom, finite = _best_atom(
-                    A,
-                    None,
-                    None,
-                    step_weights,
-                    taken,
-                    support,
-                    values,
-                    residual,
-                    group,
-                    row,
-                    active,
-                    step,
-                    m,
-                    N,
-                    CHUNK,
-                    SPAN,
-                )
+                best, atom, finite = best_atom(None, A, None, residual, m, w, search, CHUNK, SPAN)
             else:
-                best, atom, finite = _best_atom(
-                    A,
-                    gram,
-                    correlation,
-                    step_weights,
-                    taken,
-                    support,
-                    values,
-                    residual,
-                    group,
-                    row,
-                    active,
-                    step,
-                    m,
-                    N,
-                    CHUNK,
-                    SPAN,
+                best, atom, finite = best_atom(
+                    correlation, gram, support, values, step, w, search, CHUNK, SPAN
                 )
+        elif correlation is not None:
+            best, atom, finite = best_atom(correlation, None, None, residual, m, w, search, CHUNK, SPAN)
+        else:
+            best, atom, finite = best_atom(None, A, None, residual, m, w, search, CHUNK, SPAN)
         sound &= finite
         active &= finite & (best > 0)
         size, overlap = _fetch_column(
             atoms, group, atom, vector_of(basis, step, m), residual, (row, active, lane, m, m)
         )
         active &= overlap > noise_level(y_norm) * size
+        running, least = (row, active, lane, m, m), noise_level(size)
         kept, projection, squares = append(
-            basis,
-            triangle,
-            residual,
-            residual,
-            (row, active, lane, m, m),
-            step,
-            k,
-            noise_level(size),
-            CHUNK,
-            LONG,
+            basis, triangle, residual, residual, running, step, k, least, CHUNK, LONG
         )
         active &= kept
         store_real(support, row, step, atom, active)

@@ -53,9 +53,8 @@ def lstsq_forward(
         copy(vector_of(columns, j, m), vector_of(basis, j, m), row, live, lane, m)
         tl.debug_barrier()
         size = norm(vector_of(basis, j, m), space)
-        projection = append(basis, triangle, residual, residual, space, j, n, noise_level(size), CHUNK, LONG)[
-            1
-        ]
+        least = noise_level(size)
+        projection = append(basis, triangle, residual, residual, space, j, n, least, CHUNK, LONG)[1]
         z = either(index == j, projection, z)
         sound &= size < INF
     x = solve(triangle, z, row, tl.where(live, n, 0), n)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from greedy_ops.kernels._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.kernels._field import INF, load_real, poison, program_rows, real_zeros, store_real
-from greedy_ops.kernels._head import top_indices
 from greedy_ops.kernels._launch import ceil_div, kernel, launch, power_of_two, row_tile, shared
+from greedy_ops.kernels._ranking import top_indices
 from greedy_ops.kernels._scores import decay, load_rate, load_scores
 
 
@@ -57,9 +57,8 @@ def softsort_forward(
     inverse = tl.where(pivot > -INF, 1.0 / Z, 0.0) * poison(sound, Z)
     for start in range(0, N if LONG else 1, BLOCK):
         if LONG:
-            term = _terms(
-                load_scores(scores, signal, live, start + lane, N)[0], start + lane, index, pivot, rate
-            )[0]
+            block = load_scores(scores, signal, live, start + lane, N)[0]
+            term = _terms(block, start + lane, index, pivot, rate)[0]
         store_real(matrix, row, start + lane, term * inverse, live & (start + lane < N))
     tl.store(inverse_ptr + row, inverse, live)
 

@@ -27,7 +27,7 @@ from triton_checks.compilation import kernel_names
 
 from greedy_ops import reference, use_backend
 from greedy_ops.backends.plain import linalg
-from greedy_ops.kernels import _batch, _field, _head, _iht, _launch, _qr, masked_lstsq, omp, soft_topk_mask
+from greedy_ops.kernels import _batch, _field, _iht, _launch, _qr, _ranking, masked_lstsq, omp, soft_topk_mask
 from greedy_ops.solvers._problem import PerLayer
 from greedy_ops.solvers.omp import OMP
 
@@ -88,7 +88,7 @@ def short_blocks(monkeypatch):
 
 @pytest.fixture
 def small_heads(monkeypatch):
-    for module, limit in ((_head, "MAX_RANKED"), (soft_topk_mask, "MAX_HEAD"), (_iht, "MAX_HEAD")):
+    for module, limit in ((_ranking, "MAX_RANKED"), (soft_topk_mask, "MAX_HEAD"), (_iht, "MAX_HEAD")):
         monkeypatch.setattr(module, limit, 2)
 
 

@@ -11,7 +11,7 @@ from support import EVERY_VARIANT, sample
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 
 from greedy_ops import backends
-from greedy_ops.kernels import _batch, _head, _iht, _launch, masked_lstsq, omp, soft_topk_mask
+from greedy_ops.kernels import _batch, _iht, _launch, _ranking, masked_lstsq, omp, soft_topk_mask
 from greedy_ops.ops._primitive import Primitive
 
 DEVICE = torch.device("cuda", 0)
@@ -123,7 +123,7 @@ def test_cuda_tensors_reach_the_kernels_and_the_host_never_waits(
     if limits == "lowered":
         lowered = [
             (_batch, "WORKSPACE_BYTES"),
-            (_head, "MAX_RANKED"),
+            (_ranking, "MAX_RANKED"),
             (_iht, "MAX_HEAD"),
             (omp, "MAX_DIRECT"),
             (soft_topk_mask, "MAX_HEAD"),

@@ -1,0 +1,60 @@
+"""The indices of a row's k largest scores, in order."""
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from greedy_ops.kernels._field import load_real, program_rows, store_real
+from greedy_ops.kernels._head import head_tile, load_head, nothing_seen, place, publish, scan_scores
+from greedy_ops.kernels._launch import kernel, launch
+from greedy_ops.kernels._scores import load_scores
+
+MAX_RANKED = 64
+"""The largest head that is ranked by comparing all pairs. For more, the row is sorted."""
+
+
+@kernel
+def rank_head(
+    scores,
+    head,
+    indices,
+    n_rows,
+    N,
+    k,
+    ROWS: tl.constexpr,
+    BLOCK: tl.constexpr,
+    HEAD: tl.constexpr,
+    CHUNK: tl.constexpr,
+    LONG: tl.constexpr,
+):
+    """The indices of the k largest scores by decreasing score. `head` is scratch."""
+    row, live = program_rows(n_rows, ROWS)
+    hard = tl.full((ROWS, 1), 0, scores[0].dtype.element_ty)
+    block, cut, _T, _sound = scan_scores(scores, head, row, live, hard, N, k, BLOCK, HEAD, LONG)
+    slots = tl.arange(0, HEAD)[None, None, :]
+    s = load_head(head, row[:, :, None], live[:, :, None], slots, k)
+    rank = tl.full((ROWS, HEAD), 0, tl.int32)
+    for first in range(0, k, CHUNK):
+        i = first + tl.arange(0, CHUNK)[None, :, None]
+        s_i = load_head(head, row[:, :, None], live[:, :, None], i, k)
+        rank += tl.sum(((s_i > s) | ((s_i == s) & (i < slots))).to(tl.int32), 1)
+    tl.debug_barrier()
+    publish(head, row, live, 0, rank, k)
+    seen = nothing_seen(cut)
+    for start in range(0, N if LONG else 1, BLOCK):
+        column = start + tl.arange(0, BLOCK)[None, :]
+        if LONG:
+            block = load_scores(scores, row, live, column, N)[0]
+        chosen, slot, seen = place(block, cut, seen, k)
+        position = load_real(head, row, slot, live & chosen).to(tl.int32)
+        store_real(indices, row, position, column, live & chosen)
+
+
+def top_indices(scores: Tensor, out: Tensor) -> None:
+    """Fills `out` (B, k) with the start of a stable descending argsort. Rows with NaN get valid indices."""
+    (batch, n), k = scores.shape, out.shape[1]
+    if k > MAX_RANKED:
+        out.copy_(torch.argsort(scores, dim=-1, descending=True, stable=True)[:, :k])
+    else:
+        head = scores.new_empty(batch, k)
+        launch(rank_head, batch, head_tile(n, k), scores=scores, head=head, indices=out, N=n, k=k)
