@@ -145,6 +145,9 @@ BRANCHES = [
     ],
     # A support that is thinned first.
     Case("masked_lstsq", 3, 1104, 5008, 5008, dtype=torch.complex64),
+    # The most shared memory: long rows and many columns, in double precision.
+    Case("soft_topk_mask", 3, 0, 16384, 256, dtype=torch.float64),
+    Case("projected_lstsq", 2, 16, 16384, 16384, dtype=torch.float64),
     # The largest heads that a program takes, and one beyond.
     Case("soft_topk_mask", 3, 0, 256, 256),
     Case("soft_iht", 3, 1024, 1024, 1024),
