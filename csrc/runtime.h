@@ -142,6 +142,14 @@ void release(void* memory);
 // Asks for huge pages: faulting a large fresh buffer in by small pages can cost more than filling it.
 void prefer_huge_pages(void* memory, Index bytes);
 
+// A large output that the kernel writes in full.
+template <class T>
+T* fresh_output(const Call& call, std::string_view name, Index count) {
+  T* output = call.output<T>(name);
+  prefer_huge_pages(output, count * sizeof(T));
+  return output;
+}
+
 // Uninitialised storage for trivial types.
 template <class T>
 class Buffer {

@@ -185,9 +185,4 @@ class Ranker {
   Buffer<Ranked<R>> sorted_;
 };
 
-// Copies positions from a tape, which a direct call of a backward op could have forged.
-inline void read_positions(const Position* tape, Index count, Index n, Position* positions) {
-  for (Index i = 0; i < count; ++i) positions[i] = tape[i] >= 0 && tape[i] < n ? tape[i] : 0;
-}
-
 }  // namespace greedy::GREEDY_ISA

@@ -275,25 +275,6 @@ R next_above(R value) {
   return value == 0 ? std::numeric_limits<R>::denorm_min() : std::nextafter(value, kInfinity<R>);
 }
 
-// Writes the positions below n whose bit test(offset, extent) sets, in order. Returns how many there are,
-// or stops early with some count above `most`. `found` needs room for most + 64.
-template <class R, class Test>
-GREEDY_INLINE Index find_positions(Index n, Position* found, Index most, Test test) {
-  Index count = 0;
-  for (Index start = 0; start < n && count <= most; start += 64) {
-    std::uint64_t bits = 0;
-    if (start + 64 <= n) {
-      GREEDY_UNROLL for (int at = 0; at < 64; at += kLanes<R>) bits |= test(start + at, Whole{}) << at;
-    } else {
-      for_each_vector<R>(
-          n - start, [&](Index at, auto extent) GREEDY_LAMBDA { bits |= test(start + at, extent) << at; });
-      bits &= (std::uint64_t{1} << (n - start)) - 1;
-    }
-    for (; bits != 0; bits &= bits - 1) found[count++] = static_cast<Position>(start + __builtin_ctzll(bits));
-  }
-  return count;
-}
-
 template <int kValue>
 using Constant = std::integral_constant<int, kValue>;
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "math/field.h"
+#include "math/positions.h"
 
 namespace greedy::GREEDY_ISA {
 

@@ -28,30 +28,6 @@ struct MaskedSystem : System<F> {
   double ridge;
 };
 
-// Writes the positions of the bytes that are not zero, and returns how many there are.
-inline Index find_flags(const std::uint8_t* flags, Index n, Position* found) {
-  constexpr std::uint64_t kLowBits = 0x7f7f7f7f7f7f7f7f;
-  constexpr std::uint64_t kGatherHighBits = 0x0002040810204081;
-  static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__);
-  Index count = 0;
-  Index start = 0;
-  for (; start + 64 <= n; start += 64) {
-    std::uint64_t bits = 0;
-    GREEDY_UNROLL for (int at = 0; at < 64; at += 8) {
-      std::uint64_t bytes;
-      __builtin_memcpy(&bytes, flags + start + at, sizeof bytes);
-      const std::uint64_t high_bits = (((bytes & kLowBits) + kLowBits) | bytes) & ~kLowBits;
-      bits |= high_bits * kGatherHighBits >> 56 << at;
-    }
-    for (; bits != 0; bits &= bits - 1) found[count++] = static_cast<Position>(start + __builtin_ctzll(bits));
-  }
-  for (; start < n; ++start) {
-    found[count] = static_cast<Position>(start);
-    count += flags[start] != 0;
-  }
-  return count;
-}
-
 template <class F>
 class MaskedFit {
  public:

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "math/soft_mask.h"
+#include "ops/head_tape.h"
 
 namespace greedy::GREEDY_ISA {
 
@@ -28,25 +29,5 @@ struct Scores {
   const R* tau_;
   Index tau_stride_;
 };
-
-// A large output that the kernel writes in full.
-template <class T>
-T* fresh_output(const Call& call, std::string_view name, Index count) {
-  T* output = call.output<T>(name);
-  prefer_huge_pages(output, count * sizeof(T));
-  return output;
-}
-
-// The tape of these ops is each row's ranked positions. A first position of -1 marks a row of NaN.
-inline void record_head(Position* tape, Index b, Index k, const Position* head, bool valid) {
-  if (tape == nullptr) return;
-  std::copy_n(head, k, tape + b * k);
-  if (!valid) tape[b * k] = -1;
-}
-
-inline bool recall_head(const Position* tape, Index b, Index k, Index n, Position* head) {
-  read_positions(tape + b * k, k, n, head);
-  return tape[b * k] >= 0;
-}
 
 }  // namespace greedy::GREEDY_ISA

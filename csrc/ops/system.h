@@ -2,7 +2,6 @@
 #pragma once
 
 #include "math/matrix.h"
-#include "ops/scores.h"
 
 namespace greedy::GREEDY_ISA {
 

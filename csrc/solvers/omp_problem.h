@@ -29,7 +29,7 @@ struct OmpProblem : Problem<F> {
   using R = Real<F>;
 
   explicit OmpProblem(const Call& call)
-      : Problem<F>(call),
+      : Problem<F>(call, call.size("k")),
         gram(call.input<F>("gram")),
         tol_(call.number("tol")),
         x_(fresh_output<F>(call, "x", this->batch * this->kept * this->n)),

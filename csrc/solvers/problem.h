@@ -28,13 +28,26 @@ template <class F>
 struct Problem : System<F> {
   using R = Real<F>;
 
-  explicit Problem(const Call& call)
-      : System<F>(call), k(call.size("k")), kept(call.size("T")), weights(call, "weights") {}
+  Problem(const Call& call, Index layers)
+      : System<F>(call),
+        call(call),
+        k(call.size("k")),
+        layers(layers),
+        kept(call.size("T")),
+        weights(call, "weights") {}
+
+  // Where the iterate after a layer is in the result or its gradient; negative if it is not kept.
+  Index iterate_offset(Index b, Index layer) const {
+    const Index slot = layer - (layers - kept);
+    return slot < 0 ? -1 : (b * kept + slot) * this->n;
+  }
 
   // Soft selection drops entries below this exponent: all of them together are under the rounding error.
   R least_exponent() const { return static_cast<R>(std::log(kEpsilon<R> / (4.0 * this->n))); }
 
+  const Call& call;
   const Index k;
+  const Index layers;
   const Index kept;  // how many of the last iterates the result (B, T, N) holds
   const Layered<const R> weights;
 };
@@ -109,12 +122,12 @@ void for_each_tile(const System<F>& in, Index group, int threads, Index signal_b
 
 // The whole of a solver that needs both products: Worker(in, matrix, shape) solves each tile.
 template <class Worker, class In>
-void solve_in_tiles(const In& in, Index signal_bytes, Index layers) {
-  const Index cost = layers * (in.m * in.n / 8 + 1024);
+void solve_in_tiles(const In& in) {
+  const Index cost = in.layers * (in.m * in.n / 8 + 1024);
   in.for_each_group(cost, [&](Index group, auto& matrix, int threads) {
     matrix.pack_rows(threads);
     matrix.pack_atoms(threads);
-    for_each_tile(in, group, threads, signal_bytes, cost,
+    for_each_tile(in, group, threads, in.signal_bytes(), cost,
                   [&](TileShape shape) { return Worker(in, matrix, shape); });
   });
 }

@@ -4,6 +4,7 @@
 // it started from. Record 0 holds the u and head of the first mask, which only the normalised step has.
 #pragma once
 
+#include "ops/head_tape.h"
 #include "solvers/thresholding.h"
 
 namespace greedy::GREEDY_ISA {
@@ -320,13 +321,13 @@ void soft_iht(const Call& call) {
   const SoftIhtProblem<F> in(call);
   fresh_output<F>(call, "result", in.batch * in.kept * in.n);
   fresh_output<F>(call, "tape_u", in.batch * (in.layers + 1) * in.n);
-  solve_in_tiles<SoftIhtForward<F>>(in, in.signal_bytes(), in.layers);
+  solve_in_tiles<SoftIhtForward<F>>(in);
 }
 
 template <class F>
 void soft_iht_backward(const Call& call) {
   const SoftIhtProblem<F> in(call);
-  solve_in_tiles<SoftIhtBackward<F>>(in, in.signal_bytes(), in.layers);
+  solve_in_tiles<SoftIhtBackward<F>>(in);
 }
 
 }  // namespace greedy::GREEDY_ISA

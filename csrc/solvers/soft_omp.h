@@ -4,6 +4,7 @@
 #pragma once
 
 #include "math/qr.h"
+#include "math/ranking.h"
 #include "math/soft_row.h"
 #include "solvers/problem.h"
 
@@ -12,20 +13,13 @@ namespace greedy::GREEDY_ISA {
 template <class F>
 struct SoftOmpProblem : Problem<F> {
   explicit SoftOmpProblem(const Call& call)
-      : Problem<F>(call),
-        call(call),
+      : Problem<F>(call, call.size("k")),
         tau(call, "tau"),
         correlations(call.output<F>("correlations")),
         columns(call.output<F>("columns")) {}
 
   Index signal_bytes() const { return this->k * (2 * this->n + 3 * this->m + this->k) * sizeof(F); }
-  // Where the iterate after a layer is in the result or its gradient; negative if it is not kept.
-  Index iterate_offset(Index b, Index layer) const {
-    const Index slot = layer - (this->k - this->kept);
-    return slot < 0 ? -1 : (b * this->kept + slot) * this->n;
-  }
 
-  const Call& call;
   const Layered<const Real<F>> tau;
   F* correlations;
   F* columns;
@@ -283,13 +277,13 @@ void soft_omp(const Call& call) {
   const SoftOmpProblem<F> in(call);
   fresh_output<F>(call, "result", in.batch * in.kept * in.n);
   fresh_output<F>(call, "correlations", in.batch * in.k * in.n);
-  solve_in_tiles<SoftOmpForward<F>>(in, in.signal_bytes(), in.k);
+  solve_in_tiles<SoftOmpForward<F>>(in);
 }
 
 template <class F>
 void soft_omp_backward(const Call& call) {
   const SoftOmpProblem<F> in(call);
-  solve_in_tiles<SoftOmpBackward<F>>(in, in.signal_bytes(), in.k);
+  solve_in_tiles<SoftOmpBackward<F>>(in);
 }
 
 }  // namespace greedy::GREEDY_ISA

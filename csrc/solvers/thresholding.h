@@ -2,6 +2,7 @@
 #pragma once
 
 #include "math/gram.h"
+#include "math/soft_mask.h"
 #include "solvers/problem.h"
 
 namespace greedy::GREEDY_ISA {
@@ -11,23 +12,11 @@ struct ThresholdingProblem : Problem<F> {
   using R = Real<F>;
 
   explicit ThresholdingProblem(const Call& call)
-      : Problem<F>(call),
-        call(call),
-        layers(call.size("L")),
-        x0(call.input<F>("x0")),
-        step(call, "step"),
-        tau(call, "tau") {}
+      : Problem<F>(call, call.size("L")), x0(call.input<F>("x0")), step(call, "step"), tau(call, "tau") {}
 
   R tau_at(Index layer, Index b) const { return tau ? *tau.at(layer, b) : 0; }
   Index signal_bytes() const { return 8 * (this->n + this->m) * sizeof(F); }
-  // Where the iterate after a layer is in the result or its gradient; negative if it is not kept.
-  Index iterate_offset(Index b, Index layer) const {
-    const Index slot = layer - (layers - this->kept);
-    return slot < 0 ? -1 : (b * this->kept + slot) * this->n;
-  }
 
-  const Call& call;
-  const Index layers;
   const F* x0;                  // (B, N), or null for zero
   const Layered<const R> step;  // absent for the normalised step
   const Layered<const R> tau;   // absent for the hard mask
