@@ -20,6 +20,18 @@ bool handler_raised() {
   return raised;
 }
 
+// A number as it is, None as 0, and a tensor as its address. Sets Python's error otherwise.
+greedy::Index as_integer(PyObject* value) {
+  if (value == Py_None) return 0;
+  if (PyLong_Check(value)) return PyLong_AsLongLong(value);
+  static PyObject* const method = PyUnicode_InternFromString("data_ptr");
+  PyObject* address = PyObject_CallMethodObjArgs(value, method, nullptr);
+  if (address == nullptr) return 0;
+  const greedy::Index integer = PyLong_AsLongLong(address);
+  Py_DECREF(address);
+  return integer;
+}
+
 bool read_arguments(PyObject* dictionary, greedy::Call& call) {
   PyObject* key;
   PyObject* value;
@@ -29,7 +41,7 @@ bool read_arguments(PyObject* dictionary, greedy::Call& call) {
     if (PyFloat_Check(value)) {
       call.add_number(name, PyFloat_AsDouble(value));
     } else {
-      call.add_integer(name, value == Py_None ? 0 : PyLong_AsLongLong(value));
+      call.add_integer(name, as_integer(value));
     }
     if (PyErr_Occurred()) return false;
   }
@@ -85,7 +97,7 @@ PyObject* instruction_sets(PyObject*, PyObject*) {
 PyObject* uses_openmp(PyObject*, PyObject*) { return PyBool_FromLong(greedy::uses_openmp()); }
 
 PyMethodDef methods[] = {
-    {"run", run, METH_VARARGS, "Runs a kernel on unchecked addresses, and names the paths that it took."},
+    {"run", run, METH_VARARGS, "Runs a kernel on unchecked tensors, and names the paths that it took."},
     {"instruction_sets", instruction_sets, METH_NOARGS, "Those of this CPU, best first, between spaces."},
     {"uses_openmp", uses_openmp, METH_NOARGS, "Whether threads come from OpenMP."},
     {nullptr, nullptr, 0, nullptr},

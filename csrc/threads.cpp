@@ -22,6 +22,7 @@ constexpr Index kCostOfThread = 1 << 16;  // less work than this does not pay fo
 constexpr Index kCostOfGrain = 1 << 16;   // work taken from the queue at a time
 constexpr Index kCostBetweenPolls = 1 << 20;
 constexpr auto kPollInterval = std::chrono::milliseconds(100);
+constexpr auto kSpinBeforeYield = std::chrono::microseconds(100);  // a system call would slow a short solve
 constexpr auto kSpinBeforeSleep = std::chrono::milliseconds(20);
 
 // The state of one call, which all of its threads see.
@@ -89,7 +90,9 @@ void poll() {
 void wait_for(const std::atomic<int>& working) {
   const Clock::time_point start = Clock::now();
   while (working > 0) {
-    if (Clock::now() - start < kSpinBeforeSleep) {
+    const Clock::duration waited = Clock::now() - start;
+    if (waited < kSpinBeforeYield) continue;
+    if (waited < kSpinBeforeSleep) {
       std::this_thread::yield();
     } else {
       std::this_thread::sleep_for(std::chrono::microseconds(200));

@@ -11,9 +11,10 @@ from greedy_ops.ops.softsort import softsort
 from greedy_ops.ops.softsort_apply import softsort_apply
 from greedy_ops.solvers.cosamp import cosamp, soft_cosamp
 from greedy_ops.solvers.htp import htp, soft_htp
-from greedy_ops.solvers.iht import iht, soft_iht
+from greedy_ops.solvers.iht import iht
 from greedy_ops.solvers.omp import omp
 from greedy_ops.solvers.result import Result, Status
+from greedy_ops.solvers.soft_iht import soft_iht
 from greedy_ops.solvers.soft_omp import soft_omp
 from greedy_ops.solvers.subspace_pursuit import soft_subspace_pursuit, subspace_pursuit
 

@@ -22,6 +22,7 @@ REAL_OF = {
     torch.complex64: torch.float32,
     torch.complex128: torch.float64,
 }
+_CPU = torch.device("cpu")
 _WIDENED = {torch.float16: torch.float32, torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
 
 
@@ -58,10 +59,12 @@ class Operands:
     """
 
     def __init__(self) -> None:
+        self.device = _CPU
+        self.result_dtype = torch.get_default_dtype()
+        self.work_dtype = _WIDENED.get(self.result_dtype, self.result_dtype)
         self._dtype: torch.dtype | None = None
         self._complex = False
-        self._device: torch.device | None = None
-        self._device_owner = ""
+        self._device_owner: str | None = None
 
     def add(self, name: str, value: Any, min_dims: int = 1, *, real: bool = False) -> Tensor:
         tensor = as_tensor(name, value, min_dims)
@@ -70,48 +73,42 @@ class Operands:
             raise TypeError(f"{name} must be real, got {dtype}; take its magnitude or real part first")
         if dtype.is_floating_point and dtype not in REAL_OF:
             raise TypeError(f"{name} must be float16, bfloat16, float32, float64 or complex, got {dtype}")
-        self._complex = self._complex or dtype.is_complex
         if tensor is value:
             self.include(name, dtype, tensor.device)
         elif not isinstance(value, list | tuple | float):
             self.include(name, dtype, None)
+        elif dtype.is_complex:
+            self._complex = True
+            self._settle(torch.get_default_dtype() if self._dtype is None else self._dtype)
         return tensor
 
     def include(self, name: str, dtype: torch.dtype, device: torch.device | None) -> None:
         """Let an argument's type and device count towards the shared ones."""
-        if dtype in REAL_OF:
+        if dtype in REAL_OF and dtype != self._dtype:
             self._dtype = dtype if self._dtype is None else torch.promote_types(self._dtype, dtype)
-        if self._device is None:
-            self._device, self._device_owner = device, name
-        elif device is not None and device != self._device:
+            self._settle(self._dtype)
+        if device is None:
+            return
+        if self._device_owner is None:
+            self.device, self._device_owner = device, name
+        elif device != self.device:
             raise ValueError(
-                f"{name} is on device {device} but {self._device_owner} is on {self._device}; "
+                f"{name} is on device {device} but {self._device_owner} is on {self.device}; "
                 "move them to the same device"
             )
 
-    @property
-    def device(self) -> torch.device:
-        return torch.device("cpu") if self._device is None else self._device
-
-    @property
-    def result_dtype(self) -> torch.dtype:
-        dtype = torch.get_default_dtype() if self._dtype is None else self._dtype
-        if self._complex and not dtype.is_complex:
-            return torch.promote_types(dtype, torch.complex64)
-        return dtype
-
-    @property
-    def work_dtype(self) -> torch.dtype:
-        dtype = self.result_dtype
-        return _WIDENED.get(dtype, dtype)
+    def _settle(self, dtype: torch.dtype) -> None:
+        if self._complex and not dtype.is_complex:  # a list of complex numbers has no precision of its own
+            dtype = torch.promote_types(dtype, torch.complex64)
+        self.result_dtype, self.work_dtype = dtype, _WIDENED.get(dtype, dtype)
 
     def field(self, tensor: Tensor) -> Tensor:
         """`tensor` in the type that the call computes in."""
-        return cast(tensor, self.work_dtype, self.device)
+        return _cast(tensor, self.work_dtype, self.device)
 
     def real(self, tensor: Tensor) -> Tensor:
         """`tensor` in the real type that the call computes in."""
-        return cast(tensor, REAL_OF[self.work_dtype], self.device)
+        return _cast(tensor, REAL_OF[self.work_dtype], self.device)
 
     def result(self, flat: Tensor, batch: Shape) -> Tensor:
         """A kernel's output with the caller's batch shape and type."""
@@ -122,7 +119,7 @@ class Operands:
 
     def per_signal(self, name: str, value: Scalar, batch: Shape, *, positive: bool = False) -> Tensor:
         """A number, or a tensor that broadcasts to `batch`, as a real tensor of shape (1,) or (B,)."""
-        if not isinstance(value, (Tensor, np.ndarray)):
+        if type(value) is float or not isinstance(value, Tensor | np.ndarray):
             number = check_number(name, value, positive=positive)
             dtype = REAL_OF[self.work_dtype]
             if dtype == torch.float32 and number > 3.4e38:
@@ -145,7 +142,7 @@ class Operands:
         return flatten(self.real(tensor), batch, 0)
 
 
-def cast(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _cast(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     """`Tensor.to`, without its overhead where there is nothing to do."""
     if tensor.dtype == dtype and tensor.device == device:
         return tensor

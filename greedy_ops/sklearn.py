@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from greedy_ops._optional import require
-from greedy_ops.solvers.omp import omp
+from greedy_ops.solvers._problem import Problem
+from greedy_ops.solvers.omp import OMP, omp
 from greedy_ops.solvers.result import Status
 
 __all__ = ["OrthogonalMatchingPursuit", "orthogonal_mp"]
@@ -124,19 +125,31 @@ def _solve(
     X: np.ndarray, targets: np.ndarray, count: int | None, tol: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients (n_targets, n_features), and how many atoms each target took."""
-    wanted = X.shape[1] if count is None else count
-    limit = None if tol is None else math.sqrt(tol)
-    result = omp(X, targets, min(wanted, len(X)), tol=limit, full_output=True)
-    coef, n_iter = result.solution.numpy(), result.iterations.numpy()
-    short = n_iter < wanted
-    if limit is not None:
-        if (idle := n_iter == 0).any():  # scikit-learn takes one atom before it first looks at tol.
-            first = omp(X, targets[idle], 1, full_output=True)
-            coef[idle], n_iter[idle] = first.solution.numpy(), first.iterations.numpy()
-        short &= (result.status.numpy() != Status.CONVERGED) | (n_iter == 0)
+    if count is None:
+        assert tol is not None
+        coef, n_iter, short = _solve_to_tolerance(X, targets, math.sqrt(tol))
+    else:
+        coef, n_iter = _take_atoms(X, targets, min(count, len(X)))
+        short = n_iter < count
     if short.any():
         warnings.warn(_PREMATURE, RuntimeWarning, stacklevel=3)
     return coef, n_iter
+
+
+def _take_atoms(X: np.ndarray, targets: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """`omp` and its iterations. For one target, the rest of a `Result` would cost more than the solve."""
+    x, support, _ = Problem(X, targets, None).run(OMP, None, None, k, None, 1)
+    return x.numpy()[:, 0], (support.numpy() >= 0).sum(-1)
+
+
+def _solve_to_tolerance(X: np.ndarray, targets: np.ndarray, limit: float) -> tuple[np.ndarray, ...]:
+    """As `_solve`, and which targets stopped with atoms left and their residual above `limit`."""
+    result = omp(X, targets, min(X.shape), tol=limit, full_output=True)
+    coef, n_iter = result.solution.numpy(), result.iterations.numpy()
+    short = n_iter < X.shape[1]
+    if (idle := n_iter == 0).any():  # scikit-learn takes one atom before it first looks at tol.
+        coef[idle], n_iter[idle] = _take_atoms(X, targets[idle], 1)
+    return coef, n_iter, short & ((result.status.numpy() != Status.CONVERGED) | (n_iter == 0))
 
 
 def _path(X: np.ndarray, targets: np.ndarray, n_iter: np.ndarray) -> np.ndarray:

@@ -1,12 +1,11 @@
 """Batches on the host's side: their parts, their products with A, and their parameters by layer."""
 
-import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from greedy_ops.kernels._contract import Layouts
+from greedy_ops._contract import Layouts
 from greedy_ops.kernels._launch import shared
 
 WORKSPACE_BYTES = 1 << 30
@@ -28,10 +27,6 @@ def parts(groups: int, batch: int, bytes_each: int) -> Iterator[tuple[slice, sli
         end = (group + 1) * per_group
         for first in range(group * per_group, end, most):
             yield slice(group, group + 1), slice(first, min(first + most, end))
-
-
-def bytes_of(layouts: Layouts) -> int:
-    return sum(math.prod(shape) * dtype.itemsize for shape, dtype in layouts)
 
 
 def allocate(layouts: Layouts, signals: Tensor) -> list[Tensor]:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from greedy_ops.kernels._batch import Products, allocate, at_layer, bytes_of, part_of, parts, slot
-from greedy_ops.kernels._contract import Layouts
+from greedy_ops._contract import Layouts, bytes_of
+from greedy_ops.kernels._batch import Products, allocate, at_layer, part_of, parts, slot
 from greedy_ops.kernels._head import head_tile
 from greedy_ops.kernels._iht_forward import safeguard, search_direction, threshold, write_scores
 from greedy_ops.kernels._launch import launch, number, row_tile, shared

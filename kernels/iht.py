@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from greedy_ops._contract import Buffers
 from greedy_ops.kernels._batch import slot
-from greedy_ops.kernels._contract import Buffers
 from greedy_ops.kernels._iht import in_parts, last_iterates
 from greedy_ops.kernels._ranking import top_indices
 

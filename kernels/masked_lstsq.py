@@ -18,8 +18,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from greedy_ops._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.kernels._batch import add_outer, parts
-from greedy_ops.kernels._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.kernels._field import (
     INF,
     conj,
@@ -148,7 +148,7 @@ class _Part(NamedTuple):
 class _Solution(NamedTuple):
     """On the listed support. `t` and `v` are those of `backward`, and None without a gradient."""
 
-    count: Tensor
+    counts: Tensor
     z: Tensor
     residual: Tensor
     t: Tensor | None
@@ -212,7 +212,7 @@ def _solve(part: _Part, ridge: float, grad: Tensor | None) -> _Solution:
 
 def _spread(part: _Part, solution: _Solution, **buffers: Tensor | None) -> None:
     (batch, n_atoms), m = part.mask.shape, part.y.shape[1]
-    listed = {"count_ptr": solution.count, "z": solution.z, "t": solution.t}
+    listed = {"count_ptr": solution.counts, "z": solution.z, "t": solution.t}
     launch(spread_solution, batch, row_tile(n_atoms), mask=part.mask, m=m, N=n_atoms, **listed, **buffers)
 
 
@@ -250,7 +250,7 @@ def backward(
         x, scaled_t = y.new_empty(part.mask.shape), y.new_empty(part.mask.shape)
         d_part = None if d_mask is None else d_mask[part.signals]
         _spread(part, solution, x=x, ridge_ptr=number(ridge, y), scaled_t=scaled_t, d_mask=d_part)
-        dy[part.signals] = torch.where(solution.count.unsqueeze(-1) == UNSOUND.value, torch.nan, solution.v)
+        dy[part.signals] = torch.where(solution.counts.unsqueeze(-1) == UNSOUND.value, torch.nan, solution.v)
         if dA is not None:
             add_outer(dA[part.matrices], solution.residual, scaled_t)
             add_outer(dA[part.matrices], solution.v, x, -1)

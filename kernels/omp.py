@@ -10,9 +10,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from greedy_ops._contract import Buffers
 from greedy_ops.kernels._batch import Products, part_of, parts
 from greedy_ops.kernels._best_atom import best_atom
-from greedy_ops.kernels._contract import Buffers
 from greedy_ops.kernels._field import (
     INF,
     conj,

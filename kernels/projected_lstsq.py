@@ -4,8 +4,8 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from greedy_ops._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.kernels._batch import parts
-from greedy_ops.kernels._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.kernels._field import (
     INF,
     conj,

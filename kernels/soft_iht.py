@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from greedy_ops._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.kernels._batch import WeightGradient, add_outer, at_layer
-from greedy_ops.kernels._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.kernels._iht import History, Layers, history_layouts, in_parts, last_iterates
 from greedy_ops.kernels._iht_backward import search_backward, threshold_backward, write_mask_gradient
 from greedy_ops.kernels._launch import launch

@@ -14,18 +14,17 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from greedy_ops._contract import Buffers, Gradients, Layouts, Needs, Sizes, bytes_of
 from greedy_ops.kernels._batch import (
     Products,
     WeightGradient,
     add_outer,
     allocate,
     at_layer,
-    bytes_of,
     part_of,
     parts,
     slot,
 )
-from greedy_ops.kernels._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.kernels._field import (
     INF,
     conj,

@@ -4,7 +4,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from greedy_ops.kernels._contract import Buffers, Gradients, Layouts, Needs, Sizes
+from greedy_ops._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.kernels._field import load_real, poison, program_rows, real_zeros, store_real
 from greedy_ops.kernels._head import (
     block_gradient,
@@ -129,7 +129,7 @@ def forward(scores: Tensor, tau: Tensor, k: int, *, out: Buffers, tape: Buffers)
 
 
 def backward(
-    scores: Tensor, tau: Tensor, k: int, *, grad: Tensor, result: Tensor, tape: Buffers, needs: Needs
+    scores: Tensor, tau: Tensor, k: int, *, grad: Tensor, result: None, tape: Buffers, needs: Needs
 ) -> Gradients:
     batch, n = scores.shape
     if k > MAX_HEAD:

@@ -110,7 +110,9 @@ def test_inductor(backend):
 
     fast = compiled(model(mask_call.function, call.function), "inductor")
     expected = call.exact().through(model(mask_call.exact().function, call.exact().function))
-    assert_all_close(call.through(fast).run(), expected.run())
+    # That cache outlives a change to a primitive, since its key holds only the op's name.
+    with torch._functorch.config.patch(enable_autograd_cache=False):
+        assert_all_close(call.through(fast).run(), expected.run())
 
 
 @on_native

@@ -16,7 +16,8 @@ from support import run_python
 
 import greedy_ops
 from greedy_ops import Status, iht, nn, omp, soft_iht, soft_omp
-from greedy_ops.operators import Operator, OperatorProducts, PartialFourier, _operator, dot_test
+from greedy_ops.operators import Operator, PartialFourier, _operator, dot_test
+from greedy_ops.operators._products import OperatorProducts
 
 M, N, K = 24, 40, 3
 PURSUITS = (greedy_ops.htp, greedy_ops.cosamp, greedy_ops.subspace_pursuit)

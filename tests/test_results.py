@@ -70,7 +70,7 @@ def test_a_report_in_chunks_equals_the_whole_one(backend, name, form, monkeypatc
     whole = call()
     if form == "operator":
         call = call.replace(A=Operator((8, 11), lambda x: x @ A.T, lambda r: r @ A.conj(), dtype=A.dtype))
-    monkeypatch.setattr("greedy_ops.solvers.result._CHUNK_ENTRIES", 48)
+    monkeypatch.setattr("greedy_ops.solvers._report._CHUNK_ENTRIES", 48)
     chunked = call()
     for field in ("residual_norm", "status", "iterations", "support"):
         torch.testing.assert_close(getattr(chunked, field), getattr(whole, field), equal_nan=True)

@@ -1,7 +1,7 @@
 """The choice of back end.
 
-A compiled back end is a package with one module for each primitive; `greedy_ops.ops._primitive` states
-what such a module holds. The "torch" back end is each primitive's own plain definition.
+A compiled back end is a package with one module for each primitive; `greedy_ops._contract` states what
+such a module holds. The "torch" back end is each primitive's own plain definition.
 """
 
 import contextlib

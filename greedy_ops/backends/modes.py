@@ -3,14 +3,16 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-_ORDINARY = (Tensor, torch.nn.Parameter)
+T = TypeVar("T")
+
+_ORDINARY = frozenset([Tensor, torch.nn.Parameter, int, float, type(None)])
 
 
 def _keys(*names: str) -> torch._C.DispatchKeySet:
@@ -45,14 +47,13 @@ def needs_grad(values: Iterable[Any]) -> bool:
     return False
 
 
-def observed(values: Iterable[Any]) -> bool:
+def observed(values: Sequence[Any]) -> bool:
     """Whether a tracer, a dispatch mode or a tensor subclass must see each op that is called."""
     if torch._C._len_torch_dispatch_stack() or torch._C._get_tracing_state():
         return True
-    for value in values:  # noqa: SIM110 (a generator costs more than the rest of this function)
-        if type(value) not in _ORDINARY and isinstance(value, Tensor):
-            return True
-    return False
+    if _ORDINARY.issuperset(map(type, values)):
+        return False
+    return any(type(value) not in _ORDINARY and isinstance(value, Tensor) for value in values)
 
 
 def readable(tensor: Tensor) -> bool:
@@ -71,6 +72,13 @@ def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[
     if torch._C._is_any_autocast_enabled() and device.type != "meta":
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
+
+
+def outside_autocast(function: Callable[..., T], tensor: Tensor) -> Callable[..., T]:
+    """`function` under `without_autocast`. It costs next to nothing while autocast is off."""
+    if not torch._C._is_any_autocast_enabled():
+        return function
+    return torch.autocast(tensor.device.type, enabled=False)(function)
 
 
 def with_autograd() -> contextlib.AbstractContextManager[Any]:

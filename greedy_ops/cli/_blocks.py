@@ -14,9 +14,8 @@ PIXELS = SIDE * SIDE
 def blocks_of(picture: Tensor) -> Tensor:
     """The blocks (n, 64) of a picture (H, W), row by row. Its edges are repeated to fill the last ones."""
     height, width = picture.shape
-    padded = torch.nn.functional.pad(picture[None], (0, -width % SIDE, 0, -height % SIDE), mode="replicate")[
-        0
-    ]
+    margins = (0, -width % SIDE, 0, -height % SIDE)
+    (padded,) = torch.nn.functional.pad(picture[None], margins, mode="replicate")
     return padded.unfold(0, SIDE, SIDE).unfold(1, SIDE, SIDE).reshape(-1, PIXELS)
 
 

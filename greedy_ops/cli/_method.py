@@ -18,7 +18,8 @@ from greedy_ops._arguments import as_tensor
 from greedy_ops.cli._read import open_array
 from greedy_ops.operators import Dictionary
 from greedy_ops.solvers._problem import Problem
-from greedy_ops.solvers.result import Result, Status, report
+from greedy_ops.solvers._report import report
+from greedy_ops.solvers.result import Result, Status
 
 _HELP = {
     "tau": "the temperature",

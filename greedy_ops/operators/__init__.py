@@ -5,9 +5,7 @@ They also take SciPy and PyLops `LinearOperator`s and SciPy sparse matrices as t
 
 from greedy_ops.operators._dictionary import Dictionary
 from greedy_ops.operators._dot_test import dot_test
-from greedy_ops.operators._foreign import as_operator as as_operator
 from greedy_ops.operators._fourier import PartialFourier
 from greedy_ops.operators._operator import Operator
-from greedy_ops.operators._products import OperatorProducts as OperatorProducts
 
 __all__ = ["Dictionary", "Operator", "PartialFourier", "dot_test"]

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import torch
 
-_ALWAYS_FITS = 1 << 28
+ALWAYS_FITS = 1 << 28
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def check_fits(name: str, n_bytes: int, device: torch.device, advice: str) -> None:
-    if n_bytes > _ALWAYS_FITS and n_bytes > (limit := _capacity(device)):
+    if n_bytes > ALWAYS_FITS and n_bytes > (limit := _capacity(device)):
         raise MemoryError(
             f"{name} needs {n_bytes / 1e9:,.1f} GB for its result, "
             f"but {device} offers this process {limit / 1e9:,.1f} GB. {advice}"

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from greedy_ops._arguments import ArrayLike, Operands, Scalar, check_count, flatten
+from greedy_ops._contract import Sizes
 from greedy_ops.ops._primitive import Primitive
-from greedy_ops.ops._signature import Signature, Sizes, Slot
+from greedy_ops.ops._signature import Signature, Slot
 
 
 def check_k(sizes: Sizes) -> None:

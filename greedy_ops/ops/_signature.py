@@ -1,19 +1,15 @@
 """Declared shapes and types of a primitive's tensors, and the checks that keep kernels inside them."""
 
-import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from greedy_ops._arguments import REAL_OF, check_number
-
-Sizes: TypeAlias = dict[str, Any]
-Layout: TypeAlias = tuple[tuple[int, ...], torch.dtype]
+from greedy_ops._contract import Layouts, Sizes
 
 _FIELDS = (torch.float32, torch.float64, torch.complex64, torch.complex128)
-_REMEMBERED_CALLS = 256
 
 
 class Slot(NamedTuple):
@@ -44,7 +40,6 @@ class Signature:
     ) -> None:
         self.inputs, self.options, self.outputs, self._rule = inputs, options, outputs, rule
         self._dims = {slot: slot.dims.split() for slot in (*inputs, *outputs)}
-        self._bound: dict[tuple[Any, ...], Sizes] = {}
 
     def schema(self) -> str:
         tensors = [f"Tensor{'?' if slot.optional else ''} {slot.name}" for slot in self.inputs]
@@ -78,20 +73,7 @@ class Signature:
         self._rule(sizes)
         return sizes
 
-    def bind_concrete(self, arguments: Sequence[Any]) -> Sizes:
-        """`bind` for sizes that are not symbolic. It remembers what passed, as checks cost a small call more
-        than its kernel does."""
-        n = len(self.inputs)
-        tensors = [None if t is None else (t.shape, t.dtype, t.device, t.layout) for t in arguments[:n]]
-        key = (*tensors, *arguments[n:])
-        sizes = self._bound.get(key)
-        if sizes is None:
-            if len(self._bound) >= _REMEMBERED_CALLS:
-                self._bound.clear()
-            sizes = self._bound[key] = self.bind(arguments)
-        return sizes
-
-    def output_layouts(self, sizes: Sizes, field: torch.dtype) -> list[Layout]:
+    def output_layouts(self, sizes: Sizes, field: torch.dtype) -> Layouts:
         return [
             (tuple([sizes[dim] for dim in self._dims[slot]]), _dtype(slot.kind, field))
             for slot in self.outputs
@@ -114,12 +96,10 @@ def _check_type(slot: Slot, tensor: Tensor, first: Tensor) -> None:
         )
 
 
-def check_layouts(
-    name: str, tensors: Sequence[Tensor], layouts: Sequence[Layout], device: torch.device
-) -> None:
+def check_layouts(name: str, tensors: Sequence[Tensor], layouts: Layouts, device: torch.device) -> None:
     found = [(tensor.shape, tensor.dtype) for tensor in tensors]
-    if found != list(layouts) or any(tensor.device != device for tensor in tensors):
-        raise ValueError(f"{name} must have the shapes and types {list(layouts)} on {device}, got {found}")
+    if found != layouts or any(tensor.device != device for tensor in tensors):
+        raise ValueError(f"{name} must have the shapes and types {layouts} on {device}, got {found}")
 
 
 def check_values(name: str, tensor: Tensor) -> None:
@@ -129,7 +109,3 @@ def check_values(name: str, tensor: Tensor) -> None:
     elif tensor.numel():
         for extreme in torch.aminmax(tensor.detach()):
             check_number(name, extreme.item())
-
-
-def total_bytes(layouts: Sequence[Layout]) -> int:
-    return sum([math.prod(shape) * dtype.itemsize for shape, dtype in layouts])

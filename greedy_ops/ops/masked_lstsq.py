@@ -12,10 +12,11 @@ from greedy_ops._arguments import (
     flatten,
     group_matrices,
 )
+from greedy_ops._contract import Sizes
 from greedy_ops.backends.plain.masked_lstsq import masked_lstsq as plain
 from greedy_ops.ops._library import register_public
 from greedy_ops.ops._primitive import Primitive
-from greedy_ops.ops._signature import Signature, Sizes, Slot
+from greedy_ops.ops._signature import Signature, Slot
 
 
 def _check_options(sizes: Sizes) -> None:

@@ -6,7 +6,7 @@ from greedy_ops.ops._library import register_public
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._selection import select, selection_signature
 
-SOFT_TOPK_MASK = Primitive("soft_topk_mask", selection_signature("B N"), plain, keeps_result=True)
+SOFT_TOPK_MASK = Primitive("soft_topk_mask", selection_signature("B N"), plain)
 
 
 def soft_topk_mask(scores: ArrayLike, k: int, *, tau: Scalar, hard: bool = False) -> Tensor:

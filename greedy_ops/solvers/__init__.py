@@ -1,1 +1,1 @@
-"""The solvers. Each file holds an algorithm's loop, which also defines its fused kernels."""
+"""The solvers. A file holds an algorithm in plain PyTorch, which its fused kernels must match."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from greedy_ops.backends import modes
 from greedy_ops.backends.plain.linalg import inner
-from greedy_ops.operators import OperatorProducts
+from greedy_ops.operators._products import OperatorProducts
 
 MAX_ITERATIONS = 100
 

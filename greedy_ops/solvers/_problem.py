@@ -10,6 +10,7 @@ from greedy_ops._arguments import (
     Operands,
     Scalar,
     broadcast,
+    check_count,
     check_length,
     check_measurements,
     check_number,
@@ -18,7 +19,9 @@ from greedy_ops._arguments import (
 )
 from greedy_ops.backends import modes
 from greedy_ops.backends.plain.linalg import Matrices
-from greedy_ops.operators import Dictionary, Operator, OperatorProducts, as_operator
+from greedy_ops.operators import Dictionary, Operator
+from greedy_ops.operators._foreign import as_operator
+from greedy_ops.operators._products import OperatorProducts
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._signature import Slot, check_values
 
@@ -123,8 +126,7 @@ class Problem:
         if isinstance(self.A, Tensor):
             return list(primitive(self.A, self.y, *arguments))
         with modes.without_autocast(self.y.device):
-            outputs = primitive.definition(self.A, self.y, *arguments)
-        return [outputs] if isinstance(outputs, Tensor) else list(outputs)
+            return primitive.definition.apply((self.A, self.y, *arguments))
 
     def finish(self, flat: Tensor) -> Tensor:
         return self.operands.result(flat, self.batch)
@@ -132,3 +134,8 @@ class Problem:
 
 def check_tolerance(tol: Any) -> float | None:
     return None if tol is None else check_number("tol", tol)
+
+
+def check_steps(k: Any, n_rows: int, n_atoms: int) -> int:
+    """A k for which least squares is determined."""
+    return check_count("k", k, torch.sym_min(n_rows, n_atoms), "min(m, N)")

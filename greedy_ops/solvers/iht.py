@@ -1,116 +1,28 @@
-"""Iterative Hard Thresholding and Soft-IHT: one loop, since the hard mask is the soft one at tau = 0."""
+"""Iterative Hard Thresholding."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from greedy_ops._arguments import ArrayLike, Scalar, check_count
 from greedy_ops.backends import modes
-from greedy_ops.backends.plain.linalg import inner, norm
+from greedy_ops.backends.plain.linalg import norm
 from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.ops._primitive import Primitive
-from greedy_ops.ops._signature import Signature, Sizes, Slot, check_values
-from greedy_ops.ops.soft_topk_mask import SOFT_TOPK_MASK
+from greedy_ops.ops._signature import Signature, Slot, check_values
 from greedy_ops.solvers._problem import (
     GRAM,
-    SYSTEM,
     MatrixLike,
     PerLayer,
     Problem,
     Products,
-    at_layer,
     check_tolerance,
     products,
-    selection_scores,
 )
-from greedy_ops.solvers.result import report
-
-
-class _Iterate(NamedTuple):
-    x: Tensor
-    mask: Tensor
-    residual: Tensor
-
-    def unless(self, condition: Tensor, other: "_Iterate") -> "_Iterate":
-        """This iterate, but `other` for the signals that meet the condition."""
-        return _Iterate(
-            *[torch.where(condition, theirs, ours) for ours, theirs in zip(self, other, strict=True)]
-        )
-
-
-def _iterates(
-    A: Products,
-    y: Tensor,
-    weights: Tensor | None,
-    x0: Tensor | None,
-    step: Tensor | None,
-    tau: Tensor,
-    k: int,
-    L: int,
-) -> Iterator[_Iterate]:
-    def mask_of(u: Tensor, layer: int) -> Tensor:
-        return SOFT_TOPK_MASK(selection_scores(u, weights, layer), at_layer(tau, layer), k)[0]
-
-    x = y.new_zeros(y.shape[0], A.n_atoms) if x0 is None else x0
-    current = _Iterate(x, x.real, y if x0 is None else y - A.apply(x))
-    damping = torch.ones_like(y[:, :1].real)
-    for layer in range(L):
-        gradient = A.adjoint(current.residual)
-        if step is not None:
-            length = at_layer(step, layer).unsqueeze(-1)
-        else:
-            if layer == 0:
-                current = current._replace(mask=mask_of(x + gradient, 0))
-            length = damping * normalized_step(A, current.mask * gradient)
-        u = current.x + length * gradient
-        mask = mask_of(u, layer)
-        x = mask * u
-        candidate = _Iterate(x, mask, y - A.apply(x))
-        if step is None and layer > 0:  # x0 need not be sparse, so it must not stay as an iterate
-            rejected = _overshoots(current, candidate, gradient, length)
-            candidate = candidate.unless(rejected, current)
-            damping = torch.where(rejected, damping / 2, 1.0)
-        current = candidate
-        yield current
-
-
-def normalized_step(A: Products, direction: Tensor) -> Tensor:
-    """|p|^2 / |A p|^2 as (B, 1): the exact line search along p. It is 0 where p or A p vanishes."""
-    # The ratio does not depend on the length of p, whose square would underflow as a small signal converges.
-    peak = direction.detach().abs().amax(-1, keepdim=True)
-    negligible = torch.finfo(peak.dtype).tiny / torch.finfo(peak.dtype).eps
-    direction = direction * torch.where(peak < negligible, 0.0, 1 / peak)
-    image = A.apply(direction)
-    curvature = inner(image, image)
-    flat = curvature < negligible
-    return torch.where(flat, 0.0, inner(direction, direction) / torch.where(flat, 1.0, curvature))
-
-
-def _overshoots(current: _Iterate, candidate: _Iterate, gradient: Tensor, length: Tensor) -> Tensor:
-    """Whether the move d raised the residual, with a step longer than the curvature along d allows."""
-    move, image = (candidate.x - current.x).detach(), (current.residual - candidate.residual).detach()
-    curvature = inner(image, image)
-    return (curvature > 2 * inner(gradient.detach(), move)) & (
-        length.detach() * curvature > inner(move, move)
-    )
-
-
-def _soft(
-    A: Tensor | Products,
-    y: Tensor,
-    weights: Tensor | None,
-    x0: Tensor | None,
-    step: Tensor | None,
-    tau: Tensor,
-    k: int,
-    L: int,
-    T: int,
-) -> Tensor:
-    """Returns the last T of L iterates (1 or L)."""
-    iterates = _iterates(products(A), y, weights, x0, step, tau, k, L)
-    return torch.stack([iterate.x for layer, iterate in enumerate(iterates) if layer >= L - T], 1)
+from greedy_ops.solvers._report import report
+from greedy_ops.solvers._thresholding import INPUTS, PATH, Iterate, check_options, iterates
+from greedy_ops.solvers.soft_iht import SOFT_IHT
 
 
 def _hard(
@@ -132,11 +44,11 @@ def _hard(
     """
     A = products(A)
     x = y.new_zeros(y.shape[0], A.n_atoms)
-    last = _Iterate(x, x.real, y)
+    last = Iterate(x, x.real, y)
     done = norm(y) <= (-1.0 if tol is None or x0 is not None else tol)
     iterations = torch.zeros_like(done, dtype=torch.int64)
     path = []
-    for iterate in _iterates(A, y, weights, x0, step, y.real.new_zeros(1, 1), k, L):
+    for iterate in iterates(A, y, weights, x0, step, y.real.new_zeros(1, 1), k, L):
         iterations = iterations + ~done
         last = iterate if tol is None else iterate.unless(done, last)
         if T > 1:
@@ -151,48 +63,22 @@ def _hard(
     return dense, support, last.x.gather(-1, support), iterations.squeeze(-1)
 
 
-def _check_options(sizes: Sizes) -> None:
-    check_count("k", sizes["k"], sizes["N"])
-    check_count("L", sizes["L"])
-    check_tolerance(sizes.get("tol"))
-    if sizes["T"] != 1 and sizes["T"] != sizes["L"] and not ("tol" in sizes and sizes["T"] == 0):
-        raise ValueError(f"T must be 1 or L, got {sizes['T']}")
-
-
-_INPUTS = [
-    *SYSTEM,
-    Slot("weights", "real", "L? B? N", optional=True),
-    Slot("x0", "field", "B N", optional=True),
-    Slot("step", "real", "L? B?", optional=True),
-]
-_PATH = Slot("x", "field", "B T N")
-
 IHT = Primitive(
     "iht",
     Signature(
-        [*_INPUTS, GRAM],
+        [*INPUTS, GRAM],
         {"k": "SymInt", "L": "SymInt", "tol": "float?", "T": "SymInt"},
         [
-            _PATH,
+            PATH,
             Slot("support", "index", "B k"),
             Slot("values", "field", "B k"),
             Slot("iterations", "index", "B"),
         ],
-        _check_options,
+        check_options,
     ),
     _hard,
     differentiable=False,
     advice="Pass full_output=True without return_path, which holds only the support and its values.",
-)
-SOFT_IHT = Primitive(
-    "soft_iht",
-    Signature(
-        [*_INPUTS, Slot("tau", "real", "L? B?")],
-        {"k": "SymInt", "L": "SymInt", "T": "SymInt"},
-        [_PATH],
-        _check_options,
-    ),
-    _soft,
 )
 
 
@@ -259,47 +145,3 @@ def iht(
         return_path=return_path,
         full_output=full_output,
     )
-
-
-def soft_iht(
-    A: MatrixLike,
-    y: ArrayLike,
-    k: int,
-    *,
-    tau: Scalar | PerLayer,
-    step: Scalar | PerLayer | None = None,
-    n_iter: int = 100,
-    weights: ArrayLike | PerLayer | None = None,
-    x0: ArrayLike | None = None,
-    return_path: bool = False,
-    full_output: bool = False,
-) -> Any:
-    """Soft-IHT: IHT whose iterate is `soft_topk_mask(|weights * u|, k, tau=tau) * u`.
-
-    Gradients reach `A`, `y`, `weights`, `x0`, `step` and `tau`.
-
-    Args:
-        A: (m, N), (..., m, N) broadcast against `y`, or an operator.
-        y: (..., m).
-        k: The sparsity, in 1..N.
-        tau: The temperature: a number, or a tensor that broadcasts to the batch. 0 gives `iht`.
-        step: As for `iht`. None takes the line search along the masked gradient.
-        n_iter: The number of layers.
-        weights: Real, (N,) or (..., N).
-        x0: The start, (..., N); zero by default.
-        return_path: Return every iterate, as (..., n_iter, N).
-        full_output: Return a `Result`.
-
-    Returns:
-        The solution (..., N), the path, or a `Result`.
-
-    Example:
-        >>> soft_iht(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.25, step=1.0).round(decimals=3)
-        tensor([0.0000, 1.9980, 0.0000, 3.0000])
-    """
-    problem = Problem(A, y, weights, x0)
-    k, n_iter = check_count("k", k, problem.n_atoms), check_count("n_iter", n_iter)
-    length = None if step is None else problem.parameter("step", step)
-    inputs = (problem.weights, problem.x0, length, problem.parameter("tau", tau))
-    (x,) = problem.run(SOFT_IHT, *inputs, k, n_iter, n_iter if return_path else 1)
-    return report(problem, x, cap=n_iter, return_path=return_path, full_output=full_output)

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from greedy_ops._arguments import ArrayLike, check_count
+from greedy_ops._contract import Sizes
 from greedy_ops.backends import modes
 from greedy_ops.backends.plain.linalg import IncrementalQR, noise_level, norm, poison, scatter
 from greedy_ops.ops._memory import check_fits
 from greedy_ops.ops._primitive import Primitive
-from greedy_ops.ops._signature import Signature, Sizes, Slot
+from greedy_ops.ops._signature import Signature, Slot
 from greedy_ops.ops.projected_lstsq import PROJECTED_LSTSQ
 from greedy_ops.solvers._problem import (
     GRAM,
@@ -20,11 +21,12 @@ from greedy_ops.solvers._problem import (
     Problem,
     Products,
     by_signal,
+    check_steps,
     check_tolerance,
     products,
     selection_scores,
 )
-from greedy_ops.solvers.result import in_chunks, report
+from greedy_ops.solvers._report import in_chunks, report
 
 
 def _pursue(
@@ -69,10 +71,6 @@ def _pursue(
     values = torch.nn.functional.pad(qr.coefficients(), padding) * soundness
     dense = scatter(support, values, A.n_atoms).unsqueeze(1) if T else y.new_zeros(y.shape[0], 0, A.n_atoms)
     return dense, support, values
-
-
-def check_steps(k: Any, n_rows: int, n_atoms: int) -> int:
-    return check_count("k", k, torch.sym_min(n_rows, n_atoms), "min(m, N)")
 
 
 def _check_options(sizes: Sizes) -> None:

@@ -1,19 +1,11 @@
 """What a solver returns under `full_output=True`."""
 
 import enum
-import itertools
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from greedy_ops._arguments import REAL_OF
-from greedy_ops.backends import modes
-from greedy_ops.backends.plain.linalg import norm, scatter
-from greedy_ops.solvers._problem import Problem, products
-
-_DIVERGED_GROWTH = 2.0
-_CHUNK_ENTRIES = 1 << 18  # so that a chunk's temporaries stay in the cache
+from greedy_ops.backends.plain.linalg import scatter
 
 
 class Status(enum.IntEnum):
@@ -79,131 +71,3 @@ class Result:
             f"Result(shape={(*self.status.shape, self._n_atoms)}, iterations={self.iterations}, "
             f"residual_norm={self.residual_norm}, status={self.status})"
         )
-
-
-def report(
-    problem: Problem,
-    iterates: Tensor,
-    *,
-    cap: int,
-    return_path: bool,
-    full_output: bool,
-    iterations: Tensor | None = None,
-    sparse: tuple[Tensor, Tensor] | None = None,
-    tol: float | None = None,
-) -> Tensor | Result:
-    """What a solver returns, from its last iterates (B, T, N).
-
-    A hard solver also gives its support, padded with -1, and its values; then T may be 0. Without
-    `iterations`, every signal ran `cap` of them.
-    """
-    if not full_output:
-        return problem.finish(iterates if return_path else iterates.squeeze(1))
-    if iterations is None:
-        iterations = torch.full_like(problem.y[:, 0], cap, dtype=torch.int64)
-    with torch.no_grad(), modes.without_autocast(problem.y.device):
-        residual_norm = _sparse_misfit(problem, *sparse) if sparse else _misfit(problem, iterates[:, -1])
-        status = _status(problem, residual_norm, iterations < cap, tol)
-    return Result(
-        n_atoms=problem.n_atoms,
-        solution=None if sparse else problem.finish(iterates[:, -1]),
-        iterations=iterations.reshape(problem.batch),
-        residual_norm=residual_norm.reshape(problem.batch).to(REAL_OF[problem.operands.result_dtype]),
-        status=status.reshape(problem.batch),
-        support=_pad(sparse[0]).reshape(*problem.batch, sparse[0].shape[-1]) if sparse else None,
-        values=problem.finish(sparse[1]) if sparse else None,
-        path=problem.finish(iterates) if return_path else None,
-    )
-
-
-def in_chunks(function: Callable[..., Tensor], width: int, *tensors: Tensor) -> Tensor:
-    """A function of each signal, whose temporaries hold `width` entries for it, in bounded memory."""
-    if not modes.at_hand(tensors[0]) or len(tensors[0]) * width <= _CHUNK_ENTRIES:
-        return function(*tensors)
-    size = max(_CHUNK_ENTRIES // width, 1)
-    parts = (function(*chunk) for chunk in zip(*[tensor.split(size) for tensor in tensors], strict=True))
-    first = next(parts)
-    whole = first.new_empty(len(tensors[0]), *first.shape[1:])
-    for place, part in zip(whole.split(size), itertools.chain([first], parts), strict=True):
-        place.copy_(part)
-    return whole
-
-
-def _misfit(problem: Problem, x: Tensor) -> Tensor:
-    """|y - A x|, (B,)."""
-
-    def misfit(y: Tensor, x: Tensor) -> Tensor:
-        return norm(y - products(problem.A).apply(x)).squeeze(-1)
-
-    if isinstance(problem.A, Tensor) and problem.A.shape[0] != 1:  # a chunk would cut through the groups
-        return misfit(problem.y, x)
-    return in_chunks(misfit, problem.n_rows, problem.y, x)
-
-
-def _sparse_misfit(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
-    """|y - A x|, (B,), without the dense x of the whole batch."""
-    A, n_atoms = problem.A, problem.n_atoms
-    if not isinstance(A, Tensor):
-        return in_chunks(
-            lambda y, *sparse: norm(y - A.apply(scatter(sparse[0], sparse[1], n_atoms))).squeeze(-1),
-            n_atoms,
-            problem.y,
-            support,
-            values,
-        )
-    groups, m, _ = A.shape
-    table = A.detach().mT.resolve_conj().contiguous().reshape(groups * n_atoms, m)
-    signals = torch.arange(support.shape[0], device=A.device).unsqueeze(-1)
-    first_atoms = signals * groups // torch.sym_max(support.shape[0], 1) * n_atoms
-
-    def misfit(y: Tensor, support: Tensor, values: Tensor, first_atoms: Tensor) -> Tensor:
-        return norm(y - _combine(table, support.clamp(min=0) + first_atoms, values)).squeeze(-1)
-
-    return in_chunks(misfit, m, problem.y, support, values.detach(), first_atoms)
-
-
-def _combine(table: Tensor, atoms: Tensor, values: Tensor) -> Tensor:
-    """For each signal, the sum of the rows `atoms` of the table times `values`."""
-    if not table.is_complex():
-        return torch.nn.functional.embedding_bag(atoms, table, per_sample_weights=values, mode="sum")
-    pairs = torch.view_as_real(table).flatten(1)
-    of_real, of_imag = (
-        torch.view_as_complex(_combine(pairs, atoms, part.contiguous()).unflatten(1, (table.shape[1], 2)))
-        for part in (values.real, values.imag)
-    )
-    return of_real + 1j * of_imag
-
-
-def _status(problem: Problem, residual_norm: Tensor, early: Tensor, tol: float | None) -> Tensor:
-    start = norm(problem.y).squeeze(-1)
-    if problem.x0 is not None:
-        start = start.maximum(_misfit(problem, problem.x0))
-    valid = start.isfinite()
-    if problem.weights is not None:
-        valid = valid & problem.weights.isfinite().all(-1).all(0)
-    if isinstance(problem.A, Tensor):
-        sound = problem.A.isfinite().flatten(1).all(-1, keepdim=True)
-        valid = valid & sound.expand(-1, valid.shape[0] // torch.sym_max(sound.shape[0], 1)).flatten()
-    status = torch.where(early, Status.EXHAUSTED.value, Status.COMPLETED.value)
-    if tol is not None:
-        # A kernel that stopped a signal at tol rounded its residual in another order than this norm.
-        slack = early * start * (4 * torch.finfo(start.dtype).eps)
-        status = torch.where(residual_norm <= tol + slack, Status.CONVERGED.value, status)
-    status = torch.where(residual_norm <= _DIVERGED_GROWTH * start, status, Status.DIVERGED.value)
-    return torch.where(valid, status, Status.INVALID.value)
-
-
-def _pad(support: Tensor) -> Tensor:
-    """Replaces each -1 by the lowest index not yet in its row; the first k indices always suffice."""
-    if modes.at_hand(support) and (not support.numel() or support.min() >= 0):
-        return support
-    return in_chunks(_fill_missing, 8 * support.shape[-1], support)
-
-
-def _fill_missing(support: Tensor) -> Tensor:
-    k = support.shape[-1]
-    missing = support < 0
-    slots = torch.where(missing, k, support.clamp(max=k))
-    taken = torch.zeros_like(support[:, :1], dtype=torch.int8).repeat(1, k + 1).scatter(-1, slots, 1)
-    unused = taken[:, :k].argsort(dim=-1, stable=True)
-    return torch.where(missing, unused.gather(-1, (missing.cumsum(-1) - 1).clamp(min=0)), support)

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from greedy_ops._arguments import ArrayLike, Scalar
+from greedy_ops._contract import Sizes
 from greedy_ops.backends import modes
 from greedy_ops.backends.plain.linalg import IncrementalQR, noise_level, norm
 from greedy_ops.ops._primitive import Primitive
-from greedy_ops.ops._signature import Signature, Sizes, Slot
+from greedy_ops.ops._signature import Signature, Slot
 from greedy_ops.ops.softsort import SOFTSORT
 from greedy_ops.solvers._problem import (
     SYSTEM,
@@ -18,11 +19,12 @@ from greedy_ops.solvers._problem import (
     Problem,
     Products,
     at_layer,
+    check_steps,
     products,
     selection_scores,
 )
-from greedy_ops.solvers.omp import check_steps, omp
-from greedy_ops.solvers.result import report
+from greedy_ops.solvers._report import report
+from greedy_ops.solvers.omp import omp
 
 
 def _pursue(A: Tensor | Products, y: Tensor, weights: Tensor | None, tau: Tensor, k: int, T: int) -> Tensor:

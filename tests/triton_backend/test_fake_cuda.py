@@ -101,9 +101,9 @@ def run_on_fake_cuda(call):
                 else each
                 for each in arguments
             ]
-            assert all(output.device == DEVICE for output in primitive._forward(*fakes, "auto", False))
+            assert all(output.device == DEVICE for output in primitive._forward(fakes, "auto", False))
             if primitive.differentiable:
-                result, *tape = primitive._forward(*fakes, "auto", True)
+                result, *tape = primitive._forward(fakes, "auto", True)
                 inputs = fakes[: len(primitive.signature.inputs)]
                 needs = [each is not None and each.dtype != torch.bool for each in inputs]
                 kept = result if primitive.keeps_result else None

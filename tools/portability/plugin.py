@@ -8,7 +8,6 @@ import sys
 from typing import Any
 
 import pytest
-import torch
 from torch import Tensor
 
 _SYSROOT = "/usr/aarch64-linux-gnu"
@@ -32,10 +31,17 @@ class Emulated:
     def uses_openmp(self) -> bool:
         return self._openmp == "1"
 
-    def run_on_tensors(self, kernel: str, dtype: torch.dtype, **arguments: Any) -> None:
-        """Replaces `native.run`, since `_C.run` gets addresses without their sizes."""
-        type_name = str(dtype).removeprefix("torch.")
-        self._requests.write(f"{kernel} {type_name} {torch.get_num_threads()} {len(arguments)}\n".encode())
+    def run(
+        self,
+        instruction_set: str,
+        kernel: str,
+        dtype: str,
+        threads: int,
+        interruptible: bool,
+        arguments: dict[str, Any],
+    ) -> None:
+        """As `_C.run`. The server has one instruction set, and is never interrupted."""
+        self._requests.write(f"{kernel} {dtype} {threads} {len(arguments)}\n".encode())
         buffers = []
         for name, value in arguments.items():
             if isinstance(value, Tensor) and value.data_ptr():
@@ -73,5 +79,3 @@ def pytest_load_initial_conftests(early_config: pytest.Config) -> None:
         spec.loader.exec_module(core)
     sys.modules["greedy_ops._C"] = core
     vars(importlib.import_module("greedy_ops"))["_C"] = core
-    if options.build == "aarch64":
-        vars(importlib.import_module("greedy_ops.backends.native"))["run"] = core.run_on_tensors

@@ -67,8 +67,5 @@ def run(kernel: str, dtype: torch.dtype, **arguments: Tensor | float | None) -> 
     """Runs a kernel of csrc/. It trusts the sizes, and takes each tensor as contiguous memory."""
     if arguments.get("N", 0) > _LONGEST_ROW:  # type: ignore[operator]
         raise ValueError(f"the C++ core takes rows of up to {_LONGEST_ROW} entries, got {arguments['N']}")
-    raw = {
-        name: value.data_ptr() if isinstance(value, Tensor) else value for name, value in arguments.items()
-    }
     sees_signals = threading.current_thread() is threading.main_thread()
-    _C.run(instruction_set(), kernel, _TYPE_NAMES[dtype], torch.get_num_threads(), sees_signals, raw)
+    _C.run(instruction_set(), kernel, _TYPE_NAMES[dtype], torch.get_num_threads(), sees_signals, arguments)

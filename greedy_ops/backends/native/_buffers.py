@@ -1,35 +1,10 @@
 """Arguments and gradient buffers in the forms that several kernels take."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-import torch
 from torch import Tensor
 
 Arguments: TypeAlias = dict[str, Any]
-Sizes: TypeAlias = Mapping[str, int]
-Layouts: TypeAlias = list[tuple[tuple[int, ...], torch.dtype]]
-
-
-def scores_arguments(scores: Tensor, tau: Tensor, k: int, tape: Sequence[Tensor]) -> Arguments:
-    batch, n = scores.shape
-    head = tape[0] if tape else None
-    return {
-        "scores": scores,
-        "tau": tau,
-        "tau_stride": tau.numel() > 1,
-        "B": batch,
-        "N": n,
-        "k": k,
-        "head": head,
-    }
-
-
-def scores_gradients(scores: Tensor, needs_tau: bool) -> Arguments:
-    return {
-        "grad_scores": torch.empty_like(scores),
-        "grad_tau": scores.new_empty(scores.shape[0]) if needs_tau else None,
-    }
 
 
 def system_arguments(A: Tensor, y: Tensor) -> Arguments:

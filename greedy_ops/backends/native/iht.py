@@ -1,7 +1,6 @@
-from collections.abc import Sequence
-
 from torch import Tensor
 
+from greedy_ops._contract import Buffers
 from greedy_ops.backends.native import run
 from greedy_ops.backends.native._buffers import layered, system_arguments
 
@@ -18,19 +17,9 @@ def forward(
     tol: float | None,
     T: int,
     *,
-    out: Sequence[Tensor],
-    tape: Sequence[Tensor],
+    out: Buffers,
+    tape: Buffers,
 ) -> None:
     arguments = system_arguments(A, y) | layered(weights=weights, step=step, tau=None)
     arguments |= zip(("x", "support", "values", "iterations"), out, strict=True)
-    run(
-        "iht",
-        A.dtype,
-        **arguments,
-        x0=x0,
-        gram=gram,
-        k=k,
-        L=L,
-        tol=-1.0 if tol is None else tol,
-        T=T,
-    )
+    run("iht", A.dtype, **arguments, x0=x0, gram=gram, k=k, L=L, tol=-1.0 if tol is None else tol, T=T)

@@ -1,10 +1,9 @@
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
+from greedy_ops._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.backends.native import run
-from greedy_ops.backends.native._buffers import Arguments, Layouts, OuterProducts, Sizes, system_arguments
+from greedy_ops.backends.native._buffers import Arguments, OuterProducts, system_arguments
 
 
 def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
@@ -29,8 +28,8 @@ def forward(
     ridge: float,
     max_support: int | None,
     *,
-    out: Sequence[Tensor],
-    tape: Sequence[Tensor],
+    out: Buffers,
+    tape: Buffers,
 ) -> None:
     run("masked_lstsq", A.dtype, **_arguments(A, y, mask, ridge, max_support), result=out[0])
 
@@ -43,10 +42,10 @@ def backward(
     max_support: int | None,
     *,
     grad: Tensor,
-    result: Tensor | None,
-    tape: Sequence[Tensor],
-    needs: Sequence[bool],
-) -> list[Tensor | None]:
+    result: None,
+    tape: Buffers,
+    needs: Needs,
+) -> Gradients:
     grad_A = OuterProducts(A, y.shape[0], 2, needs[0])
     grads = {"grad_y": torch.empty_like(y), "grad_mask": mask.new_empty(grad.shape) if needs[2] else None}
     arguments = _arguments(A, y, mask, ridge, max_support)

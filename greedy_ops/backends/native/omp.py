@@ -1,7 +1,6 @@
-from collections.abc import Sequence
-
 from torch import Tensor
 
+from greedy_ops._contract import Buffers
 from greedy_ops.backends.native import run
 from greedy_ops.backends.native._buffers import layered, system_arguments
 
@@ -15,12 +14,9 @@ def forward(
     tol: float | None,
     T: int,
     *,
-    out: Sequence[Tensor],
-    tape: Sequence[Tensor],
+    out: Buffers,
+    tape: Buffers,
 ) -> None:
-    arguments = (
-        system_arguments(A, y)
-        | layered(weights=weights)
-        | dict(zip(("x", "support", "values"), out, strict=True))
-    )
+    arguments = system_arguments(A, y) | layered(weights=weights)
+    arguments |= zip(("x", "support", "values"), out, strict=True)
     run("omp", A.dtype, **arguments, gram=gram, k=k, tol=-1.0 if tol is None else tol, T=T)

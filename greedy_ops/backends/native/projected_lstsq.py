@@ -1,10 +1,9 @@
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
+from greedy_ops._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.backends.native import run
-from greedy_ops.backends.native._buffers import Arguments, Layouts, Sizes
+from greedy_ops.backends.native._buffers import Arguments
 
 
 def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
@@ -16,7 +15,7 @@ def _arguments(columns: Tensor, y: Tensor) -> Arguments:
     return {"columns": columns, "y": y, "B": batch, "n": n, "m": m}
 
 
-def forward(columns: Tensor, y: Tensor, *, out: Sequence[Tensor], tape: Sequence[Tensor]) -> None:
+def forward(columns: Tensor, y: Tensor, *, out: Buffers, tape: Buffers) -> None:
     run("projected_lstsq", y.dtype, **_arguments(columns, y), result=out[0])
 
 
@@ -25,10 +24,10 @@ def backward(
     y: Tensor,
     *,
     grad: Tensor,
-    result: Tensor | None,
-    tape: Sequence[Tensor],
-    needs: Sequence[bool],
-) -> list[Tensor | None]:
+    result: None,
+    tape: Buffers,
+    needs: Needs,
+) -> Gradients:
     grads = {"grad_columns": torch.empty_like(columns) if needs[0] else None, "grad_y": torch.empty_like(y)}
     run("projected_lstsq_backward", y.dtype, **_arguments(columns, y), grad=grad, **grads)
     return list(grads.values())

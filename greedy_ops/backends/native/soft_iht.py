@@ -1,15 +1,12 @@
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
 from greedy_ops._arguments import REAL_OF
+from greedy_ops._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.backends.native import run
 from greedy_ops.backends.native._buffers import (
     Arguments,
-    Layouts,
     OuterProducts,
-    Sizes,
     layered,
     system_arguments,
     zeros_by_signal,
@@ -28,7 +25,7 @@ def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
     ]
 
 
-def _tape_arguments(tape: Sequence[Tensor]) -> Arguments:
+def _tape_arguments(tape: Buffers) -> Arguments:
     return dict(zip(_TAPE, tape, strict=True)) if tape else dict.fromkeys(_TAPE)
 
 
@@ -43,8 +40,8 @@ def forward(
     L: int,
     T: int,
     *,
-    out: Sequence[Tensor],
-    tape: Sequence[Tensor],
+    out: Buffers,
+    tape: Buffers,
 ) -> None:
     arguments = system_arguments(A, y) | layered(weights=weights, step=step, tau=tau) | _tape_arguments(tape)
     run("soft_iht", A.dtype, **arguments, x0=x0, k=k, L=L, T=T, result=out[0])
@@ -62,10 +59,10 @@ def backward(
     T: int,
     *,
     grad: Tensor,
-    result: Tensor | None,
-    tape: Sequence[Tensor],
-    needs: Sequence[bool],
-) -> list[Tensor | None]:
+    result: None,
+    tape: Buffers,
+    needs: Needs,
+) -> Gradients:
     batch = y.shape[0]
     grad_A = OuterProducts(A, batch, (L + 1) * (4 if step is None else 2), needs[0])
     grad_y, grad_x0 = torch.empty_like(y), y.new_empty(batch, A.shape[-1]) if needs[3] else None
@@ -73,16 +70,6 @@ def backward(
     grad_step, grad_tau = zeros_by_signal(step, batch, needs[4]), zeros_by_signal(tau, batch, needs[5])
     arguments = system_arguments(A, y) | layered(weights=weights, step=step, tau=tau) | _tape_arguments(tape)
     arguments |= grad_A.arguments | layered(grad_weights=grad_weights, grad_step=grad_step, grad_tau=grad_tau)
-    run(
-        "soft_iht_backward",
-        A.dtype,
-        **arguments,
-        x0=x0,
-        k=k,
-        L=L,
-        T=T,
-        grad=grad,
-        grad_y=grad_y,
-        grad_x0=grad_x0,
-    )
+    arguments |= {"grad": grad, "grad_y": grad_y, "grad_x0": grad_x0}
+    run("soft_iht_backward", A.dtype, **arguments, x0=x0, k=k, L=L, T=T)
     return [grad_A.total(), grad_y, grad_weights, grad_x0, grad_step, grad_tau]

@@ -1,14 +1,11 @@
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
+from greedy_ops._contract import Buffers, Gradients, Layouts, Needs, Sizes
 from greedy_ops.backends.native import run
 from greedy_ops.backends.native._buffers import (
     Arguments,
-    Layouts,
     OuterProducts,
-    Sizes,
     layered,
     system_arguments,
     zeros_by_signal,
@@ -19,9 +16,7 @@ def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
     return [((sizes["B"], sizes["k"], sizes["N"]), dtype), ((sizes["B"], sizes["k"], sizes["m"]), dtype)]
 
 
-def _arguments(
-    A: Tensor, y: Tensor, weights: Tensor | None, tau: Tensor, tape: Sequence[Tensor]
-) -> Arguments:
+def _arguments(A: Tensor, y: Tensor, weights: Tensor | None, tau: Tensor, tape: Buffers) -> Arguments:
     correlations, columns = tape or (None, None)
     return (
         system_arguments(A, y)
@@ -38,8 +33,8 @@ def forward(
     k: int,
     T: int,
     *,
-    out: Sequence[Tensor],
-    tape: Sequence[Tensor],
+    out: Buffers,
+    tape: Buffers,
 ) -> None:
     run("soft_omp", A.dtype, **_arguments(A, y, weights, tau, tape), k=k, T=T, result=out[0])
 
@@ -53,10 +48,10 @@ def backward(
     T: int,
     *,
     grad: Tensor,
-    result: Tensor | None,
-    tape: Sequence[Tensor],
-    needs: Sequence[bool],
-) -> list[Tensor | None]:
+    result: None,
+    tape: Buffers,
+    needs: Needs,
+) -> Gradients:
     batch = y.shape[0]
     grad_A, grad_y = OuterProducts(A, batch, 2 * k, needs[0]), torch.empty_like(y)
     grad_weights, grad_tau = zeros_by_signal(weights, batch, needs[2]), zeros_by_signal(tau, batch, needs[3])

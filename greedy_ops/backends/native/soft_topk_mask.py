@@ -1,30 +1,16 @@
-from collections.abc import Sequence
-
-import torch
 from torch import Tensor
 
-from greedy_ops.backends.native import run
-from greedy_ops.backends.native._buffers import Layouts, Sizes, scores_arguments, scores_gradients
+from greedy_ops._contract import Buffers, Gradients, Needs
+from greedy_ops.backends.native._sorting import head_tape, run_sorting, sorting_gradients
+
+tape = head_tape
 
 
-def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
-    return [((sizes["B"], sizes["k"]), torch.int32)]
-
-
-def forward(scores: Tensor, tau: Tensor, k: int, *, out: Sequence[Tensor], tape: Sequence[Tensor]) -> None:
-    run("soft_topk_mask", scores.dtype, **scores_arguments(scores, tau, k, tape), result=out[0])
+def forward(scores: Tensor, tau: Tensor, k: int, *, out: Buffers, tape: Buffers) -> None:
+    run_sorting("soft_topk_mask", scores, tau, k, tape, result=out[0])
 
 
 def backward(
-    scores: Tensor,
-    tau: Tensor,
-    k: int,
-    *,
-    grad: Tensor,
-    result: Tensor | None,
-    tape: Sequence[Tensor],
-    needs: Sequence[bool],
-) -> list[Tensor | None]:
-    grads = scores_gradients(scores, needs[1])
-    run("soft_topk_mask_backward", scores.dtype, **scores_arguments(scores, tau, k, tape), grad=grad, **grads)
-    return list(grads.values())
+    scores: Tensor, tau: Tensor, k: int, *, grad: Tensor, result: None, tape: Buffers, needs: Needs
+) -> Gradients:
+    return sorting_gradients("soft_topk_mask_backward", scores, tau, k, tape, needs[1], grad=grad)

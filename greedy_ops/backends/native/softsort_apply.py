@@ -1,21 +1,16 @@
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from greedy_ops.backends.native import run
-from greedy_ops.backends.native._buffers import Layouts, Sizes, scores_arguments, scores_gradients
+from greedy_ops._contract import Buffers, Gradients, Layouts, Needs, Sizes
+from greedy_ops.backends.native._sorting import run_sorting, sorting_gradients
 
 
 def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
     return [((sizes["B"], sizes["N"]), torch.int32)]
 
 
-def forward(
-    scores: Tensor, values: Tensor, tau: Tensor, k: int, *, out: Sequence[Tensor], tape: Sequence[Tensor]
-) -> None:
-    arguments = scores_arguments(scores, tau, k, tape)
-    run("softsort_apply", scores.dtype, **arguments, values=values, D=values.shape[-1], result=out[0])
+def forward(scores: Tensor, values: Tensor, tau: Tensor, k: int, *, out: Buffers, tape: Buffers) -> None:
+    run_sorting("softsort_apply", scores, tau, k, tape, values=values, D=values.shape[-1], result=out[0])
 
 
 def backward(
@@ -25,21 +20,13 @@ def backward(
     k: int,
     *,
     grad: Tensor,
-    result: Tensor | None,
-    tape: Sequence[Tensor],
-    needs: Sequence[bool],
-) -> list[Tensor | None]:
-    arguments = scores_arguments(scores, tau, k, tape)
-    grads = scores_gradients(scores, needs[2]) | {
-        "grad_values": torch.empty_like(values) if needs[1] else None
-    }
-    run(
-        "softsort_apply_backward",
-        scores.dtype,
-        **arguments,
-        values=values,
-        D=values.shape[-1],
-        grad=grad,
-        **grads,
+    result: None,
+    tape: Buffers,
+    needs: Needs,
+) -> Gradients:
+    grad_values = torch.empty_like(values) if needs[1] else None
+    more = {"values": values, "grad": grad, "grad_values": grad_values}
+    grad_scores, grad_tau = sorting_gradients(
+        "softsort_apply_backward", scores, tau, k, tape, needs[2], D=values.shape[-1], **more
     )
-    return [grads["grad_scores"], grads["grad_values"], grads["grad_tau"]]
+    return [grad_scores, grad_values, grad_tau]

@@ -1,4 +1,4 @@
-"""OMP-Net and IHT-Net: the soft solvers as modules whose selection weights are trained."""
+"""What the two nets share: their parameters, and the choice among their soft, hard and refitted forms."""
 
 from collections.abc import Collection
 from typing import Any
@@ -7,25 +7,18 @@ import torch
 from torch import Tensor
 
 from greedy_ops._arguments import REAL_OF, ArrayLike, Operands, Scalar, as_tensor, check_count, check_number
-from greedy_ops._clipping import clipped_by_signal
-from greedy_ops._module import StableModule
 from greedy_ops.backends import modes
-from greedy_ops.backends.plain.linalg import poison, scatter
-from greedy_ops.backends.plain.ranking import top_indices
-from greedy_ops.operators import Dictionary, as_operator
-from greedy_ops.ops.masked_lstsq import masked_lstsq
-from greedy_ops.solvers._problem import MatrixLike, PerLayer, Problem, products
-from greedy_ops.solvers.iht import SOFT_IHT, iht
-from greedy_ops.solvers.omp import check_steps, omp
-from greedy_ops.solvers.soft_omp import SOFT_OMP
-
-__all__ = ["IHTNet", "OMPNet"]
+from greedy_ops.nn._clipping import clipped_by_signal
+from greedy_ops.nn._state import StableModule
+from greedy_ops.operators import Dictionary
+from greedy_ops.operators._foreign import as_operator
+from greedy_ops.solvers._problem import MatrixLike, PerLayer, Problem, check_steps
 
 _MOST_LOG_GAIN = 30.0  # so that a trained step or temperature neither underflows to 0 nor overflows
 
 
-class _GreedyNet(StableModule):
-    """What the two nets share. A positive scalar `s` is held as `base_s * exp(s_log_gain)`."""
+class GreedyNet(StableModule):
+    """A positive scalar `s` is held as `base_s * exp(s_log_gain)`."""
 
     _SCALARS: tuple[str, ...]
     _WIDE_BUFFERS = ("base_tau", "base_step")
@@ -213,166 +206,3 @@ def _check_names(argument: str, names: Any, allowed: tuple[str, ...]) -> tuple[s
     if any(name not in allowed for name in names):
         raise ValueError(f"{argument} may name only {allowed}, got {names!r}")
     return tuple(name for name in allowed if name in names)
-
-
-def _refit_largest(A: MatrixLike, y: ArrayLike, estimate: Tensor, k: int) -> Tensor:
-    """Least squares on the k largest nonzero entries of an estimate."""
-    problem = Problem(A, y, None)
-    magnitudes = estimate.detach().abs().reshape(-1, problem.n_atoms)
-    support = top_indices(magnitudes.nan_to_num(0.0), k)
-    with modes.without_autocast(estimate.device):
-        columns = products(problem.A).columns(support)
-    values = masked_lstsq(columns.mT, problem.y, magnitudes.gather(-1, support) > 0, max_support=k)
-    return problem.finish(scatter(support, values * poison(magnitudes), problem.n_atoms)).to(estimate.dtype)
-
-
-class OMPNet(_GreedyNet):
-    """OMP-Net: `soft_omp` with trainable selection weights. `net(y)` maps (..., m) to (..., N).
-
-    With the defaults it is exactly the paper's network. A cast changes its precision and never makes a
-    complex `A` real.
-
-    Args:
-        A: (m, N), or an operator. The net copies a matrix, but shares and trains a `Parameter`.
-        k: The sparsity, in 1..min(m, N). It is also the number of layers.
-        tau: The temperature. `theory.suggest_tau` finds one for a problem.
-        weights: The initial weights, (N,); ones by default.
-        learn: What is trained, among "weights", "tau" and "A". The rest are buffers.
-        per_layer: What each layer has its own of, among "weights" and "tau"; True is both. Their initial
-            values may then be given by layer, as (n_layers, N) and (n_layers,).
-        refit: In evaluation mode, let `omp` pick `candidates` atoms with the net's weights, keep the k
-            largest and refit them by least squares. Training mode is the plain net's.
-        candidates: How many atoms to pick for the refit; 2 k by default, or min(m, N) if that is less.
-            Picks beyond the last layer use its weights.
-        hard: Select as `omp` does, for deployment.
-
-    Attributes:
-        weights: (N,) or (n_layers, N).
-        tau: The current temperature. It stays positive in training, and may be assigned.
-        hard: May be switched at any time.
-
-    Example:
-        >>> from greedy_ops import nn
-        >>> net = nn.OMPNet(torch.eye(4), 2, weights=[1.0, 0.01, 1.0, 1.0], hard=True)
-        >>> net([0.0, 2.0, 0.1, 3.0])
-        tensor([0.0000, 0.0000, 0.1000, 3.0000])
-    """
-
-    _SCALARS = ("tau",)
-
-    def __init__(
-        self,
-        A: MatrixLike,
-        k: int,
-        *,
-        tau: Scalar | ArrayLike = 1e-3,
-        weights: ArrayLike | None = None,
-        learn: Collection[str] = ("weights",),
-        per_layer: bool | Collection[str] = False,
-        refit: bool = False,
-        candidates: int | None = None,
-        hard: bool = False,
-    ) -> None:
-        super().__init__(A, learn, per_layer, refit, hard)
-        self.k = check_steps(k, *self.A.shape[-2:])
-        self.n_layers, self.candidates = self.k, self._count_candidates(candidates)
-        self._hold_weights(weights)
-        self._hold_scalar("tau", tau)
-
-    def _soft(self, problem: Problem, *values: Tensor | None) -> Tensor:
-        return problem.run(SOFT_OMP, *values, self.k, 1)[0]
-
-    def _hard(self, y: ArrayLike, k: int) -> Tensor:
-        weights = self._for_solver("weights")
-        if isinstance(weights, PerLayer):
-            weights = PerLayer(torch.cat([self.weights, self.weights[-1:].expand(k - self.k, -1)]))
-        return omp(self._prepared(), y, k, weights=weights)
-
-    def _refitted(self, y: ArrayLike) -> Tensor:
-        return _refit_largest(self.A, y, self._hard(y, self.candidates), self.k)
-
-
-class IHTNet(_GreedyNet):
-    """IHT-Net: `soft_iht` with trainable selection weights. `net(y)` maps (..., m) to (..., N).
-
-    With a fixed `step` and the other defaults it is exactly the paper's network. A cast changes its
-    precision and never makes a complex `A` real.
-
-    Args:
-        A: (m, N), or an operator. The net copies a matrix, but shares and trains a `Parameter`.
-        k: The sparsity, in 1..N.
-        n_layers: The number of iterations.
-        step: A fixed step, or None for normalised IHT.
-        tau: The temperature. `theory.suggest_tau` finds one for a problem.
-        weights: The initial weights, (N,); ones by default.
-        learn: What is trained, among "weights", "tau", "step" and "A". The rest are buffers.
-        per_layer: What each layer has its own of, among "weights", "tau" and "step"; True is all. Their
-            initial values may then be given by layer, as (n_layers, N) and (n_layers,).
-        refit: In evaluation mode, let `iht` pick `candidates` atoms with the net's weights, fit them by least
-            squares, keep the k largest and refit those. Training mode is the plain net's.
-        candidates: How many atoms to pick for the refit; 2 k by default, or min(m, N) if that is less.
-        hard: Select as `iht` does, for deployment.
-
-    Attributes:
-        weights: (N,) or (n_layers, N).
-        tau: The current temperature. It stays positive in training, and may be assigned.
-        step: The current step, likewise, or None.
-        hard: May be switched at any time.
-
-    Example:
-        >>> from greedy_ops import nn
-        >>> net = nn.IHTNet(torch.eye(4), 2, n_layers=3, step=0.5, learn=("weights", "step"), per_layer=True)
-        >>> net.weights.shape, net.step.shape, net(torch.ones(5, 4)).shape
-        (torch.Size([3, 4]), torch.Size([3]), torch.Size([5, 4]))
-    """
-
-    _SCALARS = ("tau", "step")
-
-    def __init__(
-        self,
-        A: MatrixLike,
-        k: int,
-        *,
-        n_layers: int = 30,
-        step: Scalar | ArrayLike | None = None,
-        tau: Scalar | ArrayLike = 1e-3,
-        weights: ArrayLike | None = None,
-        learn: Collection[str] = ("weights",),
-        per_layer: bool | Collection[str] = False,
-        refit: bool = False,
-        candidates: int | None = None,
-        hard: bool = False,
-    ) -> None:
-        super().__init__(A, learn, per_layer, refit, hard)
-        n_atoms = self.A.shape[-1]
-        self.k, self.n_layers = check_count("k", k, n_atoms), check_count("n_layers", n_layers)
-        self.candidates = self._count_candidates(candidates)
-        self._hold_weights(weights)
-        self._hold_scalar("tau", tau)
-        self._hold_scalar("step", step)
-
-    @property
-    def step(self) -> Tensor | None:
-        """The step, () or (n_layers,), or None for normalised IHT. Assign a number to change a fixed one."""
-        return self._scalar("step")
-
-    @step.setter
-    def step(self, value: Scalar | ArrayLike) -> None:
-        self._set_scalar("step", value)
-
-    def _soft(self, problem: Problem, *values: Tensor | None) -> Tensor:
-        weights, tau, step = values
-        return problem.run(SOFT_IHT, weights, None, step, tau, self.k, self.n_layers, 1)[0]
-
-    def _hard(self, y: ArrayLike, k: int) -> Tensor:
-        weights, step = self._for_solver("weights"), self._for_solver("step")
-        return iht(self._prepared(), y, k, step=step, n_iter=self.n_layers, weights=weights)
-
-    def _refitted(self, y: ArrayLike) -> Tensor:
-        x = self._hard(y, self.candidates)
-        if self.candidates > self.k:  # IHT's values converge too slowly to rank the small ones
-            x = _refit_largest(self.A, y, x, self.candidates)
-        return _refit_largest(self.A, y, x, self.k)
-
-    def _options(self) -> dict[str, Any]:
-        return {**super()._options(), "n_layers": self.n_layers}

@@ -12,7 +12,7 @@ STATE_VERSION = 1
 
 
 class StableModule(ComplexSafeModule):
-    """A module whose casts keep real tensors real and complex ones complex, and whose state has a version.
+    """A module whose casts spare some buffers' precision, and whose state has a version.
 
     The version is a tensor entry, since torch's own `_version` is lost whenever a state dict is copied
     or stored without pickle.
@@ -28,15 +28,13 @@ class StableModule(ComplexSafeModule):
     def _apply(self, fn: Conversion, recurse: bool = True) -> Self:
         wide = [self._buffers.get(name) for name in self._WIDE_BUFFERS]
 
-        def keeping_real(tensor: Tensor) -> Tensor:
+        def keeping_width(tensor: Tensor) -> Tensor:
             converted = fn(tensor)
-            if converted.is_complex() and not tensor.is_complex():
-                converted = converted.real.clone()
-            if converted.itemsize < 4 and any(tensor is buffer for buffer in wide):
-                converted = tensor.to(converted.device, torch.float32)
+            if any(tensor is buffer for buffer in wide) and converted.real.itemsize < 4:
+                return tensor.to(converted.device, torch.float32)
             return converted
 
-        return super()._apply(keeping_real, recurse)
+        return super()._apply(keeping_width, recurse)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)

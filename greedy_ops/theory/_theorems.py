@@ -1,24 +1,14 @@
-"""The quantities in the paper's two theorems, and a temperature to train at.
+"""The gaps between a hard solver's scores, and the temperatures that they guarantee."""
 
-The gaps and bounds are computed in double precision, for a matrix `A`, and carry no gradient. The paper
-assumes unit columns and no weights. Other columns and weights scale the terms where its proofs use that.
-"""
-
-import copy
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from greedy_ops._arguments import ArrayLike, Operands, check_count, check_number
-from greedy_ops.nn import IHTNet, OMPNet
 from greedy_ops.solvers.iht import iht
 from greedy_ops.solvers.omp import omp
-
-__all__ = ["Gaps", "Transition", "coherence", "iht_gaps", "iht_tau", "omp_gaps", "omp_tau", "suggest_tau"]
 
 _GRAM_BLOCK = 1024
 
@@ -33,20 +23,6 @@ class Gaps(NamedTuple):
 
     local: Tensor
     global_: Tensor
-
-
-class Transition(NamedTuple):
-    """The temperatures over which a soft function leaves its hard counterpart.
-
-    Attributes:
-        tau: The suggested temperature, where the median relative distance between the two is 1e-2.
-        low: Where it is 1e-4. Below, gradients vanish for most signals.
-        high: Where it is 0.3. Above, the result has little to do with the hard one.
-    """
-
-    tau: float
-    low: float
-    high: float
 
 
 class _System(NamedTuple):
@@ -283,78 +259,3 @@ def iht_tau(
     largest_entry = growth * x.abs().amax((-2, -1)) + step * norms.amax(-1) * _norm(y)
     log_constant = math.log(2 * k * n_atoms) + powers.logsumexp(-1) + largest_entry.log()
     return _guaranteed_tau(gaps.global_, 2 * lipschitz * weights.abs().amax(-1), log_constant, accuracy)
-
-
-_LEVELS = {"tau": 1e-2, "low": 1e-4, "high": 0.3}
-_DECADES = 32  # the search covers 10^-32..10^32
-_RESOLUTION = 1 / 16  # of a decade
-
-
-def suggest_tau(function: Callable[..., Tensor], /, *args: Any, **kwargs: Any) -> Transition:
-    """Finds the transition region, in which the paper recommends to train.
-
-    It bisects on the median, over the signals, of the relative distance between the result at a temperature
-    and that at 0, in about 20 calls. A few hundred typical signals are enough.
-
-    Args:
-        function: A soft op or solver, any function that takes `tau=`, or a net, which is not changed.
-        *args: Its arguments.
-        **kwargs: Its keyword arguments, without `tau`.
-
-    Returns:
-        A `Transition`, whose `tau` is the suggestion.
-
-    Example:
-        >>> from greedy_ops import theory
-        >>> region = theory.suggest_tau(soft_topk_mask, [3.0, 1.0, 2.0], 1)
-        >>> [round(value, 1) for value in (region.low, region.tau, region.high)]
-        [0.1, 0.2, 0.7]
-    """
-    if isinstance(function, OMPNet | IHTNet):
-        function = _with_temperature(function)
-    elif not callable(function):
-        raise TypeError(
-            f"function must be a soft op, a soft solver or a net, as in suggest_tau(soft_omp, A, y, k); "
-            f"got {type(function).__name__}"
-        )
-    with torch.no_grad():
-        hard = function(*args, **kwargs, tau=0.0)
-        size = _norm(hard)
-        usable = size.isfinite() & (size > 0)
-        if not usable.any():
-            raise ValueError("no temperature can be suggested: every hard result is zero or not finite")
-
-        @functools.cache
-        def distance(log_tau: float) -> float:
-            relative = _norm(function(*args, **kwargs, tau=10**log_tau) - hard) / size
-            return float(relative[usable].nan_to_num(math.inf).median())
-
-        if distance(-_DECADES) >= _LEVELS["tau"]:
-            raise ValueError("no temperature can be suggested: most signals have tied scores")
-        return Transition(**{name: 10 ** _crossing(distance, level) for name, level in _LEVELS.items()})
-
-
-def _with_temperature(net: OMPNet | IHTNet) -> Callable[..., Tensor]:
-    """The net's soft layers, without a refit, as a function of `tau`."""
-    shared = copy.copy(net)
-    shared.hard = shared.refit = False
-
-    def run(y: ArrayLike, *, tau: float) -> Tensor:
-        replaced = {"base_tau": torch.full_like(net.tau, tau)}
-        if net.tau_log_gain is not None:
-            replaced["tau_log_gain"] = torch.zeros_like(net.tau)
-        return torch.func.functional_call(shared, replaced, (y,))
-
-    return run
-
-
-def _crossing(distance: Callable[[float], float], level: float) -> float:
-    below, above = -float(_DECADES), float(_DECADES)
-    while above - below > _RESOLUTION:
-        middle = (below + above) / 2
-        below, above = (middle, above) if distance(middle) < level else (below, middle)
-    if above == _DECADES:
-        raise ValueError(
-            f"no temperature moves the result by {level} of its norm: there is nothing to select"
-        )
-    return (below + above) / 2

@@ -1,0 +1,30 @@
+"""What a compiled back end holds: for each primitive, a module of its name with these functions.
+
+    forward(*inputs, *options, out, tape) -> None
+        Fills every element of `out`, the declared outputs, and of `tape`, which is empty at inference.
+    tape(sizes, dtype) -> Layouts
+        What `forward` records for `backward`. The sizes may be symbolic: multiply them, never compare.
+    backward(*inputs, *options, grad, result, tape, needs) -> Gradients
+        A fresh gradient for each input whose `needs` is true. That of a shared ("?") dimension may be
+        left at full size, and the caller sums it. `result` is None unless the primitive `keeps_result`.
+
+They get checked, contiguous, unconjugated tensors and a batch that is not empty. A direct call can forge
+the values in `tape`, so an index read from it must be bounded before use.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+Sizes: TypeAlias = dict[str, Any]
+Layouts: TypeAlias = list[tuple[tuple[int, ...], torch.dtype]]
+Buffers: TypeAlias = Sequence[Tensor]
+Needs: TypeAlias = Sequence[bool]
+Gradients: TypeAlias = list[Tensor | None]
+
+
+def bytes_of(layouts: Layouts) -> int:
+    return sum(math.prod(shape) * dtype.itemsize for shape, dtype in layouts)

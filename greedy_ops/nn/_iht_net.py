@@ -1,0 +1,97 @@
+from collections.abc import Collection
+from typing import Any
+
+from torch import Tensor
+
+from greedy_ops._arguments import ArrayLike, Scalar, check_count
+from greedy_ops.nn._net import GreedyNet
+from greedy_ops.nn._refit import refit_largest
+from greedy_ops.solvers._problem import MatrixLike, Problem
+from greedy_ops.solvers.iht import iht
+from greedy_ops.solvers.soft_iht import SOFT_IHT
+
+
+class IHTNet(GreedyNet):
+    """IHT-Net: `soft_iht` with trainable selection weights. `net(y)` maps (..., m) to (..., N).
+
+    With a fixed `step` and the other defaults it is exactly the paper's network. A cast changes its
+    precision and never makes a complex `A` real.
+
+    Args:
+        A: (m, N), or an operator. The net copies a matrix, but shares and trains a `Parameter`.
+        k: The sparsity, in 1..N.
+        n_layers: The number of iterations.
+        step: A fixed step, or None for normalised IHT.
+        tau: The temperature. `theory.suggest_tau` finds one for a problem.
+        weights: The initial weights, (N,); ones by default.
+        learn: What is trained, among "weights", "tau", "step" and "A". The rest are buffers.
+        per_layer: What each layer has its own of, among "weights", "tau" and "step"; True is all. Their
+            initial values may then be given by layer, as (n_layers, N) and (n_layers,).
+        refit: In evaluation mode, let `iht` pick `candidates` atoms with the net's weights, fit them by least
+            squares, keep the k largest and refit those. Training mode is the plain net's.
+        candidates: How many atoms to pick for the refit; 2 k by default, or min(m, N) if that is less.
+        hard: Select as `iht` does, for deployment.
+
+    Attributes:
+        weights: (N,) or (n_layers, N).
+        tau: The current temperature. It stays positive in training, and may be assigned.
+        step: The current step, likewise, or None.
+        hard: May be switched at any time.
+
+    Example:
+        >>> from greedy_ops import nn
+        >>> net = nn.IHTNet(torch.eye(4), 2, n_layers=3, step=0.5, learn=("weights", "step"), per_layer=True)
+        >>> net.weights.shape, net.step.shape, net(torch.ones(5, 4)).shape
+        (torch.Size([3, 4]), torch.Size([3]), torch.Size([5, 4]))
+    """
+
+    _SCALARS = ("tau", "step")
+
+    def __init__(
+        self,
+        A: MatrixLike,
+        k: int,
+        *,
+        n_layers: int = 30,
+        step: Scalar | ArrayLike | None = None,
+        tau: Scalar | ArrayLike = 1e-3,
+        weights: ArrayLike | None = None,
+        learn: Collection[str] = ("weights",),
+        per_layer: bool | Collection[str] = False,
+        refit: bool = False,
+        candidates: int | None = None,
+        hard: bool = False,
+    ) -> None:
+        super().__init__(A, learn, per_layer, refit, hard)
+        n_atoms = self.A.shape[-1]
+        self.k, self.n_layers = check_count("k", k, n_atoms), check_count("n_layers", n_layers)
+        self.candidates = self._count_candidates(candidates)
+        self._hold_weights(weights)
+        self._hold_scalar("tau", tau)
+        self._hold_scalar("step", step)
+
+    @property
+    def step(self) -> Tensor | None:
+        """The step, () or (n_layers,), or None for normalised IHT. Assign a number to change a fixed one."""
+        return self._scalar("step")
+
+    @step.setter
+    def step(self, value: Scalar | ArrayLike) -> None:
+        self._set_scalar("step", value)
+
+    def _soft(self, problem: Problem, *values: Tensor | None) -> Tensor:
+        weights, tau, step = values
+        return problem.run(SOFT_IHT, weights, None, step, tau, self.k, self.n_layers, 1)[0]
+
+    def _hard(self, y: ArrayLike, k: int) -> Tensor:
+        weights, step = self._for_solver("weights"), self._for_solver("step")
+        return iht(self._prepared(), y, k, step=step, n_iter=self.n_layers, weights=weights)
+
+    def _refitted(self, y: ArrayLike) -> Tensor:
+        x = self._hard(y, self.candidates)
+        if self.candidates > self.k:  # IHT's values converge too slowly to rank the small ones
+            x = refit_largest(self.A, y, x, self.candidates)
+        return refit_largest(self.A, y, x, self.k)
+
+    def _options(self) -> dict[str, Any]:
+        return {**super()._options(), "n_layers": self.n_layers}

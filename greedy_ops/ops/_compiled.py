@@ -1,0 +1,66 @@
+"""A primitive on a compiled back end: the caller's side of `greedy_ops._contract`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from greedy_ops import backends
+from greedy_ops._contract import Buffers, Gradients, Layouts, Needs
+from greedy_ops.backends import modes
+
+
+def dense(tensors: Sequence[Tensor | None]) -> list[Any]:
+    """Tensors whose memory holds their values in order. None stays."""
+    return [
+        tensor
+        if tensor is None
+        or (tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg() or modes.unallocated(tensor)))
+        else _dense_copy(tensor)
+        for tensor in tensors
+    ]
+
+
+def _dense_copy(tensor: Tensor) -> Tensor:
+    if modes.unallocated(tensor):
+        return tensor.new_zeros(tensor.shape)
+    return tensor.resolve_conj().resolve_neg().contiguous()
+
+
+class Compiled(NamedTuple):
+    """The `arguments` of both methods are the primitive's inputs and then its options, already checked."""
+
+    name: str
+    n_inputs: int
+    n_outputs: int
+
+    def forward(self, backend: str, arguments: Sequence[Any], layouts: Layouts) -> list[Tensor]:
+        """The outputs and then the tape, which have these layouts."""
+        name, n_inputs, n_outputs = self
+        first = arguments[0]
+        buffers = [first.new_empty(shape, dtype=dtype) for shape, dtype in layouts]
+        if layouts[0][0][0]:  # the batch is not empty
+            kernel = modes.outside_autocast(backends.implementation(backend, name).forward, first)
+            inputs, options = dense(arguments[:n_inputs]), arguments[n_inputs:]
+            kernel(*inputs, *options, out=buffers[:n_outputs], tape=buffers[n_outputs:])
+        return buffers
+
+    def backward(
+        self,
+        backend: str,
+        arguments: Sequence[Any],
+        grad: Tensor,
+        result: Tensor | None,
+        tape: Buffers,
+        needs: Needs,
+    ) -> Gradients:
+        """For each input, its gradient if that is needed, else None."""
+        name, n_inputs, _ = self
+        kernel = modes.outside_autocast(backends.implementation(backend, name).backward, grad)
+        grad, result, *rest = dense((grad, result, *arguments[:n_inputs], *tape))
+        inputs, options = rest[:n_inputs], arguments[n_inputs:]
+        grads = kernel(*inputs, *options, grad=grad, result=result, tape=rest[n_inputs:], needs=needs)
+        return [
+            (full if full.shape == value.shape else full.sum_to_size(value.shape)) if need else None
+            for full, value, need in zip(grads, inputs, needs, strict=True)
+        ]

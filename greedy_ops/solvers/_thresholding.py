@@ -1,0 +1,106 @@
+"""What IHT and Soft-IHT share: one loop, since the hard mask is the soft one at tau = 0."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from greedy_ops._arguments import check_count
+from greedy_ops._contract import Sizes
+from greedy_ops.backends.plain.linalg import inner
+from greedy_ops.ops._signature import Slot
+from greedy_ops.ops.soft_topk_mask import SOFT_TOPK_MASK
+from greedy_ops.solvers._problem import (
+    SYSTEM,
+    Products,
+    at_layer,
+    check_tolerance,
+    selection_scores,
+)
+
+
+class Iterate(NamedTuple):
+    x: Tensor
+    mask: Tensor
+    residual: Tensor
+
+    def unless(self, condition: Tensor, other: "Iterate") -> "Iterate":
+        """This iterate, but `other` for the signals that meet the condition."""
+        return Iterate(
+            *[torch.where(condition, theirs, ours) for ours, theirs in zip(self, other, strict=True)]
+        )
+
+
+def iterates(
+    A: Products,
+    y: Tensor,
+    weights: Tensor | None,
+    x0: Tensor | None,
+    step: Tensor | None,
+    tau: Tensor,
+    k: int,
+    L: int,
+) -> Iterator[Iterate]:
+    def mask_of(u: Tensor, layer: int) -> Tensor:
+        return SOFT_TOPK_MASK(selection_scores(u, weights, layer), at_layer(tau, layer), k)[0]
+
+    x = y.new_zeros(y.shape[0], A.n_atoms) if x0 is None else x0
+    current = Iterate(x, x.real, y if x0 is None else y - A.apply(x))
+    damping = torch.ones_like(y[:, :1].real)
+    for layer in range(L):
+        gradient = A.adjoint(current.residual)
+        if step is not None:
+            length = at_layer(step, layer).unsqueeze(-1)
+        else:
+            if layer == 0:
+                current = current._replace(mask=mask_of(x + gradient, 0))
+            length = damping * _normalized_step(A, current.mask * gradient)
+        u = current.x + length * gradient
+        mask = mask_of(u, layer)
+        x = mask * u
+        candidate = Iterate(x, mask, y - A.apply(x))
+        if step is None and layer > 0:  # x0 need not be sparse, so it must not stay as an iterate
+            rejected = _overshoots(current, candidate, gradient, length)
+            candidate = candidate.unless(rejected, current)
+            damping = torch.where(rejected, damping / 2, 1.0)
+        current = candidate
+        yield current
+
+
+def _normalized_step(A: Products, direction: Tensor) -> Tensor:
+    """|p|^2 / |A p|^2 as (B, 1): the exact line search along p. It is 0 where p or A p vanishes."""
+    # The ratio does not depend on the length of p, whose square would underflow as a small signal converges.
+    peak = direction.detach().abs().amax(-1, keepdim=True)
+    negligible = torch.finfo(peak.dtype).tiny / torch.finfo(peak.dtype).eps
+    direction = direction * torch.where(peak < negligible, 0.0, 1 / peak)
+    image = A.apply(direction)
+    curvature = inner(image, image)
+    flat = curvature < negligible
+    return torch.where(flat, 0.0, inner(direction, direction) / torch.where(flat, 1.0, curvature))
+
+
+def _overshoots(current: Iterate, candidate: Iterate, gradient: Tensor, length: Tensor) -> Tensor:
+    """Whether the move d raised the residual, with a step longer than the curvature along d allows."""
+    move, image = (candidate.x - current.x).detach(), (current.residual - candidate.residual).detach()
+    curvature = inner(image, image)
+    return (curvature > 2 * inner(gradient.detach(), move)) & (
+        length.detach() * curvature > inner(move, move)
+    )
+
+
+def check_options(sizes: Sizes) -> None:
+    check_count("k", sizes["k"], sizes["N"])
+    check_count("L", sizes["L"])
+    check_tolerance(sizes.get("tol"))
+    if sizes["T"] != 1 and sizes["T"] != sizes["L"] and not ("tol" in sizes and sizes["T"] == 0):
+        raise ValueError(f"T must be 1 or L, got {sizes['T']}")
+
+
+INPUTS = [
+    *SYSTEM,
+    Slot("weights", "real", "L? B? N", optional=True),
+    Slot("x0", "field", "B N", optional=True),
+    Slot("step", "real", "L? B?", optional=True),
+]
+PATH = Slot("x", "field", "B T N")
