@@ -15,5 +15,6 @@ trap 'rm -rf "$stage"' EXIT
 cp -R greedy_ops bench examples tools setup.py "$stage"
 cp -R kernels "$stage/greedy_ops/kernels"
 cd "$stage"
-"$bin/mypy" --config-file "$root/pyproject.toml" --cache-dir "$root/.mypy_cache" greedy_ops examples setup.py
+"$bin/mypy" --config-file "$root/pyproject.toml" --cache-dir "$root/.mypy_cache" --exclude '/test_' \
+  greedy_ops bench examples tools setup.py
 PYTHONPATH=$stage "$bin/lint-imports" --config "$root/pyproject.toml" --no-cache

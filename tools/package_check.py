@@ -40,7 +40,7 @@ class Environment:
 
     def install(self, *arguments: str | Path, **variables: str) -> str:
         options = ("--no-compile", "--no-cache-dir", "--constraint", ROOT / "constraints.txt")
-        return self.run("pip", "install", *options, *arguments, **variables)
+        return self.run("pip", "install", *options, *arguments, cwd=None, code=0, **variables)
 
     def reinstall(self, *arguments: str | Path, **variables: str) -> str:
         self.run("pip", "uninstall", "--yes", "greedy-ops")
