@@ -116,3 +116,24 @@ def test_files_that_are_refused(tmp_path):
         torch.save(other, path)
         with pytest.raises(ValueError, match=message):
             training.load(path)
+
+
+def test_a_file_written_without_checksums_loads(tmp_path):
+    net = nn.OMPNet(A, 2, weights=torch.rand(10))
+    torch.serialization.set_crc32_options(False)
+    try:
+        training.save(net, tmp_path / "net.pt")
+    finally:
+        torch.serialization.set_crc32_options(True)
+    assert torch.equal(training.load(tmp_path / "net.pt").weights, net.weights)
+
+
+@pytest.mark.parametrize("kind", [nn.OMPNet, nn.IHTNet])
+@pytest.mark.parametrize("refit", [False, True])
+def test_a_net_whose_refit_was_switched_is_the_net_built_so(tmp_path, kind, refit):
+    switched, built = kind(A, 2, refit=not refit).eval(), kind(A, 2, refit=refit).eval()
+    switched.refit = refit
+    training.save(switched, tmp_path / "net.pt")
+    for net in (switched, training.load(tmp_path / "net.pt")):
+        assert net.candidates == (4 if refit else 2)
+        assert torch.equal(net(Y), built(Y))

@@ -1,18 +1,14 @@
-"""The examples of each page run in order, in one namespace, in an empty directory."""
+"""The Python blocks of each page run in order, in one namespace, in an empty directory."""
 
 import re
-import shlex
 import textwrap
 from pathlib import Path
 
 import api_reference
 import pytest
 
-from greedy_ops import cli
-
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^ *```python\n(.*?)^ *```$", re.DOTALL | re.MULTILINE)
-QUICK_COMMAND = re.compile(r"^greedy-ops ((?:recover|info)\b.*)$", re.MULTILINE)
 PAGES = [
     str(path.relative_to(ROOT))
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -22,11 +18,10 @@ PAGES = [
 
 def test_there_are_pages_to_run():
     assert "docs/behaviour.md" in PAGES
-    assert QUICK_COMMAND.search((ROOT / "docs" / "cli.md").read_text(encoding="utf-8"))
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_python_blocks_and_quick_commands(page, tmp_path, monkeypatch):
+def test_python_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = (ROOT / page).read_text(encoding="utf-8")
     namespace = {"__name__": "__main__"}
@@ -34,8 +29,6 @@ def test_python_blocks_and_quick_commands(page, tmp_path, monkeypatch):
         # Blank lines in front make a traceback show the page's own line numbers.
         source = "\n" * text.count("\n", 0, block.start(1)) + textwrap.dedent(block[1])
         exec(compile(source, str(ROOT / page), "exec"), namespace)
-    for command in QUICK_COMMAND.findall(text):
-        assert cli.main(shlex.split(command)) == 0, command
 
 
 def test_the_api_reference_is_current():

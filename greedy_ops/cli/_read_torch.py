@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from greedy_ops._archives import check_sums
 from greedy_ops.cli._stored import Contents, Stored
 
 _WIDENED = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}  # NumPy lacks these.
@@ -17,7 +18,7 @@ _WIDENED = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}  # 
 
 def read_pt(path: Path) -> Contents:
     if zipfile.is_zipfile(path):
-        _check_sums(path)
+        check_sums(path)
     try:
         with warnings.catch_warnings(action="ignore"):
             content = torch.load(path, map_location="cpu", weights_only=True)
@@ -26,13 +27,6 @@ def read_pt(path: Path) -> Contents:
             raise ValueError("its index of tensors does not parse") from error
         return {"": "Python objects other than tensors, which are never unpickled"}
     return {name: Stored.of(_as_array(tensor)) for name, tensor in _tensors(content, ())}
-
-
-def _check_sums(path: Path) -> None:
-    """`torch.load` does not look at them, and `torch.save` may be told to leave them 0."""
-    with zipfile.ZipFile(path) as archive:
-        if all(member.CRC or not member.file_size for member in archive.infolist()) and archive.testzip():
-            raise ValueError("a checksum is wrong")
 
 
 def _tensors(content: Any, keys: tuple[str, ...]) -> Iterator[tuple[str, Tensor]]:

@@ -28,15 +28,17 @@ class IHTNet(GreedyNet):
         per_layer: What each layer has its own of, among "weights", "tau" and "step"; True is all. Their
             initial values may then be given by layer, as (n_layers, N) and (n_layers,).
         refit: In evaluation mode, let `iht` pick `candidates` atoms with the net's weights, fit them by least
-            squares, keep the k largest and refit those. Training mode is the plain net's.
+            squares, keep the k largest and refit those. No gradient reaches the weights through it.
+            Training mode is the plain net's.
         candidates: How many atoms to pick for the refit; 2 k by default, or min(m, N) if that is less.
-        hard: Select as `iht` does, for deployment.
+        hard: Select as `iht` does, for deployment. The refit, where it applies, comes first.
 
     Attributes:
         weights: (N,) or (n_layers, N).
         tau: The current temperature. It stays positive in training, and may be assigned.
         step: The current step, likewise, or None.
-        hard: May be switched at any time.
+        hard, refit, candidates: May be changed at any time.
+        A, k, n_layers: The matrix or operator, the sparsity and the depth.
 
     Example:
         >>> from greedy_ops import nn
@@ -65,7 +67,7 @@ class IHTNet(GreedyNet):
         super().__init__(A, learn, per_layer, refit, hard)
         n_atoms = self.A.shape[-1]
         self.k, self.n_layers = check_count("k", k, n_atoms), check_count("n_layers", n_layers)
-        self.candidates = self._count_candidates(candidates)
+        self.candidates = candidates
         self._hold_weights(weights)
         self._hold_scalar("tau", tau)
         self._hold_scalar("step", step)

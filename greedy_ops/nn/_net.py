@@ -26,7 +26,6 @@ class GreedyNet(StableModule):
     A: Any
     weights: Tensor
     k: int
-    candidates: int
     n_layers: int
     _signal_clip: float | None = None  # `fit` sets it while it trains
 
@@ -123,16 +122,24 @@ class GreedyNet(StableModule):
         value = self.weights if name == "weights" else self._scalar(name)
         return PerLayer(value) if value is not None and name in self._per_layer else value
 
-    def _count_candidates(self, candidates: int | None) -> int:
+    @property
+    def candidates(self) -> int:
+        """How many atoms the refit picks; k while `refit` is off."""
         if not self.refit:
-            if candidates not in (None, self.k):
-                raise ValueError(f"candidates other than k = {self.k} need refit=True, got {candidates}")
             return self.k
-        most = min(self.A.shape[-2:])
         check_steps(self.k, *self.A.shape[-2:])
-        if candidates is None:
-            return min(2 * self.k, most)
-        return check_count("candidates", candidates, most, "min(m, N)", least=self.k)
+        return self._candidates or min(2 * self.k, *self.A.shape[-2:])
+
+    @candidates.setter
+    def candidates(self, value: int | None) -> None:
+        if not self.refit and value not in (None, self.k):
+            raise ValueError(f"candidates other than k = {self.k} need refit=True, got {value}")
+        self._candidates = None
+        if self.refit:
+            check_steps(self.k, *self.A.shape[-2:])
+            if value is not None:
+                most = min(self.A.shape[-2:])
+                self._candidates = check_count("candidates", value, most, "min(m, N)", least=self.k)
 
     @property
     def tau(self) -> Tensor:
@@ -188,9 +195,9 @@ class GreedyNet(StableModule):
             "k": self.k,
             "learn": self._learn,
             "per_layer": self._per_layer,
-            "refit": self.refit,
+            "refit": bool(self.refit),
             "candidates": self.candidates,
-            "hard": self.hard,
+            "hard": bool(self.hard),
         }
 
     def extra_repr(self) -> str:

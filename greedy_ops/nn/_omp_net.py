@@ -26,15 +26,17 @@ class OMPNet(GreedyNet):
         per_layer: What each layer has its own of, among "weights" and "tau"; True is both. Their initial
             values may then be given by layer, as (n_layers, N) and (n_layers,).
         refit: In evaluation mode, let `omp` pick `candidates` atoms with the net's weights, keep the k
-            largest and refit them by least squares. Training mode is the plain net's.
+            largest and refit them by least squares. No gradient reaches the weights through it. Training
+            mode is the plain net's.
         candidates: How many atoms to pick for the refit; 2 k by default, or min(m, N) if that is less.
             Picks beyond the last layer use its weights.
-        hard: Select as `omp` does, for deployment.
+        hard: Select as `omp` does, for deployment. The refit, where it applies, comes first.
 
     Attributes:
         weights: (N,) or (n_layers, N).
         tau: The current temperature. It stays positive in training, and may be assigned.
-        hard: May be switched at any time.
+        hard, refit, candidates: May be changed at any time.
+        A, k, n_layers: The matrix or operator, the sparsity and the depth.
 
     Example:
         >>> from greedy_ops import nn
@@ -60,7 +62,7 @@ class OMPNet(GreedyNet):
     ) -> None:
         super().__init__(A, learn, per_layer, refit, hard)
         self.k = check_steps(k, *self.A.shape[-2:])
-        self.n_layers, self.candidates = self.k, self._count_candidates(candidates)
+        self.n_layers, self.candidates = self.k, candidates
         self._hold_weights(weights)
         self._hold_scalar("tau", tau)
 

@@ -7,13 +7,13 @@ Every later release must read what this one writes: add entries freely, but rais
 import io
 import os
 import pickle
-import zipfile
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
+from greedy_ops._archives import check_sums
 from greedy_ops._atomic import write_atomically
 from greedy_ops.nn import IHTNet, OMPNet
 from greedy_ops.operators import Dictionary, PartialFourier
@@ -67,9 +67,7 @@ def write(path: FilePath, net: torch.nn.Module, state: State, *, finished: bool,
 def parse(data: bytes, path: FilePath) -> State:
     """The entries of the checkpoint whose bytes are `data`."""
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if archive.testzip() is not None:  # torch.load does not look at the checksums
-                raise zipfile.BadZipFile("a checksum is wrong")
+        check_sums(io.BytesIO(data))
         content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         content = None
