@@ -8,8 +8,8 @@ import torch
 
 import greedy_ops
 from bench.harness import machine
-from bench.harness.race import Race
 from bench.harness.timing import thread_count
+from bench.race import Race
 from bench.report import tables
 
 _ROWS = pytest.StashKey[list[dict[str, Any]]]()

@@ -8,7 +8,7 @@ from bench.cases.hard_solvers import Iht, Omp
 from bench.cases.least_squares import LeastSquares
 from bench.cases.selection import Apply, Selection
 from bench.cases.soft_solvers import SOFT_IHT, SOFT_OMP
-from bench.harness.race import Race, Target, each
+from bench.race import Race, Target, each
 
 OMP = [Omp(64, 256, 8, 20000), Omp(200, 400, 15, 4096), Omp(256, 1024, 32, 5000), Omp(512, 2048, 64, 1000)]
 MASKS = [

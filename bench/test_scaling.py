@@ -9,7 +9,7 @@ from bench.cases.hard_solvers import Iht, Omp
 from bench.cases.least_squares import LeastSquares
 from bench.cases.selection import Apply, Selection
 from bench.cases.soft_solvers import SOFT_IHT, SOFT_OMP
-from bench.harness.race import Race, Target, each
+from bench.race import Race, Target, each
 
 GROWTH = 10
 WORKSPACE = 1 << 27

@@ -8,7 +8,7 @@ from bench.cases.hard_solvers import DropIn, Iht, Omp, Pursuit
 from bench.cases.least_squares import LeastSquares
 from bench.cases.selection import Apply, Selection
 from bench.cases.soft_solvers import SOFT_IHT, SOFT_OMP, SoftSolver
-from bench.harness.race import Race, Target, each
+from bench.race import Race, Target, each
 
 NO_SLOWER = Target(1)
 

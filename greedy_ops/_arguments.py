@@ -39,6 +39,9 @@ def as_tensor(name: str, value: Any, min_dims: int = 0) -> Tensor:
 
 def _from_array(name: str, value: Any) -> Tensor:
     expected = f"{name} must be a tensor, a NumPy array or a rectangular list of numbers"
+    if isinstance(value, torch.nn.Module):
+        hint = "only the solvers and nets take a Dictionary or an operator"
+        raise TypeError(f"{expected}, got {type(value).__name__}; {hint}")
     try:
         array = np.asarray(value)
     except (ValueError, RuntimeError) as error:

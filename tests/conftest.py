@@ -21,6 +21,8 @@ MARKERS = (
 
 def pytest_addoption(parser):
     parser.addoption("--device", choices=("cpu", "cuda"), default="cpu", help="where Triton's kernels run")
+    beside_the_checkout = Path(__file__).resolve().parents[2] / "shared" / "data"
+    parser.addoption("--authors-data", type=Path, default=beside_the_checkout, help="see docs/paper.md")
 
 
 def pytest_configure(config):
@@ -98,9 +100,9 @@ def backend(request, kernel_calls):
 
 
 @pytest.fixture(scope="session")
-def authors_data():
+def authors_data(pytestconfig):
     """The folder of the paper's data, which has no licence and so is not part of the repository."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = pytestconfig.getoption("authors_data")
     if not folder.is_dir():
-        pytest.skip("the authors' data is not in ../shared/data")
+        pytest.skip("needs the authors' data: pass --authors-data=FOLDER")
     return folder

@@ -110,9 +110,19 @@ def test_inductor(backend):
 
     fast = compiled(model(mask_call.function, call.function), "inductor")
     expected = call.exact().through(model(mask_call.exact().function, call.exact().function))
-    # That cache outlives a change to a primitive, since its key holds only the op's name.
-    with torch._functorch.config.patch(enable_autograd_cache=False):
-        assert_all_close(call.through(fast).run(), expected.run())
+    assert_all_close(call.through(fast).run(), expected.run())
+
+
+def test_a_traced_call_holds_the_revision_so_that_old_cached_graphs_are_not_used(monkeypatch):
+    def traced(revision):
+        monkeypatch.setattr("greedy_ops.ops._primitive.REVISION", revision)
+        torch.compiler.reset()
+        sources = []
+        call = sample("soft_topk_mask")
+        call.through(compiled(call.function, lambda graph, _: sources.append(graph.code) or graph))()
+        return sources
+
+    assert traced(1) == traced(1) != traced(2)
 
 
 @on_native

@@ -7,7 +7,7 @@ import pickle
 import pytest
 import torch
 
-from greedy_ops import iht, omp, soft_omp, use_backend
+from greedy_ops import iht, masked_lstsq, omp, soft_omp, use_backend
 from greedy_ops.operators import Dictionary
 from greedy_ops.solvers._problem import Problem
 
@@ -100,3 +100,8 @@ def test_it_is_an_ordinary_module_whose_copies_hold_only_the_matrix():
     assert_current(wide, torch.randn(M))
     with pytest.raises(TypeError, match="complex in the state"):
         Dictionary(A.real).load_state_dict(dictionary.state_dict())
+
+
+def test_an_op_that_needs_a_matrix_says_so():
+    with pytest.raises(TypeError, match="got Dictionary; only the solvers and nets"):
+        masked_lstsq(Dictionary(torch.eye(2)), [1.0, 2.0], [True, False])

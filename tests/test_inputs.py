@@ -48,6 +48,15 @@ def test_autocast_changes_nothing(backend, name):
     assert_all_close(results, call.exact().run())
 
 
+@pytest.mark.parametrize("backend", ["native", "triton"], indirect=True)
+@pytest.mark.parametrize("name", ["masked_lstsq", "soft_omp", "soft_iht"])
+def test_the_products_in_a_fused_backward_pass_ignore_autocast(backend, name):
+    call = sample(name, torch.float32, batch=(1,))
+    with torch.autocast(torch.get_default_device().type, torch.bfloat16):
+        results = call.run()
+    assert_all_close(results, call.exact().run())
+
+
 @pytest.mark.parametrize("name", [name for name in EVERY_FUNCTION if name in SYSTEMS])
 def test_mixed_types_promote(backend, name):
     call = sample(name, torch.float64, batch=(1,))

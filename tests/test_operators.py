@@ -293,6 +293,6 @@ def test_a_million_unknowns_in_under_2_gb():
         """,
         OMP_NUM_THREADS="1",
     )
-    print(printed)
+    print(printed)  # docs/operators.md quotes these figures
     hard_error, soft_error, peak_bytes = map(float, printed.split())
     assert hard_error < 1e-4 and soft_error < 1e-4 and peak_bytes < 2e9

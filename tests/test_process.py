@@ -224,7 +224,7 @@ def test_python_exits_cleanly_while_a_daemon_thread_is_in_the_native_core():
 
         run = greedy_ops._C.run
 
-        def run_for_ever(*arguments):  # the thread must not go back to torch, whose calls can abort at exit
+        def run_for_ever(*arguments):  # torch's calls that release the GIL can abort at exit
             while True:
                 run(*arguments)
                 started.set()

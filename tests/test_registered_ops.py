@@ -70,7 +70,6 @@ def test_opcheck_of_raw_ops(backend, op_name):
     op, arguments = raw_call(op_name)
     if op_name.endswith("forward"):
         arguments[0].requires_grad_()
-        arguments[-1] = False  # Parts of a tape may be left unwritten, so two runs cannot be compared.
     torch.library.opcheck(op, tuple(arguments))
 
 
@@ -106,7 +105,7 @@ def corruptions(tensor):
 
 
 @pytest.mark.parametrize("op_name", RAW)
-def test_a_wrong_shape_or_type_is_an_error(backend, op_name, kernel_calls):
+def test_a_wrong_shape_or_type_is_an_error(backend, op_name):
     op, arguments = raw_call(op_name)
     names = [argument.name for argument in op._schema.arguments]
     n_tensors = sum(isinstance(value, torch.Tensor) for value in arguments)

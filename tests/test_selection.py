@@ -184,3 +184,9 @@ def test_the_mask_never_forms_the_matrix(backend):
     (grad,) = torch.autograd.grad(mask, scores, randn(200_000))
     assert mask.sum().item() == pytest.approx(100_000, rel=1e-12)
     assert grad.sum().abs() < 1e-12 * grad.abs().sum(), "a common shift changes nothing"
+
+
+@pytest.mark.parametrize(("dtype", "reach"), [(torch.float32, 64.0), (torch.float64, 600.0)], ids=str)
+def test_every_back_end_cuts_the_exponential_at_the_same_distance(backend, dtype, reach):
+    row = softsort(torch.tensor([0.0, 1 - reach, -1 - reach], dtype=dtype), 1, tau=1.0)[0]
+    assert (row > 0).tolist() == [True, True, False]

@@ -225,16 +225,13 @@ def test_activation_checkpointing(backend, name, reentrant):
 
 
 @pytest.mark.parametrize("name", EVERY_FUNCTION)
-def test_checkpointing_outside_the_block_that_chose_the_back_end(name):
-    """The recomputation runs in the backward pass, after `use_backend` has ended."""
+def test_checkpointing_outside_the_block_that_chose_the_back_end_is_refused(name):
+    """The recomputation runs after `use_backend` has ended, and so saves other tensors."""
     call = small(name).tracked()
     with use_backend("torch"):
         output = checkpoint(call.positional, *call.differentiable.values(), use_reentrant=False)
-    try:
-        results = {"output": output, **call.gradients(output, fixed_cotangent(output))}
-    except torch.utils.checkpoint.CheckpointError:
-        return
-    assert_all_close(results, call.exact().run())
+    with pytest.raises(torch.utils.checkpoint.CheckpointError):
+        call.gradients(output, fixed_cotangent(output))
 
 
 @pytest.mark.parametrize("name", EVERY_VARIANT + NETS)

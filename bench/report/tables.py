@@ -24,14 +24,14 @@ def markdown(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
 
 def replace_blocks(page: Path, blocks: dict[str, str]) -> None:
     """Rewrites what stands between `<!-- begin NAME -->` and `<!-- end NAME -->`, for each name."""
-    text = page.read_text()
+    text = page.read_text(encoding="utf-8")
     for name, block in blocks.items():
         begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
         parts = re.split(f"{begin}.*?{end}", text, flags=re.DOTALL)
         if len(parts) != 2:
             raise ValueError(f"{page} must hold one pair of the markers {begin} and {end}")
         text = f"{begin}\n{block}\n{end}".join(parts)
-    page.write_text(text)
+    page.write_text(text, encoding="utf-8")
 
 
 def number(value: float) -> str:

@@ -78,8 +78,9 @@ def curve_of(rows: list[Row], algorithm: str, n: int) -> np.ndarray:
     return np.array([[float(row[key]) for row in chosen] for key in keys])
 
 
-def crossing(rows: list[Row], algorithm: str, n: int, level: float = -6.0) -> float:
-    """The log10 tau at which a curve first rises through `level`, by linear interpolation."""
+def crossing(rows: list[Row], algorithm: str, n: int) -> float:
+    """The log10 tau at which a curve first rises through 1e-6, by linear interpolation."""
+    level = -6.0
     log_tau, mean, _ = curve_of(rows, algorithm, n)
     above = int(np.argmax(mean >= level))
     if above == 0:

@@ -61,11 +61,10 @@ def read_npz(path: Path) -> Contents:
     contents: Contents = {}
     with zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
-            if member.filename.endswith(".npy"):
-                with archive.open(member) as file:
-                    header = _Header.read(file, member.file_size)
-                stored = Stored(header.shape, functools.partial(_load_member, path, member.filename))
-                contents[member.filename.removesuffix(".npy")] = not_numbers(header.dtype) or stored
+            with archive.open(member) as file:
+                header = _Header.read(file, member.file_size)
+            stored = Stored(header.shape, functools.partial(_load_member, path, member.filename))
+            contents[member.filename.removesuffix(".npy")] = not_numbers(header.dtype) or stored
     return contents
 
 

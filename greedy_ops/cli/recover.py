@@ -26,7 +26,7 @@ _MOST_NAMED = 5
 _SOME_FAILED = 3
 _MEANINGS = {
     Failure.INVALID: "hold NaN or infinity, so their solutions are NaN",
-    Failure.DIVERGED: "diverged (lower --step, or leave it out)",
+    Failure.DIVERGED: "diverged (a fixed step is too long)",
     Failure.ABOVE_TOL: "did not reach --tol",
 }
 

@@ -48,6 +48,10 @@ class Dictionary(ComplexSafeModule):
         matrix: (m, N) or (..., m, N). A `Parameter` is trained with the net that holds the dictionary.
         max_gram_bytes: A Gram matrix larger than this is not kept, and the call is that of a plain matrix.
 
+    Attributes:
+        matrix: The matrix, as a tensor.
+        shape, dtype: Its shape and type.
+
     Example:
         >>> A = torch.eye(3)
         >>> dictionary = Dictionary(A)

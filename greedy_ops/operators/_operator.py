@@ -30,6 +30,10 @@ class Operator(ComplexSafeModule):
         rmatvec: Maps r (B, m) to `A^H r` (B, N): the conjugate transpose.
         dtype: The type that both functions take and return.
 
+    Attributes:
+        shape: (m, N).
+        dtype: The current type.
+
     Example:
         >>> def suffix_sums(r):
         ...     return r.flip(-1).cumsum(-1).flip(-1)

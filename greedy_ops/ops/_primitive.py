@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from greedy_ops import backends
-from greedy_ops._contract import Layouts, Needs, Sizes, bytes_of
+from greedy_ops._contract import REVISION, Layouts, Needs, Sizes, bytes_of
 from greedy_ops.backends import modes
 from greedy_ops.ops._compiled import Compiled, dense
 from greedy_ops.ops._definition import Definition, detached
 from greedy_ops.ops._library import register_raw
 from greedy_ops.ops._memory import ALWAYS_FITS, check_fits
-from greedy_ops.ops._signature import Signature, check_layouts, check_values
+from greedy_ops.ops._signature import Signature, check_layouts, check_values, check_values_at_hand
 
 _REMEMBERED_CALLS = 256
 
@@ -51,8 +51,8 @@ class Primitive:
         shared = f"{signature.schema()}, str backend"
         self._forward_op = register_raw(
             f"_{name}_forward",
-            f"{shared}, bool record",
-            run=lambda *call: self._forward(call[:-2], *call[-2:]),
+            f"{shared}, int revision, bool record",
+            run=lambda *call: self._forward(call[:-3], call[-3], call[-1]),
             fake=self._fake_forward,
             autograd=self._autograd_forward,
         )
@@ -64,19 +64,20 @@ class Primitive:
                 fake=functools.partial(self._backward, fake=True),
                 autograd=self._autograd_backward,
             )
-            self._function: Any = type(f"{name.title().replace('_', '')}", (_Function,), {"primitive": self})
+            # A class of its own gives the result's grad_fn the primitive's name.
+            self._function: Any = type(f"{name.title().replace('_', '')}", (_Function,), {})
 
     def __call__(self, *arguments: Any) -> Sequence[Tensor]:
         request = backends.requested()
         if torch.compiler.is_compiling() or modes.observed(arguments):
-            return self._forward_op(*arguments, request, False)
+            return self._forward_op(*arguments, request, REVISION, False)
         # Nothing watches, so the op's kernels are called without the two trips through the dispatcher.
         if modes.transformed():
             return self._traceable_forward(arguments, "torch", record=False)
         if self.differentiable and modes.needs_grad(arguments):
             if backends.resolve(request, arguments[0].device.type) == "torch":
                 return self._traceable_forward(arguments, "torch", record=False)
-            return (self._function.apply(*arguments, request, False),)
+            return (self._function.apply(*arguments, self, request, False),)
         return self._forward(arguments, request, False)
 
     def _layouts(self, arguments: Sequence[Any], backend: str, record: bool) -> Layouts:
@@ -118,7 +119,7 @@ class Primitive:
         return self._compiled.forward(backend, arguments, layouts)
 
     def _fake_forward(self, *call: Any) -> list[Tensor]:
-        *arguments, request, record = call
+        *arguments, request, _revision, record = call
         first = arguments[0]
         layouts = self._layouts(arguments, backends.resolve(request, first.device.type), record)
         return [first.new_empty(shape, dtype=dtype) for shape, dtype in layouts]
@@ -130,18 +131,17 @@ class Primitive:
         if modes.readable(first):
             check_fits(self.name, bytes_of(layouts), first.device, self.advice)
         for position, name in self._scalars:
-            if arguments[position] is not None and modes.at_hand(arguments[position]):
-                check_values(name, arguments[position])
+            check_values_at_hand(name, arguments[position])
         tape = [first.new_zeros(shape, dtype=dtype) for shape, dtype in layouts[self._n_outputs :]]
         return self.definition.outputs(arguments) + tape
 
     def _autograd_forward(self, *call: Any) -> Sequence[Tensor]:
-        *arguments, request, record = call
+        *arguments, request, _revision, record = call
         if modes.transformed():
             backend = backends.resolve(request, arguments[0].device.type)
             return self._traceable_forward(arguments, backend, record=record)
         if self.differentiable and modes.needs_grad(arguments):
-            outputs = self._function.apply(*arguments, request, True)
+            outputs = self._function.apply(*arguments, self, request, True)
             return list(outputs if record else outputs[:1])
         with modes.below_autograd():
             return self._forward_op(*call)
@@ -187,24 +187,21 @@ class _Function(torch.autograd.Function):
     """Joins a primitive's two ops. It has no `setup_context`: transforms never reach it, and torch
     would bind the signature anew on every call."""
 
-    primitive: Primitive
-
     @staticmethod
     def forward(ctx: Any, *call: Any) -> Tensor | tuple[Tensor, ...]:
-        """Takes the inputs, the options, the back end, and whether to go through the dispatcher.
+        """Takes the inputs, the options, the primitive, the back end, and whether to use the dispatcher.
 
         The tape is returned only in that case, where it is part of the op's schema.
         """
-        primitive: Primitive = ctx._forward_cls.primitive
-        arguments, request, dispatched = call[:-2], call[-2], call[-1]
+        arguments, (primitive, request, dispatched) = call[:-3], call[-3:]
         if dispatched:
             with modes.below_autograd():
-                result, *tape = primitive._forward_op(*arguments, request, True)
+                result, *tape = primitive._forward_op(*arguments, request, REVISION, True)
             ctx.mark_non_differentiable(*tape)
         else:
             result, *tape = primitive._forward(arguments, request, True)
         n = primitive._n_inputs
-        ctx.options, ctx.request = arguments[n:], request
+        ctx.primitive, ctx.options, ctx.request = primitive, arguments[n:], request
         ctx.save_for_backward(*arguments[:n], result if primitive.keeps_result else None, *tape)
         ctx.set_materialize_grads(False)
         return (result, *tape) if dispatched else result
@@ -214,7 +211,7 @@ class _Function(torch.autograd.Function):
         needs = ctx.needs_input_grad
         if grad is None:
             return (None,) * len(needs)
-        primitive: Primitive = ctx._forward_cls.primitive
+        primitive: Primitive = ctx.primitive
         n, saved = primitive._n_inputs, ctx.saved_tensors
         arguments, rest = saved[:n] + ctx.options, (grad, saved[n], saved[n + 1 :], needs[:n])
         backend = backends.resolve(ctx.request, grad.device.type)

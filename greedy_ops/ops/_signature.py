@@ -8,6 +8,7 @@ from torch import Tensor
 
 from greedy_ops._arguments import REAL_OF, check_number
 from greedy_ops._contract import Layouts, Sizes
+from greedy_ops.backends import modes
 
 _FIELDS = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
@@ -109,3 +110,9 @@ def check_values(name: str, tensor: Tensor) -> None:
     elif tensor.numel():
         for extreme in torch.aminmax(tensor.detach()):
             check_number(name, extreme.item())
+
+
+def check_values_at_hand(name: str, tensor: Tensor | None) -> None:
+    """`check_values`, unless reading them would need a wait or freeze a trace."""
+    if tensor is not None and modes.at_hand(tensor):
+        check_values(name, tensor)

@@ -23,7 +23,7 @@ from greedy_ops.operators import Dictionary, Operator
 from greedy_ops.operators._foreign import as_operator
 from greedy_ops.operators._products import OperatorProducts
 from greedy_ops.ops._primitive import Primitive
-from greedy_ops.ops._signature import Slot, check_values
+from greedy_ops.ops._signature import Slot, check_values_at_hand
 
 Products: TypeAlias = Matrices | OperatorProducts
 MatrixLike: TypeAlias = ArrayLike | Dictionary | Operator
@@ -106,8 +106,8 @@ class Problem:
         if isinstance(value, PerLayer):
             return self.operands.real(value.values).unsqueeze(1)
         tensor = self.operands.per_signal(name, value, self.batch, positive=name == "step")
-        if not isinstance(self.A, Tensor) and modes.at_hand(tensor):  # no primitive will look at it
-            check_values(name, tensor)
+        if not isinstance(self.A, Tensor):  # no primitive will look at it
+            check_values_at_hand(name, tensor)
         return tensor.unsqueeze(0)
 
     def gram(self) -> Tensor | None:

@@ -17,6 +17,7 @@ from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.ops.masked_lstsq import MASKED_LSTSQ
 from greedy_ops.ops.soft_topk_mask import SOFT_TOPK_MASK
 from greedy_ops.solvers import _conjugate_gradients
+from greedy_ops.solvers._iterate import Iterate
 from greedy_ops.solvers._problem import (
     Problem,
     Products,
@@ -26,7 +27,6 @@ from greedy_ops.solvers._problem import (
     selection_scores,
 )
 from greedy_ops.solvers._report import report
-from greedy_ops.solvers._thresholding import Iterate
 
 SMALL_OPERATOR = 1 << 20
 """An operator of up to this many entries is read into a matrix, on which least squares is direct."""

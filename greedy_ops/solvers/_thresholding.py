@@ -1,7 +1,6 @@
 """What IHT and Soft-IHT share: one loop, since the hard mask is the soft one at tau = 0."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +10,7 @@ from greedy_ops._contract import Sizes
 from greedy_ops.backends.plain.linalg import inner
 from greedy_ops.ops._signature import Slot
 from greedy_ops.ops.soft_topk_mask import SOFT_TOPK_MASK
+from greedy_ops.solvers._iterate import Iterate
 from greedy_ops.solvers._problem import (
     SYSTEM,
     Products,
@@ -18,18 +18,6 @@ from greedy_ops.solvers._problem import (
     check_tolerance,
     selection_scores,
 )
-
-
-class Iterate(NamedTuple):
-    x: Tensor
-    mask: Tensor
-    residual: Tensor
-
-    def unless(self, condition: Tensor, other: "Iterate") -> "Iterate":
-        """This iterate, but `other` for the signals that meet the condition."""
-        return Iterate(
-            *[torch.where(condition, theirs, ours) for ours, theirs in zip(self, other, strict=True)]
-        )
 
 
 def iterates(

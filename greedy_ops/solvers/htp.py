@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from greedy_ops._arguments import ArrayLike, Scalar
-from greedy_ops.backends import modes
 from greedy_ops.backends.plain.linalg import Matrices, inner
-from greedy_ops.ops._signature import check_values
+from greedy_ops.ops._signature import check_values_at_hand
+from greedy_ops.solvers._iterate import Iterate
 from greedy_ops.solvers._problem import MatrixLike, Problem, Products, by_signal
-from greedy_ops.solvers._pursuit import Iterate, Pursuit, pursue
+from greedy_ops.solvers._pursuit import Pursuit, pursue
 
 
 def _advance(pursuit: Pursuit, current: Iterate) -> Iterate:
@@ -28,8 +28,7 @@ def _step(step: Scalar | None, problem: Problem, A: Products) -> Tensor:
     """
     if step is not None:
         length = problem.parameter("step", step)[0]
-        if modes.at_hand(length):
-            check_values("step", length)
+        check_values_at_hand("step", length)
         return length
     if isinstance(A, Matrices):
         entries = A.A.flatten(1)

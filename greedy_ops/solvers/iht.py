@@ -10,7 +10,8 @@ from greedy_ops.backends import modes
 from greedy_ops.backends.plain.linalg import norm
 from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.ops._primitive import Primitive
-from greedy_ops.ops._signature import Signature, Slot, check_values
+from greedy_ops.ops._signature import Signature, Slot, check_values_at_hand
+from greedy_ops.solvers._iterate import Iterate
 from greedy_ops.solvers._problem import (
     GRAM,
     MatrixLike,
@@ -21,7 +22,7 @@ from greedy_ops.solvers._problem import (
     products,
 )
 from greedy_ops.solvers._report import report
-from greedy_ops.solvers._thresholding import INPUTS, PATH, Iterate, check_options, iterates
+from greedy_ops.solvers._thresholding import INPUTS, PATH, check_options, iterates
 from greedy_ops.solvers.soft_iht import SOFT_IHT
 
 
@@ -131,8 +132,7 @@ def iht(
         (x,) = problem.run(SOFT_IHT, *inputs, problem.parameter("tau", 0.0), k, n_iter, kept)
         return problem.finish(x if return_path else x.squeeze(1))
     else:
-        if length is not None and modes.at_hand(length):
-            check_values("step", length)
+        check_values_at_hand("step", length)
         with modes.without_autocast(problem.y.device):
             x, support, values, iterations = _hard(problem.A, problem.y, *inputs, None, k, n_iter, tol, kept)
     return report(

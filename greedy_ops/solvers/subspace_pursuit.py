@@ -3,8 +3,9 @@
 from typing import Any
 
 from greedy_ops._arguments import ArrayLike, Scalar
+from greedy_ops.solvers._iterate import Iterate
 from greedy_ops.solvers._problem import MatrixLike, Problem
-from greedy_ops.solvers._pursuit import Iterate, Pursuit, pursue
+from greedy_ops.solvers._pursuit import Pursuit, pursue
 
 
 def _advance(pursuit: Pursuit, current: Iterate) -> Iterate:

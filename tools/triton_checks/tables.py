@@ -6,8 +6,7 @@ python -m tools.triton_checks.tables registers
 
 import argparse
 import dataclasses
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ import triton
 from torch import Tensor
 
 from bench.cases import plain
+from bench.report.tables import markdown, replace_blocks
 
 from .cases import BENCHMARKS, Case
 from .compilation import TARGETS, binaries
@@ -38,11 +38,6 @@ _CALLS = {
     "`soft_iht`, fixed step": ("soft_iht", "weights"),
     "`soft_iht`, normalised": ("soft_iht", "weights search"),
 }
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
 def _plain_iht(A: Tensor, y: Tensor, k: int, step: float | None, n_iter: int) -> Tensor:
@@ -83,7 +78,7 @@ def counts() -> str:
         for label, (ours, theirs) in measured.items():
             pairs = [f"{a:g} / {b:g}" for a, b in zip(ours, theirs, strict=True)]
             rows.append([label, pairs[0], f"{theirs[0] / ours[0]:.1f}", *pairs[1:]])
-        parts += [f"{title}, as Triton / plain PyTorch:", _table(header, rows)]
+        parts += [f"{title}, as Triton / plain PyTorch:", markdown(header, rows)]
     rows = []
     for n_atoms, k in ((1024, 32), (16384, 128)):
         case = Case("soft_topk_mask", 1, 0, n_atoms, k)
@@ -92,7 +87,7 @@ def counts() -> str:
         ]
         rows.append([f"N = {n_atoms}, k = {k}", *[f"{ratio:.2f}" for ratio in ratios]])
     title = "All loads and stores of `soft_topk_mask` over the least possible, 2 N forward and 3 N backward:"
-    return "\n\n".join([*parts, title, _table(["row", "forward", "forward and backward"], rows)])
+    return "\n\n".join([*parts, title, markdown(["row", "forward", "forward and backward"], rows)])
 
 
 def registers() -> str:
@@ -102,8 +97,8 @@ def registers() -> str:
             row = most.setdefault(binary.kernel, dict.fromkeys([*TARGETS, "shared", "spilled"], 0))
             found = {target: binary.registers, "shared": binary.shared_bytes, "spilled": binary.spilled_bytes}
             row.update({column: max(row[column], value) for column, value in found.items()})
-    rows = [[f"`{kernel}`", *row.values()] for kernel, row in most.items()]
-    return _table(["kernel", *TARGETS, "shared bytes", "spilled bytes"], rows)
+    rows = [[f"`{kernel}`", *map(str, row.values())] for kernel, row in most.items()]
+    return markdown(["kernel", *TARGETS, "shared bytes", "spilled bytes"], rows)
 
 
 def main() -> None:
@@ -112,13 +107,7 @@ def main() -> None:
     parser.add_argument("part", choices=parts)
     part = parser.parse_args().part
     text = f"{parts[part]()}\n\nMade with torch {torch.__version__} and Triton {triton.__version__}."
-    marked = re.compile(rf"(<!-- {part} -->\n).*?(<!-- end -->)", re.DOTALL)
-    page, found = marked.subn(
-        lambda match: f"{match[1]}\n{text}\n\n{match[2]}", PAGE.read_text(encoding="utf-8")
-    )
-    if found != 1:
-        raise SystemExit(f"{PAGE} must hold one part marked <!-- {part} -->")
-    PAGE.write_text(page, encoding="utf-8")
+    replace_blocks(PAGE, {part: text})
 
 
 if __name__ == "__main__":

@@ -1,0 +1,18 @@
+"""The state of every solver that keeps k atoms at a time."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Iterate(NamedTuple):
+    x: Tensor
+    mask: Tensor
+    residual: Tensor
+
+    def unless(self, condition: Tensor, other: "Iterate") -> "Iterate":
+        """This iterate, but `other` for the signals that meet the condition."""
+        return Iterate(
+            *[torch.where(condition, theirs, ours) for ours, theirs in zip(self, other, strict=True)]
+        )
