@@ -14,7 +14,7 @@ class SortedProduct {
         width_(width),
         kernel_(in.n),
         order_(in.n),
-        scalars_(kScalars, in.n),
+        inverse_(in.n),
         values_(in.n),
         above_(in.n),
         below_(in.n) {}
@@ -24,7 +24,7 @@ class SortedProduct {
 
   void forward(Index b, const R* values, R* result) {
     const Index rows = prepare(b);
-    const double* inverse = scalars(kInverseZ);
+    const double* inverse = inverse_;
     fill_zeros(result + rows * width_, (in_.k - rows) * width_);
     for (Index column = 0; column < width_ && rows > 0; column += kColumns) {
       sweep_values(values, column);
@@ -41,9 +41,11 @@ class SortedProduct {
     fill_zeros(grad_scores, in_.n);
     if (grad_values) fill_zeros(grad_values, in_.n * width_);
     if (live == 0) return 0;
-    const double* inverse = scalars(kInverseZ);
-    double* w = scalars(kMean);
-    double* slope = scalars(kSlope);
+    const double* inverse = inverse_;
+    means_.reserve(in_.n);
+    slopes_.reserve(in_.n);
+    double* w = means_;
+    double* slope = slopes_;
     fill_zeros(w, live);
     fill_zeros(slope, live);
     scaled_grad_.reserve(in_.n);
@@ -61,10 +63,9 @@ class SortedProduct {
         if (grad_values) put(grad_values, order_[i], column, h[i] + above_[i] + below_[i]);
       }
     }
-    double* above = scalars(kAbove);
-    double* below = scalars(kBelow);
+    const auto [above, below] = sweep_scalars([](Index) { return 1.0; });
     for (Index i = 0; i < live; ++i) slope[i] += w[i] * (below[i] - above[i]);
-    kernel_.sweep([=](Index i) { return w[i]; }, above, below);
+    sweep_scalars([=](Index i) { return w[i]; });
     const double coldness = in_.tau(b) == 0 ? 0 : coldness_of(in_.tau(b));
     for (Index i = 0; i < live; ++i) {
       slope[i] += below[i] - above[i];
@@ -75,15 +76,23 @@ class SortedProduct {
 
  private:
   static constexpr Index kColumns = sizeof(T) / sizeof(double);
-  enum Scalars { kInverseZ, kAbove, kBelow, kMean, kSlope, kScalars };
-  double* scalars(Scalars which) const { return scalars_[which].reals(); }
 
-  // Leaves the sweep of ones in kAbove and kBelow. Returns how many rows of the result are not masked.
+  // Sweeps one column, and returns its sums from above and below. They borrow the buffers of the values'
+  // sums.
+  template <class Values>
+  std::pair<const double*, const double*> sweep_scalars(Values values) {
+    double* above = reinterpret_cast<double*>(above_.data());
+    double* below = reinterpret_cast<double*>(below_.data());
+    kernel_.sweep(values, above, below);
+    return {above, below};
+  }
+
+  // Returns how many rows of the result are not masked.
   Index prepare(Index b) {
     kernel_.prepare(in_.row(b), order_, in_.n, in_.tau(b));
-    if (kernel_.size() > 0) kernel_.sweep([](Index) { return 1.0; }, scalars(kAbove), scalars(kBelow));
-    for (Index i = 0; i < kernel_.size(); ++i)
-      scalars(kInverseZ)[i] = 1 / (1 + scalars(kAbove)[i] + scalars(kBelow)[i]);
+    if (kernel_.size() == 0) return 0;
+    const auto [above, below] = sweep_scalars([](Index) { return 1.0; });
+    for (Index i = 0; i < kernel_.size(); ++i) inverse_[i] = 1 / (1 + above[i] + below[i]);
     return std::min(in_.k, kernel_.size());
   }
 
@@ -130,11 +139,13 @@ class SortedProduct {
   Index width_;
   SortedKernel kernel_;
   Buffer<Position> order_;
-  Vectors<double> scalars_;
+  Buffer<double> inverse_;  // 1 / Z
   Buffer<T> values_;
   Buffer<T> above_;
   Buffer<T> below_;
   Buffer<T> scaled_grad_;
+  Buffer<double> means_;
+  Buffer<double> slopes_;
 };
 
 // Calls body(product, queue) on each thread, with the product that suits the number of columns.
