@@ -35,3 +35,7 @@ def test_the_mask_moves_at_most_twice_the_least_possible(count, n_atoms, k):
     case = Case("soft_topk_mask", 1, 0, n_atoms, k)
     for train, least in ((False, 2 * 4 * n_atoms), (True, 5 * 4 * n_atoms)):
         assert least <= count(case, train=train).requested <= 2 * least
+
+
+def test_the_mask_takes_one_launch_and_its_temperature_another(count):
+    assert count(Case("soft_topk_mask", 2, 0, 16, 2), train=False).launches == 2

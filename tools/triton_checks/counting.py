@@ -108,6 +108,7 @@ def count(case: Case, *, train: bool, peer: Callable[..., Tensor] | None = None)
         mock.patch.object(_launch, "run", counted_run),
         mock.patch.object(modes, "observed", return_value=False),  # look inside the registered ops
         mock.patch.object(modes, "at_hand", return_value=False),  # as on a GPU
+        mock.patch("greedy_ops.ops._primitive.check_values"),  # which reads tau on a CPU only
         ops,
     ):
         output = case.call(arguments, train=train, peer=peer)
