@@ -280,3 +280,10 @@ def test_a_dictionary_follows_the_nets_matrix():
 def test_bad_arguments(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_refused_candidates_leave_the_earlier_ones():
+    net = nn.OMPNet(A, 3, refit=True, candidates=4)
+    with pytest.raises(ValueError, match="candidates must be"):
+        net.candidates = 2
+    assert net.candidates == 4

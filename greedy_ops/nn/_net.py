@@ -134,12 +134,11 @@ class GreedyNet(StableModule):
     def candidates(self, value: int | None) -> None:
         if not self.refit and value not in (None, self.k):
             raise ValueError(f"candidates other than k = {self.k} need refit=True, got {value}")
-        self._candidates = None
         if self.refit:
             check_steps(self.k, *self.A.shape[-2:])
             if value is not None:
-                most = min(self.A.shape[-2:])
-                self._candidates = check_count("candidates", value, most, "min(m, N)", least=self.k)
+                value = check_count("candidates", value, min(self.A.shape[-2:]), "min(m, N)", least=self.k)
+        self._candidates = value if self.refit else None
 
     @property
     def tau(self) -> Tensor:
