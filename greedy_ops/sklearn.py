@@ -138,10 +138,7 @@ def _solve(
 
 def _take_atoms(X: np.ndarray, targets: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """`omp` and its iterations. For one target, the rest of a `Result` would cost more than the solve."""
-    try:
-        x, support, _ = Problem(X, targets, None).run(OMP, None, None, k, None, 1)
-    except MemoryError as error:
-        raise MemoryError(str(error).replace(OMP.advice, "Fit fewer targets at a time.")) from None
+    x, support, _ = Problem(X, targets, None).run(OMP, None, None, k, None, 1)
     return x.numpy()[:, 0], (support.numpy() >= 0).sum(-1)
 
 

@@ -89,7 +89,7 @@ OMP = Primitive(
     ),
     _pursue,
     differentiable=False,
-    advice="Pass full_output=True, which holds only the support and its values.",
+    advice="Work through the batch in parts, or call omp with full_output=True for a sparse result.",
 )
 
 
