@@ -63,11 +63,10 @@ class Operands:
 
     def __init__(self) -> None:
         self.device = _CPU
-        self.result_dtype = torch.get_default_dtype()
-        self.work_dtype = _WIDENED.get(self.result_dtype, self.result_dtype)
         self._dtype: torch.dtype | None = None
         self._complex = False
         self._device_owner: str | None = None
+        self._settle()
 
     def add(self, name: str, value: Any, min_dims: int = 1, *, real: bool = False) -> Tensor:
         tensor = as_tensor(name, value, min_dims)
@@ -82,14 +81,14 @@ class Operands:
             self.include(name, dtype, None)
         elif dtype.is_complex:
             self._complex = True
-            self._settle(torch.get_default_dtype() if self._dtype is None else self._dtype)
+            self._settle()
         return tensor
 
     def include(self, name: str, dtype: torch.dtype, device: torch.device | None) -> None:
         """Let an argument's type and device count towards the shared ones."""
         if dtype in REAL_OF and dtype != self._dtype:
             self._dtype = dtype if self._dtype is None else torch.promote_types(self._dtype, dtype)
-            self._settle(self._dtype)
+            self._settle()
         if device is None:
             return
         if self._device_owner is None:
@@ -100,7 +99,9 @@ class Operands:
                 "move them to the same device"
             )
 
-    def _settle(self, dtype: torch.dtype) -> None:
+    def _settle(self) -> None:
+        """Derives the two types. As properties, read many times, they would slow a small call."""
+        dtype = torch.get_default_dtype() if self._dtype is None else self._dtype
         if self._complex and not dtype.is_complex:  # a list of complex numbers has no precision of its own
             dtype = torch.promote_types(dtype, torch.complex64)
         self.result_dtype, self.work_dtype = dtype, _WIDENED.get(dtype, dtype)

@@ -44,6 +44,11 @@ def ceil_div(a: int, b: int) -> int:
     return -(-a // b)
 
 
+def aligned(length: int) -> int:
+    """The next multiple of 16. Triton compiles apart for sizes and strides that are such multiples."""
+    return 16 * ceil_div(length, 16)
+
+
 def power_of_two(n: int) -> int:
     """The least power of two that holds n, and at least 4, so that tiny sizes share one binary."""
     return max(4, 1 << (n - 1).bit_length())

@@ -12,7 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from greedy_ops.kernels._field import INF, load_real, poison, program_rows, real_zeros, store_real
-from greedy_ops.kernels._launch import ceil_div, kernel, launch, shared
+from greedy_ops.kernels._launch import aligned, ceil_div, kernel, launch, shared
 from greedy_ops.kernels._scores import load_rate, within_reach
 
 RUN = 16
@@ -110,7 +110,7 @@ def _scan(gaps: Tensor, values: Tensor, *, outermost: bool) -> Tensor:
 
 def _both_ways(like: Tensor, length: int, *width: int) -> Tensor:
     """An empty (2, length, ...) whose stride is a multiple of 16, whatever the batch size."""
-    return like.new_empty(2, 16 * ceil_div(length, 16), *width)[:, :length]
+    return like.new_empty(2, aligned(length), *width)[:, :length]
 
 
 class SortedRows:

@@ -36,7 +36,7 @@ from greedy_ops.kernels._field import (
     zeros,
 )
 from greedy_ops.kernels._independent import thinned
-from greedy_ops.kernels._launch import ceil_div, kernel, launch, number, row_tile, shared
+from greedy_ops.kernels._launch import aligned, kernel, launch, number, row_tile, shared
 from greedy_ops.kernels._qr import append, minimum_norm, norm, program_space, qr_tile, remove_span, solve
 from greedy_ops.kernels._support import UNSOUND, pack_support, spread_solution
 
@@ -155,10 +155,6 @@ class _Solution(NamedTuple):
     v: Tensor | None
 
 
-def _padded(length: int) -> int:
-    return 16 * ceil_div(length, 16)
-
-
 def _in_parts(A: Tensor, y: Tensor, mask: Tensor, ridge: float, bound: int | None) -> Iterator[_Part]:
     (groups, m, n_atoms), batch = A.shape, y.shape[0]
     if bound is None:
@@ -168,8 +164,8 @@ def _in_parts(A: Tensor, y: Tensor, mask: Tensor, ridge: float, bound: int | Non
     if not ridge and bound > max(2 * m, MAX_WIDTH):
         (y, mask), bound = thinned(atoms, y, mask, bound), m
     mask = shared(mask.view(torch.uint8) if mask.dtype == torch.bool else mask, batch)
-    width, pitch = (min(bound, m), _padded(m + bound)) if ridge else (bound, _padded(m))
-    sizes = _Sizes(bound, width, pitch, _padded(max(pitch, bound)))
+    width, pitch = (min(bound, m), aligned(m + bound)) if ridge else (bound, aligned(m))
+    sizes = _Sizes(bound, width, pitch, aligned(max(pitch, bound)))
     bytes_each = (width * (pitch + width) + 6 * sizes.longest + 2 * n_atoms) * y.itemsize
     for matrices, signals in parts(groups, batch, bytes_each):
         yield _Part(matrices, signals, atoms[matrices], y[signals], mask[signals], sizes)
@@ -203,7 +199,7 @@ def _solve(part: _Part, ridge: float, grad: Tensor | None) -> _Solution:
         pitch=pitch,
         **listing,
     )
-    primal_tile = qr_tile(_padded(m + width if ridge else m), width)
+    primal_tile = qr_tile(aligned(m + width if ridge else m), width)
     factorise(primal_tile, target=by_row, fit=z, demand=by_atom, shortest=v, DUAL=False)
     if bound > width:
         factorise(qr_tile(pitch, m), target=by_atom, fit=v, demand=by_row, shortest=z, DUAL=True)

@@ -35,9 +35,8 @@ class Definition(NamedTuple):
 
         def of_wanted(*wanted: Tensor) -> Tensor:
             replaced = dict(zip(positions, wanted, strict=True))
-            return self.outputs([replaced.get(position, value) for position, value in enumerate(arguments)])[
-                0
-            ]
+            merged = [replaced.get(position, value) for position, value in enumerate(arguments)]
+            return self.outputs(merged)[0]
 
         wanted = [arguments[position] for position in positions]
         if not wanted:

@@ -99,10 +99,11 @@ class Primitive:
         layouts = self._passed.get(key)
         if layouts is None:
             layouts = self._layouts(arguments, backend, record)
-            check_fits(self.name, bytes_of(layouts), arguments[0].device, self.advice)
+            n_bytes = bytes_of(layouts)
+            check_fits(self.name, n_bytes, arguments[0].device, self.advice)
             if len(self._passed) >= _REMEMBERED_CALLS:
                 self._passed.clear()
-            if bytes_of(layouts) <= ALWAYS_FITS:
+            if n_bytes <= ALWAYS_FITS:
                 self._passed[key] = layouts
         return layouts
 
