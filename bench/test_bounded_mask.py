@@ -1,4 +1,4 @@
-"""The bounded mask beside `torch.softmax` and the sorting method. A test's name is its table's."""
+"""The bounded mask beside `torch.softmax` and its peers in PyTorch. A test's name is its table's."""
 
 from dataclasses import replace
 
@@ -21,7 +21,7 @@ def test_targets(run, race):
     run(race)
 
 
-@each(*[Race(case, peer) for case in (BY_ROW, LONG_ROWS) for peer in ("tuned", "tuned_compiled")])
+@each(*[Race(case, peer) for case in (BY_ROW, LONG_ROWS) for peer in ("tuned", "tuned_compiled", "sorting")])
 def test_peers(run, race):
     run(race)
 

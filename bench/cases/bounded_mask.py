@@ -1,4 +1,4 @@
-"""The bounded top-k mask, and the method of its paper, which sorts."""
+"""The bounded top-k mask. Its paper sorts each row, and the tuned peer searches for the threshold."""
 
 import dataclasses
 import functools
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import greedy_ops
+from bench.cases import tuned
 from bench.cases.answers import assert_rows_close, widen
 from bench.cases.case import Case
 from greedy_ops import reference
@@ -42,7 +43,7 @@ def by_sorting(scores: Tensor, k: Tensor, tau: float) -> Tensor:
 
 @dataclasses.dataclass
 class BoundedMask(Case):
-    """Both passes on standard normal scores. k runs by row from `k` to `last_k`. The tuned peer sorts."""
+    """Both passes on standard normal scores. k runs by row from `k` to `last_k`."""
 
     batch: int
     n: int
@@ -64,17 +65,20 @@ class BoundedMask(Case):
         output = function(self.scores)
         return [output.detach(), *torch.autograd.grad(output, self.scores, self.grad)]
 
-    def _by_sorting(self, scores: Tensor) -> Tensor:
-        return by_sorting(scores, self.ks, self.tau)
-
     def ours(self) -> list[Tensor]:
         return self._passes(lambda scores: greedy_ops.bounded_topk_mask(scores, self.ks, tau=self.tau))
 
+    def sorting(self) -> list[Tensor]:
+        return self._passes(lambda scores: by_sorting(scores, self.ks, self.tau))
+
     def tuned(self) -> list[Tensor]:
-        return self._passes(self._by_sorting)
+        return self._passes(lambda scores: tuned.BoundedMask.apply(scores, self.ks, self.tau, tuned.EAGER))
 
     def tuned_compiled(self) -> Callable[[], Any]:
-        return functools.partial(self._passes, torch.compile(self._by_sorting))
+        parts = [torch.compile(part) for part in tuned.EAGER]
+        return functools.partial(
+            self._passes, lambda scores: tuned.BoundedMask.apply(scores, self.ks, self.tau, parts)
+        )
 
     def softmax(self) -> list[Tensor]:
         return self._passes(lambda scores: torch.softmax(scores, -1))
@@ -87,8 +91,8 @@ class BoundedMask(Case):
         (gradient,) = torch.autograd.grad(mask, scores, widen(self.grad[rows]))
         eps = torch.finfo(self.dtype).eps
         answers = {"ours": (answer, 100 * eps)}
-        if peer in ("tuned", "tuned_compiled"):  # it divides by tau before it subtracts, and so loses digits
-            answers[peer] = (peer_answer, 100 * eps * max(1, 1 / self.tau))
+        if peer not in (None, "softmax"):  # it holds the threshold as one number, and so loses digits
+            answers[str(peer)] = (peer_answer, 100 * eps * max(1, 1 / self.tau))
         for name, (passes, tolerance) in answers.items():
             assert_rows_close(name, passes[0][rows], mask, tolerance)
             error = (passes[1][rows] - gradient).abs().max()

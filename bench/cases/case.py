@@ -14,6 +14,7 @@ PEER_LABELS = {
     "tuned_compiled": "tuned PyTorch, compiled",
     "plain": "the paper's formula",
     "compiled": "the paper's formula, compiled",
+    "sorting": "its paper's sorting method",
     "loop": "a five-line PyTorch loop",
     "softmax": "`torch.softmax`",
     "fill": "filling a fresh tensor",
@@ -22,7 +23,7 @@ PEER_LABELS = {
     "omp_gpu": "orthogonal-matching-pursuit-gpu",
     "one_thread": "ours on 1 thread",
 }
-EAGER_PEERS = ("tuned", "plain", "loop", "softmax", "fill")
+EAGER_PEERS = ("tuned", "plain", "sorting", "loop", "softmax", "fill")
 
 
 @dataclasses.dataclass(kw_only=True)

@@ -4,6 +4,9 @@ They share no code with greedy_ops, and leave out its guards against singular an
 rows, and `A` is one matrix.
 """
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
@@ -25,6 +28,59 @@ def soft_topk_mask(scores: Tensor, k: int, tau: float) -> Tensor:
     inverse = 1 / (pairs.sum(-1) + reach * tail.sum(-1, keepdim=True))
     of_tail = tail * (reach * inverse).sum(-1, keepdim=True)
     return of_tail.scatter(-1, places, (pairs * inverse.unsqueeze(-1)).sum(-2))
+
+
+def _towards_threshold(scores: Tensor, b: Tensor, k: Tensor, tau: float) -> Tensor:
+    """How far b is from the root, in units of tau, if no score changes sides: docs/masks.md."""
+    gap = scores - b
+    side = torch.ones_like(b).copysign(gap)
+    e = _decay(-gap.abs(), tau)
+    total, tilt = e.sum(-1, keepdim=True), (e * side).sum(-1, keepdim=True)
+    d = (side.sum(-1, keepdim=True) + scores.shape[-1]) / 2 - k
+    above, below = (total + tilt) / 2, (total - tilt) / 2
+    root = d.abs() + (d * d + above * below).sqrt()
+    return torch.where(d > 0, root / above, below / root).log()
+
+
+def _bounded_mask(scores: Tensor, b: Tensor, tau: float) -> Tensor:
+    gap = scores - b
+    return (0.5 - 0.5 * _decay(-gap.abs(), tau)).copysign(gap) + 0.5
+
+
+def _bounded_gradient(scores: Tensor, b: Tensor, grad: Tensor, tau: float) -> Tensor:
+    e = _decay(-(scores - b).abs(), tau)
+    mean = (e * grad).sum(-1, keepdim=True) / e.sum(-1, keepdim=True)
+    return e * (grad - mean) * (0.5 / tau)
+
+
+EAGER: Sequence[Callable[..., Tensor]] = (_towards_threshold, _bounded_mask, _bounded_gradient)
+
+
+class BoundedMask(torch.autograd.Function):
+    """Searches from the k-th score of each row. `parts` is EAGER, or those functions compiled."""
+
+    @staticmethod
+    def forward(ctx: Any, scores: Tensor, k: Tensor, tau: float, parts: Sequence[Callable]) -> Tensor:
+        towards_threshold, mask, ctx.gradient = parts
+        scores, rows = scores.detach(), max(_CHUNK_BYTES // (8 * scores[0].nbytes), 1)
+        # The error after a step is about the cube of the step.
+        small_step = torch.finfo(scores.dtype).eps ** (1 / 3)
+        result, ctx.chunks, ctx.rows, ctx.tau = torch.empty_like(scores), [], rows, tau
+        for s, sums, out in zip(scores.split(rows), k[:, None].split(rows), result.split(rows), strict=True):
+            b = s.topk(int(sums.mean()), sorted=False).values.amin(-1, keepdim=True)
+            while (step := towards_threshold(s, b, sums, tau)).abs().max() > small_step:
+                b = b + tau * step
+            b = b + tau * step
+            out.copy_(mask(s, b, tau))
+            ctx.chunks.append((s, b))
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        result = torch.empty_like(grad)
+        for (s, b), g, out in zip(ctx.chunks, grad.split(ctx.rows), result.split(ctx.rows), strict=True):
+            out.copy_(ctx.gradient(s, b, g, ctx.tau))
+        return result, None, None, None
 
 
 def omp(A: Tensor, y: Tensor, k: int) -> Tensor:
