@@ -8,8 +8,9 @@ from torch import Tensor
 from greedy_ops import _modes as modes
 from greedy_ops import backends
 from greedy_ops._arguments import warn_caller
+from greedy_ops.backends.plain.linalg import norm
 from greedy_ops.solvers._problem import Problem, products
-from greedy_ops.solvers._report import _sparse_misfit, report
+from greedy_ops.solvers._report import report, sparse_misfit
 from greedy_ops.solvers.result import Result, Status
 
 LONG_STEP = "Lower the step, or pass step=None"
@@ -39,11 +40,11 @@ def warn_if_diverged(problem: Problem, iterates: Tensor, remedy: str, sparse: Sp
 def _no_worse_than_zero(problem: Problem, x: Tensor, sparse: Sparse | None) -> bool:
     """Every call pays for this test, so it uses few ops."""
     A, y = problem.A, problem.y
-    size = torch.linalg.vector_norm(y, dim=-1)
+    size = norm(y)
     if sparse is not None and len(y) >= _LEAST_SPARSE_BATCH:
-        return bool((_sparse_misfit(problem, *sparse) <= size).all())
+        return bool((sparse_misfit(problem, *sparse) <= size.squeeze(-1)).all())
     if isinstance(A, Tensor) and A.shape[0] == 1:
         residual = torch.addmm(y, x, A[0].mT, alpha=-1)
     else:
         residual = y - products(A).apply(x)
-    return bool((torch.linalg.vector_norm(residual, dim=-1) <= size).all())
+    return bool((norm(residual) <= size).all())

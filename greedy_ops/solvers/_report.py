@@ -39,7 +39,7 @@ def report(
     if iterations is None:
         iterations = torch.full_like(problem.y[:, 0], cap, dtype=torch.int64)
     with torch.no_grad(), modes.without_autocast(problem.y.device):
-        residual_norm = _sparse_misfit(problem, *sparse) if sparse else _misfit(problem, iterates[:, -1])
+        residual_norm = sparse_misfit(problem, *sparse) if sparse else _misfit(problem, iterates[:, -1])
         status = _status(problem, residual_norm, iterations < cap, tol)
     return Result(
         n_atoms=problem.n_atoms,
@@ -77,7 +77,7 @@ def _misfit(problem: Problem, x: Tensor) -> Tensor:
     return in_chunks(misfit, problem.n_rows, problem.y, x)
 
 
-def _sparse_misfit(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
+def sparse_misfit(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
     """|y - A x|, (B,), without the dense x of the whole batch."""
     A, n_atoms = problem.A, problem.n_atoms
     if not isinstance(A, Tensor):

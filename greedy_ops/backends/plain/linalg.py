@@ -20,7 +20,10 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
 
 def norm(a: Tensor) -> Tensor:
     """Euclidean norms along the last dimension, which stays with size 1. They carry no gradient."""
-    return torch.linalg.vector_norm(a.detach(), dim=-1, keepdim=True)
+    a = a.detach()
+    if a.is_complex():  # on a CPU, torch's complex norm takes six times as long
+        return torch.linalg.vector_norm(torch.view_as_real(a.resolve_conj()), dim=(-2, -1)).unsqueeze(-1)
+    return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
 
 
 def poison(*tensors: Tensor) -> Tensor:
