@@ -75,6 +75,7 @@ enum class Path {
   kForecast,
   kNormalEquations,
   kWideRidge,
+  kSubsetProduct,
   kSparseProduct,
   kDenseProduct,
   kSplitProduct,

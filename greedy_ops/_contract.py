@@ -19,10 +19,11 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-REVISION = 2
+REVISION = 3
 """Raise it when a tape's layout, or a primitive's `keeps_result`, changes.
 
 Each traced call holds it. torch's compile cache on disk would otherwise serve a graph with the old buffers.
+Keep the number of a tape's buffers, since a saved program may hand them to the backward op one by one.
 """
 
 Sizes: TypeAlias = dict[str, Any]

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "math/product.h"
+#include "math/subset.h"
 
 namespace greedy::GREEDY_ISA {
 
@@ -221,24 +222,28 @@ class TileProducts {
         sparse_(matrix.columns() / (matrix.bytes() <= kCacheBytes ? 2 : 6)),
         live_(sparse_ + 64) {}
 
+  // It holds only as many atoms as are faster to take singly.
+  Subset make_subset() const { return {matrix_.columns(), 2 * sparse_ / 3}; }
+
   // output = A^H r.
   void adjoint(Vector<F> r, Vector<F> output);
-
-  // The same where `wanted` is not zero. The other entries are that or zero.
-  void adjoint_where(Vector<Real<F>> wanted, Vector<F> r, Vector<F> output);
 
   // output = A x, for x real or in the field.
   template <class In>
   void apply(Vector<In> x, Vector<F> output);
 
+  // Both products with `output` or x over a subset of the atoms.
+  void adjoint(const Subset& atoms, Vector<F> r, Vector<F> output);
+  template <class In>
+  void apply(const Subset& atoms, Vector<In> x, Vector<F> output);
+
   void finish();
 
  private:
-  auto live_atoms() const {
+  auto atoms_at(const Position* positions) const {
     const Panels<F> atoms = matrix_.atom_panels();
-    return [first = atoms.data, stride = atoms.row_stride, live = live_.data()](Index i) {
-      return first + live[i] * stride;
-    };
+    return
+        [=, first = atoms.data, stride = atoms.row_stride](Index i) { return first + positions[i] * stride; };
   }
 
   template <class In>
@@ -263,12 +268,18 @@ void TileProducts<F>::adjoint(Vector<F> r, Vector<F> output) {
 }
 
 template <class F>
-void TileProducts<F>::adjoint_where(Vector<Real<F>> wanted, Vector<F> r, Vector<F> output) {
-  const Index count = wanted.find_nonzeros(live_, sparse_);
-  if (3 * count > 2 * sparse_) return adjoint(r, output);
-  output.clear();
-  const Position* live = live_;
-  dot_rows(count, live_atoms(), r, [=](Index i, F value) { output.set(live[i], value); });
+void TileProducts<F>::adjoint(const Subset& atoms, Vector<F> r, Vector<F> output) {
+  if (atoms.whole()) return adjoint(r, output);
+  output[output.packs() - 1] = Pack<F>{};
+  dot_rows(atoms.size(), atoms_at(atoms.positions()), r, [=](Index i, F value) { output.set(i, value); });
+}
+
+template <class F>
+template <class In>
+void TileProducts<F>::apply(const Subset& atoms, Vector<In> x, Vector<F> output) {
+  if (atoms.whole()) return apply(x, output);
+  mark(Path::kSubsetProduct);
+  combine_rows(output, nullptr, atoms.size(), atoms_at(atoms.positions()), [=](Index i) { return x.get(i); });
 }
 
 template <class F>
@@ -285,7 +296,7 @@ void TileProducts<F>::apply(Vector<In> x, Vector<F> output) {
   const Position* live = live_;
   mark(count <= sparse_ ? Path::kSparseProduct : Path::kDenseProduct);
   if (count <= sparse_) {
-    combine_rows(output, nullptr, count, live_atoms(), [=](Index i) { return x.get(live[i]); });
+    combine_rows(output, nullptr, count, atoms_at(live), [=](Index i) { return x.get(live[i]); });
   } else if constexpr (std::is_same_v<In, F>) {
     applications_.push_back({x, output});
   } else {
@@ -294,7 +305,9 @@ void TileProducts<F>::apply(Vector<In> x, Vector<F> output) {
 }
 
 GREEDY_SHARED_CLASS(TileProducts)
-#define GREEDY_SHARED_APPLY(In, F) GREEDY_SHARED template void TileProducts<F>::apply(Vector<In>, Vector<F>)
+#define GREEDY_SHARED_APPLY(In, F)                                           \
+  GREEDY_SHARED template void TileProducts<F>::apply(Vector<In>, Vector<F>); \
+  GREEDY_SHARED template void TileProducts<F>::apply(const Subset&, Vector<In>, Vector<F>)
 GREEDY_EACH_PRODUCT(GREEDY_SHARED_APPLY)
 
 }  // namespace greedy::GREEDY_ISA

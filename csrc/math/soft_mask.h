@@ -79,12 +79,9 @@ class SoftMask {
     const R* rows[3];
   };
 
-  // `scores` and `head` must outlive the calls that follow.
-  void prepare(const R* scores, const Position* head, R tau) {
-    prepare(scores, head, tau, {{scores, scores, scores}});
-  }
-
-  void prepare(const R* scores, const Position* head, R tau, Upcoming upcoming) {
+  // For a row of up to the constructor's n. `scores` and `head` must outlive the calls that follow.
+  void prepare(const R* scores, Index n, const Position* head, R tau, Upcoming upcoming) {
+    n_ = n;
     scores_ = scores;
     head_ = head;
     hard_ = tau == 0;

@@ -18,7 +18,7 @@ void soft_topk_mask(const Call& call) {
       const bool valid = ranker.rank(in.row(b), head);
       record_head(tape, b, in.k, head, valid);
       if (valid) {
-        mask.prepare(in.row(b), head, in.tau(b), {{in.row(b + 1), result + b * in.n, in.row(b)}});
+        mask.prepare(in.row(b), in.n, head, in.tau(b), {{in.row(b + 1), result + b * in.n, in.row(b)}});
         mask.write(result + b * in.n);
       } else {
         fill(result + b * in.n, in.n, kNaN<R>);
@@ -39,7 +39,8 @@ void soft_topk_mask_backward(const Call& call) {
     Buffer<Position> head(in.k);
     for (Index b; queue.next(b);) {
       if (recall_head(tape, b, in.k, in.n, head)) {
-        mask.prepare(in.row(b), head, in.tau(b), {{in.row(b + 1), grad + b * in.n, grad_scores + b * in.n}});
+        mask.prepare(in.row(b), in.n, head, in.tau(b),
+                     {{in.row(b + 1), grad + b * in.n, grad_scores + b * in.n}});
         mask.backward(grad + b * in.n, grad_scores + b * in.n, grad_tau ? grad_tau + b : nullptr);
       } else {
         fill(grad_scores + b * in.n, in.n, kNaN<R>);

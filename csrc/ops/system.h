@@ -75,10 +75,22 @@ class OuterProducts {
     }
   }
 
+  // The same with `right` over a subset.
+  template <class In>
+  GREEDY_APART void record(Index b, Index slot, Real<F> scale, Vector<F> left, const Subset& subset,
+                           Vector<In> right) const {
+    if (!wanted()) return;
+    row_.reshape(1, subset.row_size());
+    row_[0].clear();
+    subset.add(right, from_real<F>(1), row_[0]);
+    record(b, slot, scale, left, row_[0]);
+  }
+
  private:
   F* left_;
   F* right_;
   Index slots_;
+  mutable Vectors<F> row_;
 };
 
 }  // namespace greedy::GREEDY_ISA

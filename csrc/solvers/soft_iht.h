@@ -2,6 +2,7 @@
 //
 // The tape has L + 1 records a signal. Record l + 1 holds layer l's u, head and step, and the residual that
 // it started from. Record 0 holds the u and head of the first mask, which only the normalised step has.
+// Only the live entries of u are kept, and their count follows the head.
 #pragma once
 
 #include "ops/head_tape.h"
@@ -28,8 +29,14 @@ struct SoftIhtProblem : ThresholdingProblem<F> {
   // Layer -1 is the start.
   Record record(Index b, Index layer) const {
     const Index i = b * (this->layers + 1) + layer + 1;
-    return {first_.u + i * this->n, first_.residual + i * this->m, first_.head + i * this->k,
+    return {first_.u + i * this->n, first_.residual + i * this->m, first_.head + i * (this->k + 1),
             first_.length + i};
+  }
+  void prefetch_record(Index b, Index layer, Index entries) const {
+    const Record upcoming = record(b, layer);
+    prefetch(upcoming.u, entries);
+    prefetch(upcoming.residual, this->m);
+    prefetch(upcoming.head, this->k);
   }
 
  private:
@@ -42,7 +49,10 @@ class SoftIhtForward {
   using Signal = typename Thresholding<F>::Signal;
 
   SoftIhtForward(const SoftIhtProblem<F>& in, const Matrix<F>& matrix, TileShape shape)
-      : in_(in), result_(in.call.template output<F>("result")), thresholding_(in, matrix, shape) {}
+      : in_(in),
+        result_(in.call.template output<F>("result")),
+        thresholding_(in, matrix, shape),
+        gathered_(1, in.n) {}
 
   void solve(Tile tile) {
     const auto signals = thresholding_.start(tile);
@@ -67,18 +77,22 @@ class SoftIhtForward {
               Real<F> length) const {
     if (!in_.records()) return;
     const auto record = in_.record(signal.b, layer);
-    signal.u().write(record.u);
+    const Subset& live = signal.current().live;
+    live.record(live.gather(signal.u(), gathered_[0]), record.u);
+    record.head[in_.k] = static_cast<Position>(live.size());
     before.residual[0].write(record.residual);
     record_head(record.head, 0, in_.k, signal.current().head, signal.current().valid);
     *record.length = length;
+    if (layer + 1 < in_.layers) in_.prefetch_record(signal.b, layer + 1, in_.n);
   }
 
   const SoftIhtProblem<F>& in_;
   F* result_;
   Thresholding<F> thresholding_;
+  Vectors<F> gathered_;
 };
 
-// Gradients are needed only where a mask is not zero, so with sparse masks no dense product runs.
+// Gradients are needed only where a mask is not zero, so a layer works on vectors over its live entries.
 template <class F>
 class SoftIhtBackward {
  public:
@@ -94,8 +108,8 @@ class SoftIhtBackward {
         grad_tau_(in.call, "grad_tau"),
         grad_A_(in.call),
         products_(matrix, shape.product_threads),
-        grad_scores_(1, in.n) {
-    for (Index s = 0; s < shape.capacity; ++s) storage_.emplace_back(in);
+        scratch_(kScratches, in.n) {
+    for (Index s = 0; s < shape.capacity; ++s) storage_.emplace_back(in, products_.make_subset());
   }
 
   void solve(Tile tile) {
@@ -105,7 +119,7 @@ class SoftIhtBackward {
       for (Index s = 0; s < tile.count; ++s) {
         Signal& signal = storage_[s];
         if (const Index offset = in_.iterate_offset(signal.b, layer_); offset >= 0) {
-          signal[kGradX].add_from(grad_ + offset);
+          signal.grad_x().add_from(grad_ + offset);
         }
         if (layer_ < 0 || !(*in_.record(signal.b, layer_).length < 0)) active_.push_back(&signal);
       }
@@ -122,27 +136,30 @@ class SoftIhtBackward {
   }
 
  private:
-  enum Long { kU, kGradX, kAdjoint, kGradient, kDirection, kLongs };
+  enum Long { kU, kGradU, kAdjoint, kGradient, kDirection, kLongs };
   enum Short { kGradY, kGradResidual, kResidual, kImage, kShorts };
-  enum Reals { kScores, kMask, kGradMask, kReals };
+  enum Reals { kScores, kMask, kGradMask, kWeights, kReals };
+  enum Scratch { kGradScores, kGradWeights, kScratches };
   // Layer l has four slots among the outer products. The start, as layer -1, comes first.
   enum Slot { kOfResidual, kOfStep, kOfImage, kOfDirection, kSlots };
 
   struct Signal {
-    explicit Signal(const SoftIhtProblem<F>& in)
-        : longs(kLongs, in.n),
+    Signal(const SoftIhtProblem<F>& in, Subset subset)
+        : longs(kLongs + 1, in.n),
           shorts(kShorts, in.m),
           reals(kReals, in.n),
           head(in.k),
-          soft_mask(in.n, in.k, in.least_exponent()) {}
-    Vector<F> operator[](Long which) const { return longs[which]; }
+          live(std::move(subset)),
+          live_mask(in.n, in.k, in.least_exponent()) {}
+    Vector<F> operator[](Long which) const { return live.over(longs[which]); }
     Vector<F> operator[](Short which) const { return shorts[which]; }
-    Vector<R> operator[](Reals which) const { return reals[which]; }
+    Vector<R> operator[](Reals which) const { return live.over(reals[which]); }
+    Vector<F> grad_x() const { return longs[kLongs]; }  // over the whole row
 
     void start(Index signal) {
       b = signal;
       length_slope = 0;
-      longs[kGradX].clear();
+      grad_x().clear();
       for (Short which : {kGradY, kGradResidual, kResidual}) shorts[which].clear();
     }
 
@@ -150,7 +167,9 @@ class SoftIhtBackward {
     Vectors<F> shorts;
     Vectors<R> reals;
     Buffer<Position> head;
-    SoftMask<R> soft_mask;
+    Subset live;
+    LiveMask<R> live_mask;
+    const R* weights = nullptr;  // over `live`
     Index b = 0;
     R length_slope = 0;  // the later layer's step times its gradient; kResidual is that layer's too
     R rescaling = 1;
@@ -166,22 +185,21 @@ class SoftIhtBackward {
   // The first mask has the parameters of layer 0.
   Index parameters() const { return std::max<Index>(layer_, 0); }
 
+  // `right` is over the live entries.
   void record_outer(const Signal& signal, Slot slot, R scale, Vector<F> left, Vector<F> right) const {
     const Index slots = in_.step ? kOfImage : kSlots;
-    grad_A_.record(signal.b, (layer_ + 1) * slots + slot, scale, left, right);
+    grad_A_.record(signal.b, (layer_ + 1) * slots + slot, scale, left, signal.live, right);
   }
 
   void recall_mask(Signal& signal) {
     const auto record = in_.record(signal.b, layer_);
-    const Vector<R> mask = signal[kMask];
-    signal[kU].read(record.u);
-    prefetch(record.u - in_.n, layer_ >= 0 ? in_.n : 0);
-    selection_scores(signal[kU], in_.weights.at(parameters(), signal.b), signal[kScores]);
+    signal.live.recall(record.u, std::max<Index>(record.head[in_.k], in_.k), signal.longs[kU]);
+    if (layer_ >= 0) in_.prefetch_record(signal.b, layer_ - 1, std::min(2 * signal.live.size(), in_.n));
+    signal.weights = signal.live.gather(in_.weights.at(parameters(), signal.b), signal[kWeights]);
+    selection_scores(signal[kU], signal.weights, signal[kScores]);
     const bool valid = recall_head(record.head, 0, in_.k, in_.n, signal.head);
-    signal.soft_mask.prepare(signal[kScores].reals(), signal.head, in_.tau_at(parameters(), signal.b));
-    mask[mask.packs() - 1] = Vec<R>{};
-    signal.soft_mask.write(mask.reals());
-    if (!valid) mask.scale(kNaN<R>);
+    const R tau = in_.tau_at(parameters(), signal.b);
+    signal.live_mask.make(signal.live, signal[kScores].reals(), signal.head, valid, tau, signal[kMask]);
     signal[kGradMask].clear();
   }
 
@@ -195,17 +213,17 @@ class SoftIhtBackward {
   }
 
   void recall_gradient(Signal& signal) {
-    products_.adjoint_where(signal[kMask], signal[kResidual], signal[kGradient]);
+    products_.adjoint(signal.live, signal[kResidual], signal[kGradient]);
   }
 
   void recall_direction(Signal& signal) {
     signal.rescaling = search_direction(signal[kGradient], signal[kMask], signal[kDirection]);
-    products_.apply(signal[kDirection], signal[kImage]);
+    products_.apply(signal.live, signal[kDirection], signal[kImage]);
   }
 
   void undo_image(Signal& signal) {
     signal.curvature = squared_norm(signal[kImage]);
-    products_.adjoint_where(signal[kMask], signal[kImage], signal[kAdjoint]);
+    products_.adjoint(signal.live, signal[kImage], signal[kAdjoint]);
   }
 
   void undo_direction(Signal& signal) {
@@ -223,45 +241,41 @@ class SoftIhtBackward {
       return grad_direction * mask[p];
     });
     record_outer(signal, kOfDirection, 1, signal[kResidual], direction);
-    products_.apply(direction, signal[kImage]);
+    products_.apply(signal.live, direction, signal[kImage]);
   }
 
   // r = y - A x.
   void undo_residual(Signal& signal) {
     signal[kGradY].add(signal[kGradResidual], R(1));
-    products_.adjoint_where(signal[kMask], signal[kGradResidual], signal[kAdjoint]);
+    products_.adjoint(signal.live, signal[kGradResidual], signal[kAdjoint]);
     if (!grad_A_.wanted()) return;
     signal[kDirection].assign([u = signal[kU], mask = signal[kMask]](Index p) { return u[p] * mask[p]; });
     record_outer(signal, kOfResidual, -1, signal[kGradResidual], signal[kDirection]);
   }
 
   // x = mask(|w * u|) * u. The first mask makes no x, so the gradient of x0 passes it by.
-  Vector<F> grad_u(const Signal& signal) const { return signal[layer_ < 0 ? kDirection : kGradX]; }
-
   void undo_mask(Signal& signal) {
-    const Vector<F> grad = grad_u(signal);
+    const Subset& live = signal.live;
+    const Vector<F> grad = signal[kGradU];
     const Vector<R> grad_mask = signal[kGradMask];
     if (layer_ < 0) {
       grad.clear();
     } else {
-      grad.assign([=, u = signal[kU], adjoint = signal[kAdjoint], mask = signal[kMask]](Index p)
-                      GREEDY_LAMBDA {
-                        const Pack<F> grad_x = grad[p] - adjoint[p];
-                        grad_mask[p] += real_product(grad_x, u[p]);
-                        return grad_x * mask[p];
-                      });
+      grad.assign([=, later = live.gather(signal.grad_x(), grad), u = signal[kU], adjoint = signal[kAdjoint],
+                   mask = signal[kMask]](Index p) GREEDY_LAMBDA {
+        const Pack<F> grad_x = later[p] - adjoint[p];
+        grad_mask[p] += real_product(grad_x, u[p]);
+        return grad_x * mask[p];
+      });
     }
-    R of_tau = 0;
-    signal.soft_mask.backward(grad_mask.reals(), grad_scores(), grad_tau_ ? &of_tau : nullptr);
+    const Vector<R> grad_scores = live.over(scratch_[kGradScores]);
+    const R of_tau = signal.live_mask.backward(grad_mask, grad_scores, bool(grad_tau_));
     if (grad_tau_) *grad_tau_.at(parameters(), signal.b) += of_tau;
-    selection_scores_backward(signal[kU], in_.weights.at(parameters(), signal.b), grad_scores_[0], grad,
-                              grad_weights_.at(parameters(), signal.b));
-    products_.apply(grad, signal[kImage]);
-  }
-
-  R* grad_scores() const {
-    grad_scores_[0][grad_scores_[0].packs() - 1] = Vec<R>{};
-    return grad_scores_[0].reals();
+    R* all_grad_weights = grad_weights_.at(parameters(), signal.b);
+    R* grad_weights = live.gather(all_grad_weights, scratch_[kGradWeights]);
+    selection_scores_backward(signal[kU], signal.weights, grad_scores, grad, grad_weights);
+    live.put_back(grad_weights, all_grad_weights);
+    products_.apply(live, grad, signal[kImage]);
   }
 
   // u = x + length A^H r, where kImage holds A times the gradient of u.
@@ -269,13 +283,14 @@ class SoftIhtBackward {
     const auto record = in_.record(signal.b, layer_);
     const R length = *record.length;
     signal[kResidual].read(record.residual);
-    record_outer(signal, kOfStep, length, signal[kResidual], grad_u(signal));
+    record_outer(signal, kOfStep, length, signal[kResidual], signal[kGradU]);
     const R of_length = real_dot(signal[kImage], signal[kResidual]);
     signal.length_slope = length * of_length;
     if (grad_step_) *grad_step_.at(layer_, signal.b) += of_length;
     if (layer_ < 0) {
-      signal[kGradX].add(grad_u(signal), R(1));
+      signal.live.add(signal[kGradU], R(1), signal.grad_x());
     } else {
+      signal.live.scatter(signal[kGradU], signal.grad_x());
       signal[kGradResidual].clear();
     }
     signal[kGradResidual].add(signal[kImage], length);
@@ -286,6 +301,7 @@ class SoftIhtBackward {
     layer_ = -1;
     for (Signal* active : active_) {
       Signal& signal = *active;
+      signal.live.take_all();
       signal[kGradY].add(signal[kGradResidual], R(1));
       signal[kGradY].write(grad_y_ + signal.b * in_.m);
       if (grad_x0_) products_.adjoint(signal[kGradResidual], signal[kAdjoint]);
@@ -296,8 +312,8 @@ class SoftIhtBackward {
     products_.finish();
     if (grad_x0_ == nullptr) return;
     for (Signal* signal : active_) {
-      (*signal)[kGradX].add((*signal)[kAdjoint], R(-1));
-      (*signal)[kGradX].write(grad_x0_ + signal->b * in_.n);
+      signal->grad_x().add((*signal)[kAdjoint], R(-1));
+      signal->grad_x().write(grad_x0_ + signal->b * in_.n);
     }
   }
 
@@ -310,7 +326,7 @@ class SoftIhtBackward {
   Layered<R> grad_tau_;
   OuterProducts<F> grad_A_;
   TileProducts<F> products_;
-  Vectors<R> grad_scores_;
+  Vectors<R> scratch_;
   std::vector<Signal> storage_;
   std::vector<Signal*> active_;
   Index layer_ = 0;

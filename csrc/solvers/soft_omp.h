@@ -1,14 +1,21 @@
 // soft_omp: each layer appends the column b = A softmax(|w * A^H r| / tau) to a QR factorisation.
 //
-// The tape holds each layer's correlations (B, k, N) and column (B, k, m). The rest is cheap to make again.
+// The tape holds each layer's live correlations (B, k, N), and its column and pick (B, k, m + 2). The rest is
+// cheap to make again.
 #pragma once
 
 #include "math/qr.h"
 #include "math/ranking.h"
 #include "math/soft_row.h"
+#include "ops/head_tape.h"
 #include "solvers/problem.h"
 
 namespace greedy::GREEDY_ISA {
+
+struct Pick {
+  Position best;  // the place of the largest score among the live ones, as a head of one
+  Position count;
+};
 
 template <class F>
 struct SoftOmpProblem : Problem<F> {
@@ -19,6 +26,9 @@ struct SoftOmpProblem : Problem<F> {
         columns(call.output<F>("columns")) {}
 
   Index signal_bytes() const { return this->k * (2 * this->n + 3 * this->m + this->k) * sizeof(F); }
+  F* correlations_at(Index b, Index layer) const { return correlations + (b * this->k + layer) * this->n; }
+  F* column_at(Index b, Index layer) const { return columns + (b * this->k + layer) * (this->m + 2); }
+  void* pick_at(Index b, Index layer) const { return column_at(b, layer) + this->m; }
 
   const Layered<const Real<F>> tau;
   F* correlations;
@@ -30,8 +40,13 @@ template <class F>
 struct SoftOmpSignal {
   using R = Real<F>;
 
-  explicit SoftOmpSignal(const SoftOmpProblem<F>& in)
-      : rows(in.k, in.n), correlation(1, in.n), layer_of(in.k), best(in.k) {}
+  SoftOmpSignal(const SoftOmpProblem<F>& in, const TileProducts<F>& products)
+      : rows(in.k, in.n), correlation(1, in.n), layer_of(in.k), best(in.k) {
+    live.reserve(in.k);
+    for (Index layer = 0; layer < in.k; ++layer) live.push_back(products.make_subset());
+  }
+
+  Vector<R> row(Index layer) const { return live[layer].over(rows[layer]); }
 
   void start(const SoftOmpProblem<F>& in, Index b) {
     qr.reset(in.m, in.k);
@@ -40,14 +55,11 @@ struct SoftOmpSignal {
     valid = true;
   }
 
-  // The layer's soft row, from its correlation.
-  void select(const SoftOmpProblem<F>& in, Index b, Index layer, Ranker<R>& ranker, Vector<R> scores,
-              R least) {
-    selection_scores(correlation[0], in.weights.at(layer, b), scores);
-    valid &= ranker.rank(scores.reals(), &best[layer]);
-    rows[layer][scores.packs() - 1] = Vec<R>{};
-    soft_row(scores.reals(), in.n, best[layer], *in.tau.at(layer, b), least, rows[layer].reals(),
-             scores.reals());
+  // The layer's soft row, from its live scores.
+  void weigh(Index layer, const R* scores, R tau, R least) const {
+    const Vector<R> weights = row(layer);
+    weights[weights.packs() - 1] = Vec<R>{};
+    soft_row(scores, weights.size(), best[layer], tau, least, weights.reals(), scores);
   }
 
   // Appends qr.next_column(), unless the signal is already fitted.
@@ -56,10 +68,11 @@ struct SoftOmpSignal {
   }
 
   IncrementalQR<F> qr;
+  std::vector<Subset> live;  // for each layer
   Vectors<R> rows;
   Vectors<F> correlation;
   Buffer<Index> layer_of;  // for each kept column
-  Buffer<Position> best;   // for each layer, the position of the largest score
+  Buffer<Position> best;   // for each layer, the place of the largest score among the live ones
   R noise = 0;
   bool valid = true;
 };
@@ -75,9 +88,10 @@ class SoftOmpForward {
         least_(in.least_exponent()),
         products_(matrix, shape.product_threads),
         ranker_(in.n, 1),
-        scores_(1, in.n),
+        scores_(2, in.n),
+        gathered_(1, in.n),
         z_(in.k) {
-    for (Index s = 0; s < shape.capacity; ++s) signals_.emplace_back(in);
+    for (Index s = 0; s < shape.capacity; ++s) signals_.emplace_back(in, products_);
   }
 
   void solve(Tile tile) {
@@ -86,21 +100,39 @@ class SoftOmpForward {
       for (Index s = 0; s < tile.count; ++s)
         products_.adjoint(signals_[s].qr.residual(), signals_[s].correlation[0]);
       products_.finish();
-      for (Index s = 0; s < tile.count; ++s) {
-        signals_[s].select(in_, tile.first + s, layer, ranker_, scores_[0], least_);
-        products_.apply(signals_[s].rows[layer], signals_[s].qr.next_column());
-      }
+      for (Index s = 0; s < tile.count; ++s) select(signals_[s], tile.first + s, layer);
       products_.finish();
       for (Index s = 0; s < tile.count; ++s) fit(signals_[s], tile.first + s, layer);
     }
   }
 
  private:
+  void select(SoftOmpSignal<F>& signal, Index b, Index layer) {
+    const R tau = *in_.tau.at(layer, b);
+    const Vector<R> scores = scores_[0];
+    Subset& live = signal.live[layer];
+    Position& best = signal.best[layer];
+    selection_scores(signal.correlation[0], in_.weights.at(layer, b), scores);
+    signal.valid &= ranker_.rank(scores.reals(), &best);
+    live.take_live(scores.reals(), &best, 1, signal.valid, tau, least_);
+    if (!live.whole())
+      best = std::find(live.positions(), live.positions() + live.size(), best) - live.positions();
+    signal.weigh(layer, live.gather(scores, scores_[1]).reals(), tau, least_);
+    products_.apply(live, signal.row(layer), signal.qr.next_column());
+  }
+
+  void record(SoftOmpSignal<F>& signal, Index b, Index layer) const {
+    const Subset& live = signal.live[layer];
+    const Pick pick{signal.valid ? signal.best[layer] : -1, static_cast<Position>(live.size())};
+    live.record(live.gather(signal.correlation[0], gathered_[0]), in_.correlations_at(b, layer));
+    signal.qr.next_column().write(in_.column_at(b, layer));
+    std::memset(in_.pick_at(b, layer), 0, 2 * sizeof(F));
+    std::memcpy(in_.pick_at(b, layer), &pick, sizeof pick);
+    if (layer + 1 < in_.k) prefetch(in_.correlations_at(b, layer + 1), in_.n);
+  }
+
   void fit(SoftOmpSignal<F>& signal, Index b, Index layer) {
-    if (in_.columns) {
-      signal.correlation[0].write(in_.correlations + (b * in_.k + layer) * in_.n);
-      signal.qr.next_column().write(in_.columns + (b * in_.k + layer) * in_.m);
-    }
+    if (in_.columns) record(signal, b, layer);
     signal.append(layer);
     const Index offset = in_.iterate_offset(b, layer);
     if (offset < 0) return;
@@ -109,8 +141,7 @@ class SoftOmpForward {
     const Vector<F> x = signal.correlation[0];
     x.clear();
     for (Index i = 0; i < signal.qr.rank(); ++i) {
-      const Vector<R> row = signal.rows[signal.layer_of[i]];
-      x.assign([=, z = z_[i]](Index p) GREEDY_LAMBDA { return add_product(x[p], z, row[p]); });
+      signal.live[signal.layer_of[i]].add(signal.row(signal.layer_of[i]), z_[i], x);
     }
     x.write(result_ + offset);
   }
@@ -120,7 +151,8 @@ class SoftOmpForward {
   R least_;
   TileProducts<F> products_;
   Ranker<R> ranker_;
-  Vectors<R> scores_;
+  Vectors<R> scores_;  // all of them, and the live ones
+  Vectors<F> gathered_;
   Buffer<F> z_;
   std::vector<SoftOmpSignal<F>> signals_;
 };
@@ -140,11 +172,11 @@ class SoftOmpBackward {
         grad_A_(in.call),
         least_(in.least_exponent()),
         products_(matrix, shape.product_threads),
-        ranker_(in.n, 1),
-        reals_(2, in.n),
+        reals_(kReals, in.n),
+        gathered_(1, in.n),
         z_(in.k),
         v_(in.k) {
-    for (Index s = 0; s < shape.capacity; ++s) signals_.emplace_back(in);
+    for (Index s = 0; s < shape.capacity; ++s) signals_.emplace_back(in, products_);
   }
 
   void solve(Tile tile) {
@@ -163,14 +195,17 @@ class SoftOmpBackward {
   }
 
  private:
+  enum Reals { kScores, kWeights, kGradScores, kGradWeights, kReals };
+
   struct Signal : SoftOmpSignal<F> {
-    explicit Signal(const SoftOmpProblem<F>& in)
-        : SoftOmpSignal<F>(in),
+    Signal(const SoftOmpProblem<F>& in, const TileProducts<F>& products)
+        : SoftOmpSignal<F>(in, products),
           residuals(in.k + 1, in.m),
           grad_columns(in.k, in.m),
           grad_rows(in.k, in.n),
           grad_correlation(1, in.n),
           sums(2, in.m) {}
+    Vector<R> grad_row(Index layer) const { return this->live[layer].over(grad_rows[layer]); }
     Vector<F> grad_y() const { return sums[0]; }
     Vector<F> grad_residual() const { return sums[1]; }
 
@@ -182,21 +217,29 @@ class SoftOmpBackward {
     Index rank = 0;  // of the layers not yet undone
   };
 
-  void recall_correlation(Signal& signal, Index b, Index layer) const {
-    signal.correlation[0].read(in_.correlations + (b * in_.k + layer) * in_.n);
+  // Sets the layer's live entries, and over them the correlation and the scores. Returns their weights.
+  const R* recall_scores(Signal& signal, Index b, Index layer) const {
+    Pick pick;
+    std::memcpy(&pick, in_.pick_at(b, layer), sizeof pick);
+    Subset& live = signal.live[layer];
+    live.recall(in_.correlations_at(b, layer), pick.count, signal.correlation[0]);
+    signal.valid &= recall_head(&pick.best, 0, 1, live.size(), &signal.best[layer]);
+    const R* weights = live.gather(in_.weights.at(layer, b), reals_[kWeights]);
+    selection_scores(live.over(signal.correlation[0]), weights, live.over(reals_[kScores]));
+    return weights;
   }
 
   void replay(Signal& signal, Index b) {
     signal.start(in_, b);
     signal.residuals[0].copy(signal.qr.residual());
     for (Index layer = 0; layer < in_.k; ++layer) {
-      recall_correlation(signal, b, layer);
-      signal.select(in_, b, layer, ranker_, reals_[0], least_);
-      signal.qr.next_column().read(in_.columns + (b * in_.k + layer) * in_.m);
+      recall_scores(signal, b, layer);
+      signal.weigh(layer, reals_[kScores].reals(), *in_.tau.at(layer, b), least_);
+      signal.qr.next_column().read(in_.column_at(b, layer));
       signal.append(layer);
       signal.residuals[layer + 1].copy(signal.qr.residual());
       signal.grad_columns[layer].clear();
-      signal.grad_rows[layer].clear();
+      signal.grad_row(layer).clear();
     }
     signal.rank = signal.qr.rank();
     signal.grad_y().clear();
@@ -216,17 +259,19 @@ class SoftOmpBackward {
       grad_column.add(signal.residuals[layer + 1], conjugate(v_[i]));
       grad_column.add(t, -conjugate(z_[i]));
     }
-    grad_A_.record(b, 2 * layer, 1, signal.grad_columns[layer], signal.rows[layer]);
-    products_.adjoint_where(signal.rows[layer], signal.grad_columns[layer], signal.grad_correlation[0]);
+    const Subset& live = signal.live[layer];
+    grad_A_.record(b, 2 * layer, 1, signal.grad_columns[layer], live, signal.row(layer));
+    products_.adjoint(live, signal.grad_columns[layer], live.over(signal.grad_correlation[0]));
   }
 
   // x is the sum of z_i times row i.
   void undo_iterate(Signal& signal, const F* grad) {
-    const Vector<F> grad_x = signal.correlation[0];
-    grad_x.read(grad);
+    signal.correlation[0].read(grad);
     for (Index i = 0; i < signal.rank; ++i) {
-      const Vector<R> row = signal.rows[signal.layer_of[i]];
-      const Vector<R> grad_row = signal.grad_rows[signal.layer_of[i]];
+      const Index layer = signal.layer_of[i];
+      const Vector<F> grad_x = signal.live[layer].gather(signal.correlation[0], gathered_[0]);
+      const Vector<R> row = signal.row(layer);
+      const Vector<R> grad_row = signal.grad_row(layer);
       Pack<F> sum{};
       grad_row.assign([&, z = z_[i]](Index p) GREEDY_LAMBDA {
         sum = add_product(sum, grad_x[p], row[p]);
@@ -237,24 +282,23 @@ class SoftOmpBackward {
   }
 
   void undo_selection(Signal& signal, Index b, Index layer) {
-    const Vector<R> grad_row = signal.grad_rows[layer];
-    const Vector<F> grad_c = signal.grad_correlation[0];
-    const Vector<R> scores = reals_[0];
-    const Vector<R> grad_scores = reals_[1];
-    const R* weights = in_.weights.at(layer, b);
+    const R* weights = recall_scores(signal, b, layer);
+    const Subset& live = signal.live[layer];
+    const Vector<R> grad_row = signal.grad_row(layer);
+    const Vector<F> grad_c = live.over(signal.grad_correlation[0]);
+    const Vector<R> grad_scores = live.over(reals_[kGradScores]);
     grad_row.assign([=](Index p) GREEDY_LAMBDA { return grad_row[p] + real_part(grad_c[p]); });
-    recall_correlation(signal, b, layer);
-    selection_scores(signal.correlation[0], weights, scores);
     grad_scores[grad_scores.packs() - 1] = Vec<R>{};
-    const double of_tau = soft_row_backward<true>(scores.reals(), in_.n, signal.best[layer],
-                                                  *in_.tau.at(layer, b), signal.rows[layer].reals(),
+    const double of_tau = soft_row_backward<true>(reals_[kScores].reals(), live.size(), signal.best[layer],
+                                                  *in_.tau.at(layer, b), signal.row(layer).reals(),
                                                   grad_row.reals(), grad_scores.reals(), bool(grad_tau_));
     if (grad_tau_) *grad_tau_.at(layer, b) += static_cast<R>(of_tau);
     grad_c.clear();
-    selection_scores_backward(signal.correlation[0], weights, grad_scores, grad_c,
-                              grad_weights_.at(layer, b));
-    grad_A_.record(b, 2 * layer + 1, 1, signal.residuals[layer], grad_c);
-    products_.apply(grad_c, signal.grad_residual());
+    R* grad_weights = live.gather(grad_weights_.at(layer, b), reals_[kGradWeights]);
+    selection_scores_backward(live.over(signal.correlation[0]), weights, grad_scores, grad_c, grad_weights);
+    live.put_back(grad_weights, grad_weights_.at(layer, b));
+    grad_A_.record(b, 2 * layer + 1, 1, signal.residuals[layer], live, grad_c);
+    products_.apply(live, grad_c, signal.grad_residual());
   }
 
   const SoftOmpProblem<F>& in_;
@@ -265,8 +309,8 @@ class SoftOmpBackward {
   OuterProducts<F> grad_A_;
   R least_;
   TileProducts<F> products_;
-  Ranker<R> ranker_;
   Vectors<R> reals_;
+  Vectors<F> gathered_;
   Buffer<F> z_;
   Buffer<F> v_;
   std::vector<Signal> signals_;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "math/gram.h"
-#include "math/soft_mask.h"
+#include "math/live_mask.h"
 #include "solvers/problem.h"
 
 namespace greedy::GREEDY_ISA {
@@ -42,18 +42,21 @@ class Thresholding {
   using R = Real<F>;
 
   struct Iterate {
-    explicit Iterate(const ThresholdingProblem<F>& in)
-        : x(1, in.n), mask(1, in.n), residual(1, in.m), head(in.k) {}
+    Iterate(const ThresholdingProblem<F>& in, const TileProducts<F>& products)
+        : x(1, in.n), live(products.make_subset()), mask(1, in.n), residual(1, in.m), head(in.k) {}
     Vectors<F> x;
-    Vectors<R> mask;
+    Subset live;
+    Vectors<R> mask;  // over `live`
     Vectors<F> residual;
     Buffer<Position> head;
     bool valid = true;
   };
 
   struct Signal {
-    explicit Signal(const ThresholdingProblem<F>& in)
-        : iterates{Iterate(in), Iterate(in)}, long_vectors(3, in.n), short_vectors(2, in.m) {}
+    Signal(const ThresholdingProblem<F>& in, const TileProducts<F>& products)
+        : iterates{Iterate(in, products), Iterate(in, products)},
+          long_vectors(3, in.n),
+          short_vectors(2, in.m) {}
     Iterate& current() { return iterates[side]; }
     // The iterate being made. After a layer: the one before it, or the rejected candidate.
     Iterate& other() { return iterates[1 - side]; }
@@ -83,9 +86,11 @@ class Thresholding {
         keeps_residual_(wants_residual || !gram || !in.step),
         products_(matrix, shape.product_threads),
         ranker_(in.n, in.k),
-        soft_mask_(in.n, in.k, in.least_exponent()),
-        scores_(1, in.n) {
-    for (Index s = 0; s < shape.capacity; ++s) storage_.emplace_back(in);
+        least_(in.least_exponent()),
+        live_mask_(in.n, in.k, least_),
+        scores_(2, in.n),
+        gathered_(1, in.n) {
+    for (Index s = 0; s < shape.capacity; ++s) storage_.emplace_back(in, products_);
   }
 
   // Sets x to x0 and the gradient to its A^H r. For the normalised step, the first mask is that of u = x + g.
@@ -99,6 +104,7 @@ class Thresholding {
       signal.y().read(in_.y(signal.b));
       Iterate& first = signal.current();
       first.valid = true;
+      first.live.take_all();
       for (Index i = 0; i < in_.k; ++i) first.head[i] = static_cast<Position>(i);
       in_.x0 ? first.x[0].read(in_.x0 + signal.b * in_.n) : first.x[0].clear();
       products_.apply(first.x[0], signal.image());
@@ -126,9 +132,11 @@ class Thresholding {
       Iterate& next = signal->other();
       std::copy_n(signal->current().head.data(), in_.k, next.head.data());
       step_and_select(*signal, layer, next);
-      const Vector<F> u = signal->u();
-      next.x[0].assign([=, mask = next.mask[0]](Index p) GREEDY_LAMBDA { return u[p] * mask[p]; });
-      if (keeps_residual_) products_.apply(next.x[0], signal->image());
+      const Vector<F> u = next.live.gather(signal->u(), gathered_[0]);
+      const Vector<F> x = next.live.whole() ? next.x[0] : u;
+      x.assign([=, mask = next.mask[0]](Index p) GREEDY_LAMBDA { return u[p] * mask[p]; });
+      next.live.scatter(x, next.x[0]);
+      if (keeps_residual_) products_.apply(next.live, x, signal->image());
     }
     products_.finish();
     for (Signal* signal : signals) {
@@ -169,14 +177,16 @@ class Thresholding {
       return;
     }
     for (Signal* signal : signals) {
-      search_direction(signal->gradient(), signal->current().mask[0], signal->u());
-      products_.apply(signal->u(), signal->image());
+      const Subset& live = signal->current().live;
+      const Vector<F> direction = live.over(signal->u());
+      search_direction(live.gather(signal->gradient(), direction), signal->current().mask[0], direction);
+      products_.apply(live, direction, signal->image());
     }
     products_.finish();
     for (Signal* signal : signals) {
       const R curvature = squared_norm(signal->image());
-      signal->length =
-          curvature < kNegligible<R> ? 0 : signal->damping * (squared_norm(signal->u()) / curvature);
+      const R size = squared_norm(signal->current().live.over(signal->u()));
+      signal->length = curvature < kNegligible<R> ? 0 : signal->damping * (size / curvature);
     }
   }
 
@@ -184,23 +194,16 @@ class Thresholding {
   void step_and_select(Signal& signal, Index layer, Iterate& target) {
     const Vector<F> x = signal.current().x[0];
     const Vector<R> scores = scores_[0];
-    const Vector<R> mask = target.mask[0];
     signal.u().assign([=, gradient = signal.gradient(), length = signal.length](Index p)
                           GREEDY_LAMBDA { return add_product(x[p], gradient[p], length); });
     selection_scores(signal.u(), in_.weights.at(layer, signal.b), scores);
     const R tau = in_.tau_at(layer, signal.b);
     target.valid = layer == 0 ? ranker_.rank(scores.reals(), target.head)
-                              : ranker_.rerank(scores.reals(), target.head, tau > 0);
-    if (!target.valid) {
-      mask.assign([](Index) { return broadcast(kNaN<R>); });
-    } else if (tau == 0) {
-      mask.clear();
-      for (Index i = 0; i < in_.k; ++i) mask.set(target.head[i], 1);
-    } else {
-      mask[mask.packs() - 1] = Vec<R>{};
-      soft_mask_.prepare(scores.reals(), target.head, tau);
-      soft_mask_.write(mask.reals());
-    }
+                              : ranker_.rerank(scores.reals(), target.head, tau != 0);
+    Subset& live = target.live;
+    live.take_live(scores.reals(), target.head, in_.k, target.valid, tau, least_);
+    const R* kept = live.gather(scores, scores_[1]).reals();
+    live_mask_.make(live, kept, target.head, target.valid, tau, live.over(target.mask[0]));
   }
 
   // Whether the move d raised the residual, with a step longer than the curvature along d allows.
@@ -226,8 +229,10 @@ class Thresholding {
   bool keeps_residual_;
   TileProducts<F> products_;
   Ranker<R> ranker_;
-  SoftMask<R> soft_mask_;
-  Vectors<R> scores_;
+  R least_;
+  LiveMask<R> live_mask_;
+  Vectors<R> scores_;  // all of them, and the live ones
+  Vectors<F> gathered_;
   std::vector<Signal> storage_;
 };
 

@@ -21,13 +21,24 @@ def test_iht_with_and_without_the_gram_matrix(paths, dtype, step, batch):
     assert "warm_ranking" in paths
 
 
-@pytest.mark.parametrize("name", ["soft_omp", "soft_iht"])
-def test_one_tile_mixes_sparse_and_dense_rows(paths, name):
-    A = gaussian_matrix(24, 90, dtype=torch.complex128)
-    y, tau = measure(A, (7,), 3), torch.tensor([1e-3, 0.1] * 3 + [1e-3], dtype=torch.float64)
-    options = {"tau": tau} | ({"step": 0.4, "n_iter": 3} if name == "soft_iht" else {})
-    assert_close(getattr(greedy_ops, name)(A, y, 3, **options), getattr(reference, name)(A, y, 3, **options))
-    assert {"sparse_product", "dense_product"} <= paths
+@pytest.mark.parametrize("dtype", DOUBLES)
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("soft_omp", {}), ("soft_iht", {"step": 0.4, "n_iter": 4}), ("soft_iht", {"step": None, "n_iter": 3})],
+)
+def test_one_tile_mixes_few_live_entries_and_whole_rows(paths, dtype, name, options):
+    A = gaussian_matrix(24, 90, dtype=dtype)
+    tau = torch.logspace(-3.5, -1.5, 15, dtype=torch.float64)[(7 * torch.arange(15)) % 15]
+    inputs = {"A": A, "y": measure(A, (15,), 6), "tau": tau, "weights": 1 + randn(90).sigmoid()}
+    inputs |= {"x0": 0.01 * randn(15, 90, dtype=dtype)} if name == "soft_iht" else {}
+    tracked = [value.requires_grad_() for value in inputs.values()]
+    ours, expected = (getattr(home, name)(k=3, **inputs, **options) for home in (greedy_ops, reference))
+    assert_close(ours, expected)
+    cotangent = randn(15, 90, dtype=dtype)
+    gradients = [torch.autograd.grad(x, tracked, cotangent) for x in (ours, expected)]
+    for key, *pair in zip(inputs, *gradients, strict=True):
+        assert_close(*pair, key=key)
+    assert {"subset_product", "sparse_product", "dense_product"} <= paths
 
 
 @pytest.mark.parametrize("dtype", DOUBLES)

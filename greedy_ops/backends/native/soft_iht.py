@@ -20,7 +20,7 @@ def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
     return [
         ((*records, sizes["N"]), dtype),
         ((*records, sizes["m"]), dtype),
-        ((*records, sizes["k"]), torch.int32),
+        ((*records, sizes["k"] + 1), torch.int32),
         (records, REAL_OF[dtype]),
     ]
 

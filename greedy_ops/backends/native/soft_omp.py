@@ -13,7 +13,8 @@ from greedy_ops.backends.native._buffers import (
 
 
 def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
-    return [((sizes["B"], sizes["k"], sizes["N"]), dtype), ((sizes["B"], sizes["k"], sizes["m"]), dtype)]
+    layers = (sizes["B"], sizes["k"])
+    return [((*layers, sizes["N"]), dtype), ((*layers, sizes["m"] + 2), dtype)]
 
 
 def _arguments(A: Tensor, y: Tensor, weights: Tensor | None, tau: Tensor, tape: Buffers) -> Arguments:

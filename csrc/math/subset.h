@@ -1,0 +1,115 @@
+// Some of the positions of a row. A vector "over" them has one entry for each, in their order.
+#pragma once
+
+#include "math/vector.h"
+
+namespace greedy::GREEDY_ISA {
+
+// Asked to hold more than `most` positions, it holds the whole row, and moves no entry.
+class Subset {
+ public:
+  Subset(Index n, Index most) : n_(n), most_(most), size_(n), positions_(most + 64) {}
+
+  Index row_size() const { return n_; }
+  Index size() const { return size_; }
+  bool whole() const { return size_ == n_; }
+  // Not for the whole row.
+  const Position* positions() const { return positions_; }
+
+  void take_all() { size_ = n_; }
+
+  void take(const Position* positions, Index count) {
+    size_ = count <= most_ ? count : n_;
+    for (Index i = 0; !whole() && i < count; ++i) positions_[i] = positions[i];
+  }
+
+  // The live entries of a selection by exp(score / tau): its head, and those whose exponent is within `least`
+  // of the head's last. For tau > 0 they come in the row's order. If the row is not `valid`, all are live.
+  template <class R>
+  void take_live(const R* scores, const Position* head, Index k, bool valid, R tau, R least) {
+    if (!valid) return take_all();
+    if (tau == 0) return take(head, k);
+    const Vec<R> bound = broadcast(scores[head[k - 1]] + least * absolute(tau));
+    const Index count = find_positions<R>(n_, positions_, most_, [=](Index i, auto extent) GREEDY_LAMBDA {
+      return not_below(load(scores + i, extent), bound);
+    });
+    size_ = count <= most_ ? count : n_;
+  }
+
+  // Fills a tape's n entries with `part`, and unless it is whole, with its positions and zeros.
+  template <class F>
+  void record(Vector<F> part, F* tape) const {
+    part.write(tape);
+    if (whole()) return;
+    fill_zeros(tape + size_, n_ - size_);
+    std::memcpy(static_cast<void*>(tape + size_), positions_, size_ * sizeof(Position));
+  }
+
+  // Becomes the subset of that size that was recorded, and reads its part. A forged tape stays in the row.
+  template <class F>
+  void recall(const F* tape, Index size, Vector<F> room) {
+    size_ = size > 0 && size <= most_ ? size : n_;
+    over(room).read(tape);
+    if (whole()) return;
+    Position* positions = positions_;
+    std::memcpy(positions, tape + size, size * sizeof(Position));
+    for (Index i = 0; i < size; ++i) positions[i] = positions[i] >= 0 && positions[i] < n_ ? positions[i] : 0;
+  }
+
+  // The start of `room`, as a vector over the subset.
+  template <class F>
+  Vector<F> over(Vector<F> room) const {
+    return {room.data(), size_};
+  }
+
+  // The subset's entries of `row`: a copy in `room`, or for the whole row that row itself.
+  template <class F>
+  Vector<F> gather(Vector<F> row, Vector<F> room) const {
+    return whole() ? row : fill(room, [=](Position j) GREEDY_LAMBDA { return row.get(j); });
+  }
+  // The same for a row in torch's layout, which may be null.
+  template <class R>
+  R* gather(R* row, Vector<std::remove_const_t<R>> room) const {
+    return whole() || !row ? row : fill(room, [=](Position j) GREEDY_LAMBDA { return row[j]; }).reals();
+  }
+
+  // Makes `row` zero but for `part`, which may be that row itself.
+  template <class F>
+  void scatter(Vector<F> part, Vector<F> row) const {
+    if (part.data() == row.data()) return;
+    if (whole()) return row.copy(part);
+    row.clear();
+    for (Index i = 0; i < size_; ++i) row.set(positions_[i], part.get(i));
+  }
+  // Adds scale * part to `row`.
+  template <class In, class F, class Scale>
+  void add(Vector<In> part, Scale scale, Vector<F> row) const {
+    if (whole())
+      return row.assign([=](Index p) GREEDY_LAMBDA { return add_product(row[p], scale, part[p]); });
+    for (Index i = 0; i < size_; ++i) {
+      row.set(positions_[i], add_product(row.get(positions_[i]), scale, part.get(i)));
+    }
+  }
+  // Returns to a row in torch's layout what `gather` took from it.
+  template <class R>
+  void put_back(const R* part, R* row) const {
+    for (Index i = 0; part != row && i < size_; ++i) row[positions_[i]] = part[i];
+  }
+
+ private:
+  template <class F, class Entry>
+  GREEDY_INLINE Vector<F> fill(Vector<F> room, Entry entry) const {
+    const Vector<F> part = over(room);
+    const Position* positions = positions_;
+    part[part.packs() - 1] = Pack<F>{};
+    for (Index i = 0; i < part.size(); ++i) part.set(i, entry(positions[i]));
+    return part;
+  }
+
+  Index n_;
+  Index most_;  // at most n / 2, so that a tape has room for the positions
+  Index size_;
+  Buffer<Position> positions_;
+};
+
+}  // namespace greedy::GREEDY_ISA
