@@ -3,7 +3,8 @@
     forward(*inputs, *options, out, tape) -> None
         Fills every element of `out`, the declared outputs, and of `tape`, which is empty at inference.
     tape(sizes, dtype) -> Layouts
-        What `forward` records for `backward`. The sizes may be symbolic: multiply them, never compare.
+        What `forward` records for `backward`. The sizes may be symbolic: compute with them, never compare.
+        Indices go in integer buffers, since a hook on saved tensors may round the others.
     backward(*inputs, *options, grad, result, tape, needs) -> Gradients
         A fresh gradient for each input whose `needs` is true. That of a shared ("?") dimension may be
         left at full size, and the caller sums it. `result` is None unless the primitive `keeps_result`.

@@ -40,6 +40,10 @@ constexpr int kWidth = kLanes<Real<F>>;
 template <class R>
 constexpr R kNoise = 16 * kEpsilon<R>;
 
+// Below this, a number's rounding error is subnormal.
+template <class R>
+constexpr R kNegligible = std::numeric_limits<R>::min() / kEpsilon<R>;
+
 template <class T>
 GREEDY_INLINE Complex<T> operator+(Complex<T> a, Complex<T> b) {
   return {a.re + b.re, a.im + b.im};

@@ -64,8 +64,8 @@ class GramFit {
       }
     });
     const R pivot = length - lane_sum(explained);
-    constexpr R kLeastPivot = std::numeric_limits<R>::min() / kEpsilon<R>;
-    if (!(lane_sum(spread) <= kMostGrowth * pivot && pivot > kLeastPivot && pivot < kInfinity<R>)) return -1;
+    if (!(lane_sum(spread) <= kMostGrowth * pivot && pivot > kNegligible<R> && pivot < kInfinity<R>))
+      return -1;
     const R scale = 1 / pivot;
     for (Index p = 0; p < packs; ++p) x[p] = add_product(x[p], v[p], -c * scale);
     for_each_block<kBlock>(packs, [&](Index first, auto size) GREEDY_LAMBDA {

@@ -16,12 +16,12 @@ class LiveMask {
 
   // `scores` and `mask` are over `live`. `scores` and `head` must outlive a call of `backward`.
   void make(const Subset& live, const R* scores, const Position* head, bool valid, R tau, Vector<R> mask) {
-    valid_ = valid;
+    flat_slope_ = valid || tau == 0 ? 0 : kNaN<R>;
     soft_ = valid && tau != 0;
     if (!valid) return mask.assign([](Index) { return broadcast(kNaN<R>); });
     if (!live.whole()) head = places_of(head, live);
     if (soft_) {
-      mask[mask.packs() - 1] = Vec<R>{};
+      mask.clear_last_pack();
       soft_mask_.prepare(scores, live.size(), head, tau, {{scores, scores, scores}});
       soft_mask_.write(mask.reals());
     } else {
@@ -32,9 +32,9 @@ class LiveMask {
 
   // Both vectors are over the live entries. Returns the gradient of tau, if it is wanted.
   R backward(Vector<R> grad, Vector<R> grad_scores, bool wants_tau) {
-    R of_tau = valid_ ? 0 : kNaN<R>;
+    R of_tau = flat_slope_;
     if (soft_) {
-      grad_scores[grad_scores.packs() - 1] = Vec<R>{};
+      grad_scores.clear_last_pack();
       soft_mask_.backward(grad.reals(), grad_scores.reals(), wants_tau ? &of_tau : nullptr);
     } else {
       grad_scores.clear();
@@ -55,8 +55,8 @@ class LiveMask {
   SoftMask<R> soft_mask_;
   Buffer<Position> places_;  // of each live position among the live ones
   Buffer<Position> head_;
-  bool valid_ = true;
   bool soft_ = false;
+  R flat_slope_ = 0;  // the gradient of tau unless the mask is soft
 };
 
 }  // namespace greedy::GREEDY_ISA

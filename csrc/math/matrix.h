@@ -205,7 +205,7 @@ void Matrix<F>::read_atom(Index j, Vector<F> target) const {
   const Vector<F> column(target.data(), m_);
   if (has_atoms_) return column.copy(atoms_[j]);
   if (order_ == Order::kByAtom) return column.read(line(j));
-  column[column.packs() - 1] = Pack<F>{};
+  column.clear_last_pack();
   for (Index i = 0; i < m_; ++i) column.set(i, source_[i * n_ + j]);
 }
 
@@ -270,7 +270,7 @@ void TileProducts<F>::adjoint(Vector<F> r, Vector<F> output) {
 template <class F>
 void TileProducts<F>::adjoint(const Subset& atoms, Vector<F> r, Vector<F> output) {
   if (atoms.whole()) return adjoint(r, output);
-  output[output.packs() - 1] = Pack<F>{};
+  output.clear_last_pack();
   dot_rows(atoms.size(), atoms_at(atoms.positions()), r, [=](Index i, F value) { output.set(i, value); });
 }
 

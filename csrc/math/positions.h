@@ -5,6 +5,11 @@
 
 namespace greedy::GREEDY_ISA {
 
+// A position from a tape, which a direct call of a backward op could have forged.
+GREEDY_INLINE Position within(Position position, Index n) {
+  return position >= 0 && position < n ? position : 0;
+}
+
 // Appends start + i for each bit i that is set, and returns the new count.
 GREEDY_INLINE Index append_bits(std::uint64_t bits, Index start, Position* found, Index count) {
   for (; bits != 0; bits &= bits - 1) found[count++] = static_cast<Position>(start + __builtin_ctzll(bits));

@@ -71,8 +71,7 @@ template <class R>
 class SoftMask {
  public:
   // Tail entries whose exponent is below `least` count as 0.
-  SoftMask(Index n, Index k, R least)
-      : n_(n), k_(k), least_(least), kernel_(k), tail_(1, n), work_(kArrays, k) {}
+  SoftMask(Index n, Index k, R least) : k_(k), least_(least), kernel_(k), tail_(1, n), work_(kArrays, k) {}
 
   // Rows that the caller needs next. They are fetched while the exponentials keep the processor busy.
   struct Upcoming {
@@ -222,7 +221,7 @@ class SoftMask {
     });
   }
 
-  Index n_;
+  Index n_ = 0;
   Index k_;
   R least_;
   SortedKernel kernel_;

@@ -5,12 +5,12 @@
 
 namespace greedy::GREEDY_ISA {
 
-// Asked to hold more than `most` positions, it holds the whole row, and moves no entry.
+// Asked to hold more than `most` positions, which is at most n / 3, it holds the whole row, and moves no
+// entry.
 class Subset {
  public:
   Subset(Index n, Index most) : n_(n), most_(most), size_(n), positions_(most + 64) {}
 
-  Index row_size() const { return n_; }
   Index size() const { return size_; }
   bool whole() const { return size_ == n_; }
   // Not for the whole row.
@@ -18,42 +18,42 @@ class Subset {
 
   void take_all() { size_ = n_; }
 
-  void take(const Position* positions, Index count) {
-    size_ = count <= most_ ? count : n_;
-    for (Index i = 0; !whole() && i < count; ++i) positions_[i] = positions[i];
-  }
-
   // The live entries of a selection by exp(score / tau): its head, and those whose exponent is within `least`
   // of the head's last. For tau > 0 they come in the row's order. If the row is not `valid`, all are live.
   template <class R>
   void take_live(const R* scores, const Position* head, Index k, bool valid, R tau, R least) {
     if (!valid) return take_all();
-    if (tau == 0) return take(head, k);
+    if (tau == 0) {
+      resize(k);
+      for (Index i = 0; !whole() && i < k; ++i) positions_[i] = head[i];
+      return;
+    }
     const Vec<R> bound = broadcast(scores[head[k - 1]] + least * absolute(tau));
-    const Index count = find_positions<R>(n_, positions_, most_, [=](Index i, auto extent) GREEDY_LAMBDA {
+    resize(find_positions<R>(n_, positions_, most_, [=](Index i, auto extent) GREEDY_LAMBDA {
       return not_below(load(scores + i, extent), bound);
-    });
-    size_ = count <= most_ ? count : n_;
+    }));
   }
 
-  // Fills a tape's n entries with `part`, and unless it is whole, with its positions and zeros.
+  // On a tape, a subset is its size and then its positions.
+  static Index tape_size(Index n) { return 1 + n / 3; }
+
+  // Records itself on `tape`, and `part` in the n `entries`. Zeros fill what is left of each.
   template <class F>
-  void record(Vector<F> part, F* tape) const {
-    part.write(tape);
-    if (whole()) return;
-    fill_zeros(tape + size_, n_ - size_);
-    std::memcpy(static_cast<void*>(tape + size_), positions_, size_ * sizeof(Position));
+  void record(Position* tape, Vector<F> part, F* entries) const {
+    const Index listed = whole() ? 0 : size_;
+    tape[0] = static_cast<Position>(size_);
+    std::copy_n(positions(), listed, tape + 1);
+    fill_zeros(tape + 1 + listed, n_ / 3 - listed);
+    part.write(entries);
+    fill_zeros(entries + size_, n_ - size_);
   }
 
-  // Becomes the subset of that size that was recorded, and reads its part. A forged tape stays in the row.
+  // The reverse, with the part read into `room`. A forged tape stays in the row.
   template <class F>
-  void recall(const F* tape, Index size, Vector<F> room) {
-    size_ = size > 0 && size <= most_ ? size : n_;
-    over(room).read(tape);
-    if (whole()) return;
-    Position* positions = positions_;
-    std::memcpy(positions, tape + size, size * sizeof(Position));
-    for (Index i = 0; i < size; ++i) positions[i] = positions[i] >= 0 && positions[i] < n_ ? positions[i] : 0;
+  void recall(const Position* tape, const F* entries, Vector<F> room) {
+    resize(tape[0]);
+    for (Index i = 0; !whole() && i < size_; ++i) positions_[i] = within(tape[1 + i], n_);
+    over(room).read(entries);
   }
 
   // The start of `room`, as a vector over the subset.
@@ -97,17 +97,19 @@ class Subset {
   }
 
  private:
+  void resize(Index count) { size_ = count > 0 && count <= most_ ? count : n_; }
+
   template <class F, class Entry>
   GREEDY_INLINE Vector<F> fill(Vector<F> room, Entry entry) const {
     const Vector<F> part = over(room);
     const Position* positions = positions_;
-    part[part.packs() - 1] = Pack<F>{};
+    part.clear_last_pack();
     for (Index i = 0; i < part.size(); ++i) part.set(i, entry(positions[i]));
     return part;
   }
 
   Index n_;
-  Index most_;  // at most n / 2, so that a tape has room for the positions
+  Index most_;
   Index size_;
   Buffer<Position> positions_;
 };

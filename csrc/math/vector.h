@@ -48,6 +48,8 @@ class Vector {
     for (Index p = 0, count = packs(); p < count; ++p) target[p] = make(p);
   }
   void clear() const { std::memset(static_cast<void*>(packs_), 0, packs() * sizeof(Pack<F>)); }
+  // Zeroes the padding, before the entries are written one by one.
+  GREEDY_INLINE void clear_last_pack() const { packs_[packs() - 1] = Pack<F>{}; }
   void copy(Vector source) const {
     assign([=](Index p) GREEDY_LAMBDA { return source[p]; });
   }

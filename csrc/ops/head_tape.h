@@ -1,7 +1,7 @@
 // A tape of k ranked positions for each row. A first position of -1 marks a row of NaN.
 #pragma once
 
-#include "runtime.h"
+#include "math/positions.h"
 
 namespace greedy::GREEDY_ISA {
 
@@ -11,10 +11,9 @@ inline void record_head(Position* tape, Index b, Index k, const Position* head, 
   if (!valid) tape[b * k] = -1;
 }
 
-// Bounds each position, since a direct call of a backward op could have forged the tape.
 inline bool recall_head(const Position* tape, Index b, Index k, Index n, Position* head) {
   const Position* row = tape + b * k;
-  for (Index i = 0; i < k; ++i) head[i] = row[i] >= 0 && row[i] < n ? row[i] : 0;
+  for (Index i = 0; i < k; ++i) head[i] = within(row[i], n);
   return row[0] >= 0;
 }
 

@@ -57,7 +57,10 @@ template <class F>
 class OuterProducts {
  public:
   GREEDY_COLD explicit OuterProducts(const Call& call)
-      : left_(call.output<F>("left")), right_(call.output<F>("right")), slots_(call.size("slots")) {}
+      : left_(call.output<F>("left")),
+        right_(call.output<F>("right")),
+        slots_(call.size("slots")),
+        n_(call.size("N")) {}
 
   bool wanted() const { return left_ != nullptr; }
 
@@ -65,13 +68,11 @@ class OuterProducts {
   template <class In>
   GREEDY_APART void record(Index b, Index slot, Real<F> scale, Vector<F> left, Vector<In> right) const {
     if (!wanted()) return;
-    F* left_factor = left_ + (b * slots_ + slot) * left.size();
-    F* right_factor = right_ + (b * slots_ + slot) * right.size();
-    for (Index i = 0; i < left.size(); ++i) left_factor[i] = left.get(i) * scale;
+    F* right_factor = begin(b, slot, scale, left);
     if constexpr (std::is_same_v<In, F>) {
       right.write(right_factor);
     } else {
-      for (Index j = 0; j < right.size(); ++j) right_factor[j] = from_real<F>(right.get(j));
+      for (Index j = 0; j < right.size(); ++j) right_factor[j] = in_field(right.get(j));
     }
   }
 
@@ -79,18 +80,33 @@ class OuterProducts {
   template <class In>
   GREEDY_APART void record(Index b, Index slot, Real<F> scale, Vector<F> left, const Subset& subset,
                            Vector<In> right) const {
+    if (subset.whole()) return record(b, slot, scale, left, right);
     if (!wanted()) return;
-    row_.reshape(1, subset.row_size());
-    row_[0].clear();
-    subset.add(right, from_real<F>(1), row_[0]);
-    record(b, slot, scale, left, row_[0]);
+    F* right_factor = begin(b, slot, scale, left);
+    for (Index i = 0; i < subset.size(); ++i) right_factor[subset.positions()[i]] = in_field(right.get(i));
   }
 
  private:
+  template <class In>
+  static F in_field(In value) {
+    if constexpr (std::is_same_v<In, F>) {
+      return value;
+    } else {
+      return from_real<F>(value);
+    }
+  }
+
+  // Writes the left factor, and returns the right one, which starts as zeros.
+  F* begin(Index b, Index slot, Real<F> scale, Vector<F> left) const {
+    F* left_factor = left_ + (b * slots_ + slot) * left.size();
+    for (Index i = 0; i < left.size(); ++i) left_factor[i] = left.get(i) * scale;
+    return right_ + (b * slots_ + slot) * n_;
+  }
+
   F* left_;
   F* right_;
   Index slots_;
-  mutable Vectors<F> row_;
+  Index n_;
 };
 
 }  // namespace greedy::GREEDY_ISA

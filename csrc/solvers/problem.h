@@ -85,6 +85,16 @@ GREEDY_APART void selection_scores_backward(Vector<F> u, const Real<F>* weights,
   });
 }
 
+// The same with all over `live`, but for the gradient of the weights. `room` is scratch for one row.
+template <class F>
+void selection_scores_backward(const Subset& live, Vector<F> u, const Real<F>* weights,
+                               Vector<Real<F>> grad_scores, Vector<F> grad_u, Real<F>* grad_weights,
+                               Vector<Real<F>> room) {
+  Real<F>* part = live.gather(grad_weights, room);
+  selection_scores_backward(u, weights, grad_scores, grad_u, part);
+  live.put_back(part, grad_weights);
+}
+
 // The consecutive signals that one thread takes through a whole solve together.
 struct Tile {
   Index first;

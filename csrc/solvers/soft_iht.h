@@ -2,7 +2,7 @@
 //
 // The tape has L + 1 records a signal. Record l + 1 holds layer l's u, head and step, and the residual that
 // it started from. Record 0 holds the u and head of the first mask, which only the normalised step has.
-// Only the live entries of u are kept, and their count follows the head.
+// Only the live entries of u are kept, and their subset follows the head.
 #pragma once
 
 #include "ops/head_tape.h"
@@ -29,14 +29,14 @@ struct SoftIhtProblem : ThresholdingProblem<F> {
   // Layer -1 is the start.
   Record record(Index b, Index layer) const {
     const Index i = b * (this->layers + 1) + layer + 1;
-    return {first_.u + i * this->n, first_.residual + i * this->m, first_.head + i * (this->k + 1),
-            first_.length + i};
+    return {first_.u + i * this->n, first_.residual + i * this->m,
+            first_.head + i * (this->k + Subset::tape_size(this->n)), first_.length + i};
   }
   void prefetch_record(Index b, Index layer, Index entries) const {
     const Record upcoming = record(b, layer);
     prefetch(upcoming.u, entries);
     prefetch(upcoming.residual, this->m);
-    prefetch(upcoming.head, this->k);
+    prefetch(upcoming.head, this->k + std::min(entries, Subset::tape_size(this->n)));
   }
 
  private:
@@ -78,8 +78,7 @@ class SoftIhtForward {
     if (!in_.records()) return;
     const auto record = in_.record(signal.b, layer);
     const Subset& live = signal.current().live;
-    live.record(live.gather(signal.u(), gathered_[0]), record.u);
-    record.head[in_.k] = static_cast<Position>(live.size());
+    live.record(record.head + in_.k, live.gather(signal.u(), gathered_[0]), record.u);
     before.residual[0].write(record.residual);
     record_head(record.head, 0, in_.k, signal.current().head, signal.current().valid);
     *record.length = length;
@@ -193,7 +192,7 @@ class SoftIhtBackward {
 
   void recall_mask(Signal& signal) {
     const auto record = in_.record(signal.b, layer_);
-    signal.live.recall(record.u, std::max<Index>(record.head[in_.k], in_.k), signal.longs[kU]);
+    signal.live.recall(record.head + in_.k, record.u, signal.longs[kU]);
     if (layer_ >= 0) in_.prefetch_record(signal.b, layer_ - 1, std::min(2 * signal.live.size(), in_.n));
     signal.weights = signal.live.gather(in_.weights.at(parameters(), signal.b), signal[kWeights]);
     selection_scores(signal[kU], signal.weights, signal[kScores]);
@@ -271,10 +270,8 @@ class SoftIhtBackward {
     const Vector<R> grad_scores = live.over(scratch_[kGradScores]);
     const R of_tau = signal.live_mask.backward(grad_mask, grad_scores, bool(grad_tau_));
     if (grad_tau_) *grad_tau_.at(parameters(), signal.b) += of_tau;
-    R* all_grad_weights = grad_weights_.at(parameters(), signal.b);
-    R* grad_weights = live.gather(all_grad_weights, scratch_[kGradWeights]);
-    selection_scores_backward(signal[kU], signal.weights, grad_scores, grad, grad_weights);
-    live.put_back(grad_weights, all_grad_weights);
+    selection_scores_backward(live, signal[kU], signal.weights, grad_scores, grad,
+                              grad_weights_.at(parameters(), signal.b), scratch_[kGradWeights]);
     products_.apply(live, grad, signal[kImage]);
   }
 

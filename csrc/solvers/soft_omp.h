@@ -1,7 +1,7 @@
 // soft_omp: each layer appends the column b = A softmax(|w * A^H r| / tau) to a QR factorisation.
 //
-// The tape holds each layer's live correlations (B, k, N), and its column and pick (B, k, m + 2). The rest is
-// cheap to make again.
+// For each layer, the tape holds the live correlations and the column. Its picks hold the place of the
+// largest score among the live ones, and then their subset. The rest is cheap to make again.
 #pragma once
 
 #include "math/qr.h"
@@ -12,27 +12,26 @@
 
 namespace greedy::GREEDY_ISA {
 
-struct Pick {
-  Position best;  // the place of the largest score among the live ones, as a head of one
-  Position count;
-};
-
 template <class F>
 struct SoftOmpProblem : Problem<F> {
   explicit SoftOmpProblem(const Call& call)
       : Problem<F>(call, call.size("k")),
         tau(call, "tau"),
-        correlations(call.output<F>("correlations")),
-        columns(call.output<F>("columns")) {}
+        vectors(call.output<F>("vectors")),
+        picks(call.output<Position>("picks")) {}
 
-  Index signal_bytes() const { return this->k * (2 * this->n + 3 * this->m + this->k) * sizeof(F); }
-  F* correlations_at(Index b, Index layer) const { return correlations + (b * this->k + layer) * this->n; }
-  F* column_at(Index b, Index layer) const { return columns + (b * this->k + layer) * (this->m + 2); }
-  void* pick_at(Index b, Index layer) const { return column_at(b, layer) + this->m; }
+  Index signal_bytes() const { return this->k * (7 * this->n / 3 + 3 * this->m + this->k) * sizeof(F); }
+  F* correlations_at(Index b, Index layer) const {
+    return vectors + (b * this->k + layer) * (this->n + this->m);
+  }
+  F* column_at(Index b, Index layer) const { return correlations_at(b, layer) + this->n; }
+  Position* pick_at(Index b, Index layer) const {
+    return picks + (b * this->k + layer) * (1 + Subset::tape_size(this->n));
+  }
 
   const Layered<const Real<F>> tau;
-  F* correlations;
-  F* columns;
+  F* vectors;
+  Position* picks;
 };
 
 // One signal's layers so far.
@@ -58,7 +57,7 @@ struct SoftOmpSignal {
   // The layer's soft row, from its live scores.
   void weigh(Index layer, const R* scores, R tau, R least) const {
     const Vector<R> weights = row(layer);
-    weights[weights.packs() - 1] = Vec<R>{};
+    weights.clear_last_pack();
     soft_row(scores, weights.size(), best[layer], tau, least, weights.reals(), scores);
   }
 
@@ -123,16 +122,15 @@ class SoftOmpForward {
 
   void record(SoftOmpSignal<F>& signal, Index b, Index layer) const {
     const Subset& live = signal.live[layer];
-    const Pick pick{signal.valid ? signal.best[layer] : -1, static_cast<Position>(live.size())};
-    live.record(live.gather(signal.correlation[0], gathered_[0]), in_.correlations_at(b, layer));
+    Position* pick = in_.pick_at(b, layer);
+    record_head(pick, 0, 1, &signal.best[layer], signal.valid);
+    live.record(pick + 1, live.gather(signal.correlation[0], gathered_[0]), in_.correlations_at(b, layer));
     signal.qr.next_column().write(in_.column_at(b, layer));
-    std::memset(in_.pick_at(b, layer), 0, 2 * sizeof(F));
-    std::memcpy(in_.pick_at(b, layer), &pick, sizeof pick);
-    if (layer + 1 < in_.k) prefetch(in_.correlations_at(b, layer + 1), in_.n);
+    if (layer + 1 < in_.k) prefetch(in_.correlations_at(b, layer + 1), in_.n + in_.m);
   }
 
   void fit(SoftOmpSignal<F>& signal, Index b, Index layer) {
-    if (in_.columns) record(signal, b, layer);
+    if (in_.vectors) record(signal, b, layer);
     signal.append(layer);
     const Index offset = in_.iterate_offset(b, layer);
     if (offset < 0) return;
@@ -219,11 +217,10 @@ class SoftOmpBackward {
 
   // Sets the layer's live entries, and over them the correlation and the scores. Returns their weights.
   const R* recall_scores(Signal& signal, Index b, Index layer) const {
-    Pick pick;
-    std::memcpy(&pick, in_.pick_at(b, layer), sizeof pick);
+    const Position* pick = in_.pick_at(b, layer);
     Subset& live = signal.live[layer];
-    live.recall(in_.correlations_at(b, layer), pick.count, signal.correlation[0]);
-    signal.valid &= recall_head(&pick.best, 0, 1, live.size(), &signal.best[layer]);
+    live.recall(pick + 1, in_.correlations_at(b, layer), signal.correlation[0]);
+    signal.valid &= recall_head(pick, 0, 1, live.size(), &signal.best[layer]);
     const R* weights = live.gather(in_.weights.at(layer, b), reals_[kWeights]);
     selection_scores(live.over(signal.correlation[0]), weights, live.over(reals_[kScores]));
     return weights;
@@ -288,15 +285,14 @@ class SoftOmpBackward {
     const Vector<F> grad_c = live.over(signal.grad_correlation[0]);
     const Vector<R> grad_scores = live.over(reals_[kGradScores]);
     grad_row.assign([=](Index p) GREEDY_LAMBDA { return grad_row[p] + real_part(grad_c[p]); });
-    grad_scores[grad_scores.packs() - 1] = Vec<R>{};
+    grad_scores.clear_last_pack();
     const double of_tau = soft_row_backward<true>(reals_[kScores].reals(), live.size(), signal.best[layer],
                                                   *in_.tau.at(layer, b), signal.row(layer).reals(),
                                                   grad_row.reals(), grad_scores.reals(), bool(grad_tau_));
     if (grad_tau_) *grad_tau_.at(layer, b) += static_cast<R>(of_tau);
     grad_c.clear();
-    R* grad_weights = live.gather(grad_weights_.at(layer, b), reals_[kGradWeights]);
-    selection_scores_backward(live.over(signal.correlation[0]), weights, grad_scores, grad_c, grad_weights);
-    live.put_back(grad_weights, grad_weights_.at(layer, b));
+    selection_scores_backward(live, live.over(signal.correlation[0]), weights, grad_scores, grad_c,
+                              grad_weights_.at(layer, b), reals_[kGradWeights]);
     grad_A_.record(b, 2 * layer + 1, 1, signal.residuals[layer], live, grad_c);
     products_.apply(live, grad_c, signal.grad_residual());
   }
@@ -320,7 +316,7 @@ template <class F>
 void soft_omp(const Call& call) {
   const SoftOmpProblem<F> in(call);
   fresh_output<F>(call, "result", in.batch * in.kept * in.n);
-  fresh_output<F>(call, "correlations", in.batch * in.k * in.n);
+  fresh_output<F>(call, "vectors", in.batch * in.k * (in.n + in.m));
   solve_in_tiles<SoftOmpForward<F>>(in);
 }
 

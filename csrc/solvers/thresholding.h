@@ -23,9 +23,6 @@ struct ThresholdingProblem : Problem<F> {
 };
 
 // The normalised step is |p|^2 / |A p|^2, or 0 where p or A p is negligible.
-template <class R>
-constexpr R kNegligible = std::numeric_limits<R>::min() / kEpsilon<R>;
-
 // p = mask * gradient, rescaled, since the step does not depend on its length. Returns the factor applied.
 template <class F>
 Real<F> search_direction(Vector<F> gradient, Vector<Real<F>> mask, Vector<F> direction) {

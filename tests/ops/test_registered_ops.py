@@ -177,7 +177,7 @@ def test_a_forged_tape_stays_inside_its_buffers(backend, op_name):
     """The gradients are then meaningless. A stray index would crash, or be caught by the sanitizers."""
     op, arguments = raw_call(op_name)
     shapes = [grad.shape for grad in op(*arguments)]
-    for forged in (-1, 6, 2**30, -(2**30)):
+    for forged in (-1, 1, 2, 6, 2**30, -(2**30)):
         tape = [
             randn(*part.shape, dtype=part.dtype)
             if part.is_floating_point() or part.is_complex()
@@ -185,6 +185,28 @@ def test_a_forged_tape_stays_inside_its_buffers(backend, op_name):
             for part in arguments[-2]
         ]
         assert [grad.shape for grad in op(*arguments[:-2], tape, arguments[-1])] == shapes
+
+
+@on_native
+@pytest.mark.parametrize("op_name", ["_soft_omp_backward", "_soft_iht_backward"])
+def test_a_forged_subset_stays_inside_its_row(backend, op_name):
+    op, arguments = raw_call(op_name)
+    shapes = [grad.shape for grad in op(*arguments)]
+    tape = [part.clone() for part in arguments[-2]]
+    (integers,) = (part for part in tape if part.dtype == torch.int32)
+    for position in (-(2**30), 6, 2**30):
+        integers[..., -3:] = torch.tensor([2, 1, position])  # the subset's size, then its positions
+        assert [grad.shape for grad in op(*arguments[:-2], tape, arguments[-1])] == shapes
+
+
+@pytest.mark.parametrize("name", ["soft_omp", "soft_iht"])
+def test_a_hook_may_round_the_saved_tensors(backend, name):
+    call = sample(name, torch.float64, tau=0.01)
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda saved: saved.float().double() if saved.is_floating_point() else saved, lambda saved: saved
+    ):
+        rounded = call.run()
+    assert_all_close(rounded, call.run(), 1e-3)
 
 
 @on_native

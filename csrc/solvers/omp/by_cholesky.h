@@ -120,7 +120,7 @@ class CholeskyOmp {
   }
 
   GREEDY_INLINE bool append(Position atom) {
-    constexpr R kLeastLength = std::numeric_limits<R>::min() / kEpsilon<R> * kMostGrowth;
+    constexpr R kLeastLength = kNegligible<R> * kMostGrowth;
     const Index j = progress_.count++;
     const R inverse = cholesky_.set_column(j, atom);
     const R steepness = inverse * inverse * lengths_.get(atom);

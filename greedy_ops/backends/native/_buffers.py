@@ -4,12 +4,19 @@ from typing import Any, TypeAlias
 
 from torch import Tensor
 
+from greedy_ops._contract import Sizes
+
 Arguments: TypeAlias = dict[str, Any]
 
 
 def system_arguments(A: Tensor, y: Tensor) -> Arguments:
     groups, m, n = A.shape
     return {"A": A, "y": y, "G": groups, "m": m, "N": n, "B": y.shape[0]}
+
+
+def subset_size(sizes: Sizes) -> int:
+    """What the live entries' positions take on a tape: `Subset::tape_size`."""
+    return 1 + sizes["N"] // 3
 
 
 def layered(**tensors: Tensor | None) -> Arguments:

@@ -8,6 +8,7 @@ from greedy_ops.backends.native._buffers import (
     Arguments,
     OuterProducts,
     layered,
+    subset_size,
     system_arguments,
     zeros_by_signal,
 )
@@ -20,7 +21,7 @@ def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
     return [
         ((*records, sizes["N"]), dtype),
         ((*records, sizes["m"]), dtype),
-        ((*records, sizes["k"] + 1), torch.int32),
+        ((*records, sizes["k"] + subset_size(sizes)), torch.int32),
         (records, REAL_OF[dtype]),
     ]
 

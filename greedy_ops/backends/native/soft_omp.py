@@ -7,6 +7,7 @@ from greedy_ops.backends.native._buffers import (
     Arguments,
     OuterProducts,
     layered,
+    subset_size,
     system_arguments,
     zeros_by_signal,
 )
@@ -14,15 +15,15 @@ from greedy_ops.backends.native._buffers import (
 
 def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
     layers = (sizes["B"], sizes["k"])
-    return [((*layers, sizes["N"]), dtype), ((*layers, sizes["m"] + 2), dtype)]
+    return [((*layers, sizes["N"] + sizes["m"]), dtype), ((*layers, 1 + subset_size(sizes)), torch.int32)]
 
 
 def _arguments(A: Tensor, y: Tensor, weights: Tensor | None, tau: Tensor, tape: Buffers) -> Arguments:
-    correlations, columns = tape or (None, None)
+    vectors, picks = tape or (None, None)
     return (
         system_arguments(A, y)
         | layered(weights=weights, tau=tau)
-        | {"correlations": correlations, "columns": columns}
+        | {"vectors": vectors, "picks": picks}
     )
 
 
