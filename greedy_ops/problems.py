@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from greedy_ops import _modes as modes
 from greedy_ops._arguments import ArrayLike, Operands, as_tensor, check_count, check_number
 from greedy_ops._shapes import check_length
 
@@ -269,7 +270,8 @@ def measure(A: ArrayLike, x: ArrayLike, *, sigma: float = 0.0, seed: int | None 
     A, x = operands.add("A", A, 2), operands.add("x", x)
     check_length("x", x, A.shape[-1])
     deviation = check_number("sigma", sigma) / math.sqrt(A.shape[-2])
-    y = torch.einsum("...mn,...n->...m", operands.field(A), operands.field(x))
+    with modes.without_autocast(operands.device):
+        y = torch.einsum("...mn,...n->...m", operands.field(A), operands.field(x))
     if deviation:
         y = y + (deviation * _normal(y.shape, y.dtype, _generator(seed, "measure"))).to(y)
     return y.to(operands.result_dtype)

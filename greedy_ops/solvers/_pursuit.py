@@ -18,7 +18,7 @@ from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.ops.masked_lstsq import MASKED_LSTSQ
 from greedy_ops.ops.soft_topk_mask import SOFT_TOPK_MASK
 from greedy_ops.solvers import _conjugate_gradients
-from greedy_ops.solvers._divergence import COHERENT_ATOMS, LONG_STEP, warn_if_diverged
+from greedy_ops.solvers._divergence import COHERENT_ATOMS, warn_if_diverged
 from greedy_ops.solvers._iterate import Iterate
 from greedy_ops.solvers._problem import (
     Problem,
@@ -121,6 +121,7 @@ def pursue(
     tol: Tolerance = None,
     softness: tuple[Scalar, float] | None = None,
     ends_unfitted: bool = False,
+    remedy: str = COHERENT_ATOMS,
 ) -> Tensor | Result:
     """Checks the arguments, runs an algorithm and reports. `softness` is a soft solver's tau and ridge.
 
@@ -148,7 +149,7 @@ def pursue(
             support = top_indices(mask.nan_to_num(0.0), k)
             sparse = (support, x[:, -1].gather(-1, support))
     if not full_output and (ridge or not isinstance(A, Matrices)):  # the fits are not exact
-        warn_if_diverged(problem, x, COHERENT_ATOMS if step is None else LONG_STEP)
+        warn_if_diverged(problem, x, remedy)
     return report(
         problem,
         x,

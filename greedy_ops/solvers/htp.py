@@ -9,6 +9,7 @@ from torch import Tensor
 from greedy_ops._arguments import ArrayLike, Scalar
 from greedy_ops.backends.plain.linalg import Matrices, inner
 from greedy_ops.ops._signature import check_values_at_hand
+from greedy_ops.solvers._divergence import COHERENT_ATOMS, LONG_STEP
 from greedy_ops.solvers._iterate import Iterate
 from greedy_ops.solvers._problem import MatrixLike, Problem, Products, Tolerance, by_signal
 from greedy_ops.solvers._pursuit import HardOptions, Pursuit, SoftOptions, pursue
@@ -113,6 +114,7 @@ def htp(
         k,
         n_iter,
         step=functools.partial(_step, step),
+        remedy=COHERENT_ATOMS if step is None else LONG_STEP,
         tol=tol,
         return_path=return_path,
         full_output=full_output,
@@ -185,6 +187,7 @@ def soft_htp(
         k,
         n_iter,
         step=functools.partial(_step, step),
+        remedy=COHERENT_ATOMS if step is None else LONG_STEP,
         softness=(tau, ridge),
         return_path=return_path,
         full_output=full_output,

@@ -60,7 +60,8 @@ def suggest_tau(function: Callable[..., Tensor], /, *args: Any, **kwargs: Any) -
         )
     with torch.no_grad():
         hard = function(*args, **kwargs, tau=0.0)
-        size = torch.linalg.vector_norm(hard, dim=-1)
+        dim = kwargs.get("dim", -1)
+        size = torch.linalg.vector_norm(hard, dim=dim)
         usable = size.isfinite() & (size > 0)
         if not usable.any():
             raise ValueError("no temperature can be suggested: every hard result is zero or not finite")
@@ -68,7 +69,7 @@ def suggest_tau(function: Callable[..., Tensor], /, *args: Any, **kwargs: Any) -
         @functools.cache
         def distance(log_tau: float) -> float:
             soft = function(*args, **kwargs, tau=10**log_tau)
-            relative = torch.linalg.vector_norm(soft - hard, dim=-1) / size
+            relative = torch.linalg.vector_norm(soft - hard, dim=dim) / size
             return float(relative[usable].nan_to_num(math.inf).median())
 
         if distance(-_DECADES) >= _LEVELS["tau"]:

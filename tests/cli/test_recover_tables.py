@@ -90,6 +90,7 @@ DIALECTS = {
     "a declared separator": "sep=;\n" + GERMAN,
     "a sheet's margins": ",,,,\n,Report 2024,,,\n,,,,\n,p,q,r,\n" + each_line(",{},") + ",,,,\n,,,,\n",
     "details and units": "Rate,1000\nDate,2024-01-02\n\np,q,r\nV,-,\n" + PLAIN + "\nSource: bench\n",
+    "a last line of letters": PLAIN + "i,j,i\n",
     "margins without a header": ",,,\n" + each_line(",{}") + ",,,\n",
     "a title with a number": "Run 3 of the second day\n" + SPACED,
     "remarks": "name,p,q,r,note\n" + each_line("s {n},{},ok"),

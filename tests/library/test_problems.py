@@ -132,3 +132,10 @@ def test_any_number_of_cosines_are_distinct_and_span_all_that_they_can(shape):
 def test_bad_arguments(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_measure_ignores_autocast():
+    A, x = torch.randn(6, 9), torch.randn(4, 9)
+    with torch.autocast("cpu"):
+        y = problems.measure(A, x)
+    torch.testing.assert_close(y, x @ A.T)

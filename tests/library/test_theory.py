@@ -138,6 +138,12 @@ def test_the_suggestion_for_two_scores_is_the_closed_form():
     assert list(region) == pytest.approx(expected, rel=0.08)
 
 
+def test_the_suggestion_follows_dim():
+    scores = torch.randn(9, 40)
+    by_row = theory.suggest_tau(soft_topk_mask, scores, 2)
+    assert theory.suggest_tau(soft_topk_mask, scores.T, 2, dim=0) == by_row
+
+
 def test_a_net_gets_the_suggestion_of_its_solver_and_is_left_alone():
     A, y, _ = problem(count=32)
     net = nn.OMPNet(A, 3, refit=True, hard=True, per_layer=True, learn=("weights", "tau")).eval()

@@ -222,6 +222,13 @@ def test_a_solver_that_diverges_says_so(solve, remedy):
         assert solve(A, y * torch.nan, 2).isnan().all()
 
 
+@pytest.mark.parametrize(("step", "remedy"), [(None, "too coherent"), (1.0, "Lower the step")])
+def test_soft_htp_blames_only_a_step_that_was_given(step, remedy):
+    A = greedy_ops.problems.overcomplete_dct([8, 8], 256)
+    with pytest.warns(RuntimeWarning, match=remedy):
+        greedy_ops.soft_htp(A, torch.randn(4, 64), 30, tau=1.0, ridge=1.0, n_iter=10, step=step)
+
+
 @on_cpu_backends
 @each_hard
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)

@@ -81,9 +81,12 @@ class Numbers:
         if self.other not in text and "_" not in text:
             with contextlib.suppress(ValueError):
                 if text.count("j") + text.count("i") == len(cells):
-                    return list(map(complex, text.replace(",", ".").replace("i", "j").split("\0")))
-                plain = cells if self.decimal == "." else text.replace(",", ".").split("\0")
-                return list(map(float, map(_COMMON.get, plain, plain)))
+                    values = list(map(complex, text.replace(",", ".").replace("i", "j").split("\0")))
+                    if 1j not in values and -1j not in values:  # Python takes the word "j" for one
+                        return values
+                else:
+                    plain = cells if self.decimal == "." else text.replace(",", ".").split("\0")
+                    return list(map(float, map(_COMMON.get, plain, plain)))
         return [self._cell(clean(cell), position) for position, cell in enumerate(cells)]
 
     def _cell(self, cell: str, position: int) -> complex:
