@@ -15,8 +15,9 @@ HERE = Path(__file__).parent
 CROSS_COMPILER = "aarch64-linux-gnu-g++"
 NEEDS = {"clang": ("clang++",), "no-openmp": ("g++",), "aarch64": (CROSS_COMPILER, "qemu-aarch64")}
 PACKAGES = "g++ clang libomp-dev g++-aarch64-linux-gnu qemu-user"
-TESTS = [f"tests/ops/test_{name}.py" for name in ("values", "accuracy", "selection")]
-TESTS += [f"tests/solvers/test_{name}.py" for name in ("degenerate", "results")]
+TESTS = [f"tests/ops/test_{name}.py" for name in ("values", "accuracy", "selection", "bounded_mask")]
+TESTS += [f"tests/solvers/test_{name}.py" for name in ("degenerate", "results", "omp_variants")]
+TESTS += ["tests/library/test_learning.py::test_the_moments_are_those_of_the_dense_codes"]
 
 
 def build_module(folder: Path, **variables: str) -> Path:
