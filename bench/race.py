@@ -40,7 +40,7 @@ class Race:
     @property
     def id(self) -> str:
         """For `pytest -k`."""
-        peer = self.peer if isinstance(self.peer, str) else "smaller"
+        peer = self.peer if isinstance(self.peer, str) else "ours"
         return "-".join(re.findall(r"[\w.]+", f"{self.label} vs {peer}"))
 
     def run(self, benchmark: Any, device: torch.device, seconds: float) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The bounded mask beside `torch.softmax` and its peers in PyTorch. A test's name is its table's."""
+"""The bounded mask beside `torch.softmax` and its peers in PyTorch."""
 
 from dataclasses import replace
 

@@ -36,13 +36,3 @@ Gradients: TypeAlias = list[Tensor | None]
 
 def bytes_of(layouts: Layouts) -> int:
     return sum(math.prod(shape) * dtype.itemsize for shape, dtype in layouts)
-
-
-def pad_support(support: Tensor) -> Tensor:
-    """Replaces each -1 by the lowest index not yet in its row; the first k indices always suffice."""
-    k = support.shape[-1]
-    missing = support < 0
-    slots = torch.where(missing, k, support.clamp(max=k))
-    taken = torch.zeros_like(support[:, :1], dtype=torch.int8).repeat(1, k + 1).scatter(-1, slots, 1)
-    unused = taken[:, :k].argsort(dim=-1, stable=True)
-    return torch.where(missing, unused.gather(-1, (missing.cumsum(-1) - 1).clamp(min=0)), support)

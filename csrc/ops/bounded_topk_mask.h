@@ -18,7 +18,7 @@ Threshold<R> bounded_row(const R* scores, Index n, R k, R tau, MaskForm form, R*
   const ScoreRow<R> row(scores, n);
   Threshold<R> b;
   if (!row.valid() || !(k >= 0 && k <= static_cast<R>(n))) {
-    fill(out, n, kNaN<R>);
+    std::fill_n(out, n, kNaN<R>);
     b.r = kNaN<R>;
     return b;
   }
@@ -75,7 +75,7 @@ void bounded_topk_mask_backward(const Call& call) {
       R* out = grad_scores + i * n;
       double dk = b.r;  // a flat row's is 0 or NaN, as all its gradients are
       if (b.flat()) {
-        fill(out, n, b.r);
+        std::fill_n(out, n, b.r);
       } else {
         dk = log ? mask.backward_log(b, grad + i * n, out) : mask.backward(b, grad + i * n, out);
       }

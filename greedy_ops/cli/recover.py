@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
+from greedy_ops._progress import progress_bar
 from greedy_ops.cli.files._read import Inputs
 from greedy_ops.cli.files._streams import is_stream
 from greedy_ops.cli.files._write import SUFFIXES, writer_of
@@ -112,10 +112,7 @@ def _solve(job: Job, output: Output, quiet: bool) -> None:
     count = len(output.codes)
     if output.done and not quiet:
         print(f"resuming after {output.done} of {count} signals", file=sys.stderr)
-    interval = 0.1 if sys.stderr.isatty() else 10.0
-    with tqdm(
-        total=count, initial=output.done, unit=" signals", mininterval=interval, disable=quiet
-    ) as progress:
+    with progress_bar(total=count, initial=output.done, unit=" signals", shown=not quiet) as progress:
         for turn, span in enumerate(job.chunks(output.done)):
             output.append(job.collect(turn, span))
             progress.update(len(span))

@@ -10,13 +10,13 @@ import csv
 import time
 from pathlib import Path
 
-from tqdm.auto import tqdm
-
 from greedy_ops import training
 from greedy_ops._arguments import check_count
 from greedy_ops._optional import require
-from greedy_ops.cli.paper import _experiments, _figures, _study
-from greedy_ops.cli.paper._experiments import ALGORITHMS, ITERATIONS, Row, Task
+from greedy_ops._progress import progress_bar
+from greedy_ops.cli.paper import _curves, _figures, _study, _tasks
+from greedy_ops.cli.paper._curves import ITERATIONS, Row
+from greedy_ops.cli.paper._tasks import ALGORITHMS, Task
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,16 +54,16 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _sort(args: argparse.Namespace) -> None:
-    rows = _experiments.sorting_curves()
+    rows = _curves.sorting_curves()
     _write(args.out / "sort.csv", rows)
     _figures.draw_sorting(rows, args.out / "sort.png")
 
 
 def _tau(args: argparse.Namespace) -> None:
-    authors = None if args.data is None else _experiments.authors_tau_curves(args.data)
+    authors = None if args.data is None else _curves.authors_tau_curves(args.data)
     curves = {}
     for matrix in ("gaussian", "fourier"):
-        rows = curves[matrix] = _experiments.tau_curves(matrix, args.trials, args.seed)
+        rows = curves[matrix] = _curves.tau_curves(matrix, args.trials, args.seed)
         _write(args.out / f"tau_{matrix}.csv", rows)
         _figures.draw_tau_curves(
             rows, authors if matrix == "gaussian" else None, matrix, args.out / f"tau_{matrix}.png"
@@ -72,7 +72,7 @@ def _tau(args: argparse.Namespace) -> None:
         curves["authors_gaussian"] = authors
     crossings = [
         {"algorithm": algorithm, "iterations": n}
-        | {name: _experiments.crossing(rows, algorithm, n) for name, rows in curves.items()}
+        | {name: _curves.crossing(rows, algorithm, n) for name, rows in curves.items()}
         for algorithm, counts in ITERATIONS.items()
         for n in counts
     ]
@@ -85,7 +85,7 @@ def _nets(args: argparse.Namespace) -> None:
     outcomes = [_train(task, args) for task in tasks]
     _figures.draw_training(outcomes, args.out / "nets.png")
     summary = [
-        {"algorithm": outcome.task.algorithm, "solver": name, **_experiments.summarize(errors)}
+        {"algorithm": outcome.task.algorithm, "solver": name, **_tasks.summarize(errors)}
         for outcome in outcomes
         for name, errors in outcome.errors.items()
     ]
@@ -120,7 +120,7 @@ def _train(task: Task, args: argparse.Namespace) -> _figures.Outcome:
         "errors": errors,
     }
     for name, columns in tables.items():
-        _write(args.out / f"{task.algorithm}_net_{name}.csv", _experiments.rows_of(columns))
+        _write(args.out / f"{task.algorithm}_net_{name}.csv", _curves.rows_of(columns))
     training.save(net, args.out / f"{task.algorithm}_net.pt")
     return _figures.Outcome(task, history, net.weights.detach(), errors)
 
@@ -135,7 +135,7 @@ def _run_study(args: argparse.Namespace) -> None:
         for seed in range(variant.seeds)
     ]
     runs = []
-    for task, name, seed in tqdm(plan, desc="study", unit="run"):
+    for task, name, seed in progress_bar(iterable=plan, desc="study", unit="run", shown=True):
         runs += _study.train_once(task, name, seed, args.epochs)
         _write(args.out / "study_runs.csv", runs)
     summary = _study.over_seeds(runs)

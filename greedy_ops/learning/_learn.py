@@ -1,19 +1,15 @@
 """`learn_dictionary`: its arguments, and the loop over epochs."""
 
 import math
-import sys
-from typing import TYPE_CHECKING
 
-import torch
 from torch import Tensor
 
 from greedy_ops._arguments import ArrayLike, Scalar, check_count
+from greedy_ops._processes import Processes
+from greedy_ops._progress import progress_bar
 from greedy_ops.learning._learner import Learner, Settings
 from greedy_ops.learning._signals import Signals
 from greedy_ops.solvers._problem import check_steps
-
-if TYPE_CHECKING:
-    from greedy_ops.training._processes import Processes
 
 
 def learn_dictionary(
@@ -61,9 +57,6 @@ def learn_dictionary(
         >>> int(((planted.T @ A).abs().amax(1) > 0.99).sum())
         24
     """
-    # Imported here, so that `import greedy_ops` loads neither the nets nor tqdm's notebook support.
-    from greedy_ops.training._processes import Processes
-
     signals = Signals(y)
     n_atoms, epochs = check_count("n_atoms", n_atoms), check_count("epochs", epochs, least=0)
     _check_enough(signals, n_atoms)
@@ -81,7 +74,7 @@ def learn_dictionary(
 
     processes = Processes(operands.device, distributed=distributed)
     _check_agreement(processes, (len(signals), signals.length, n_atoms, k, epochs, batch_size), checksum)
-    seed = processes.on_first(lambda: int(torch.randint(2**31, (), device="cpu")) if seed is None else seed)
+    seed = processes.common_seed(seed)
     settings = Settings(n_atoms=n_atoms, k=k, seed=seed, positive=bool(positive), batch_size=batch_size)
     learner = Learner(signals, settings, processes, epochs, None if start is None else operands.field(start))
     _run(learner, shown=progress and processes.rank == 0)
@@ -110,7 +103,7 @@ def _checked_init(init: ArrayLike, signals: Signals, n_atoms: int) -> Tensor:
     return matrix.T
 
 
-def _check_agreement(processes: "Processes", sizes: tuple[int | None, ...], checksum: float) -> None:
+def _check_agreement(processes: Processes, sizes: tuple[int | None, ...], checksum: float) -> None:
     others = processes.gather((sizes, checksum))
     if not all(theirs == sizes and math.isclose(total, checksum, rel_tol=1e-5) for theirs, total in others):
         raise ValueError(
@@ -120,11 +113,8 @@ def _check_agreement(processes: "Processes", sizes: tuple[int | None, ...], chec
 
 
 def _run(learner: Learner, *, shown: bool) -> None:
-    from tqdm.auto import tqdm
-
-    interval = 0.1 if sys.stderr is not None and sys.stderr.isatty() else 5.0  # a log keeps every refresh
     total = learner.epochs * learner.n_batches
-    with tqdm(total=total, desc="learn", unit="batch", disable=not shown, mininterval=interval) as bar:
+    with progress_bar(total=total, desc="learn", unit="batch", shown=shown) as bar:
         for epoch in range(1, learner.epochs + 1):
             for error in learner.epoch():
                 bar.set_postfix_str(f"epoch {epoch}, error {error:.3e}", refresh=False)

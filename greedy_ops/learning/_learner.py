@@ -3,21 +3,18 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from greedy_ops import _modes as modes
+from greedy_ops._processes import Processes
 from greedy_ops.learning._atoms import refitted, refitted_nonnegative, removal_costs, unit_rows
 from greedy_ops.learning._moments import moments
 from greedy_ops.learning._signals import Signals
 from greedy_ops.solvers.omp import omp
 from greedy_ops.solvers.result import Result
-
-if TYPE_CHECKING:
-    from greedy_ops.training._processes import Processes
 
 _SIGNALS_PER_ATOM = 16
 """A sample of this many signals for each atom is enough to refit the atoms, or to judge them."""
@@ -63,7 +60,7 @@ class Learner:
     """
 
     def __init__(
-        self, signals: Signals, settings: Settings, processes: "Processes", epochs: int, init: Tensor | None
+        self, signals: Signals, settings: Settings, processes: Processes, epochs: int, init: Tensor | None
     ) -> None:
         self._signals, self._settings, self._processes, self.epochs = signals, settings, processes, epochs
         self._random = np.random.default_rng(settings.seed)

@@ -29,9 +29,8 @@ class PartialFourier(Operator):
     """
 
     frequencies: Tensor
-    _sent: tuple[Tensor, Tensor] | None = (
-        None  # frequencies that were left on the CPU, and their copy on a device
-    )
+    # Frequencies that were left on the CPU, and their copy on a device.
+    _sent: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, n_atoms: int, frequencies: ArrayLike, *, dtype: torch.dtype = torch.complex64) -> None:
         n_atoms = check_count("n_atoms", n_atoms)

@@ -9,12 +9,12 @@ from sklearn.utils._param_validation import StrOptions, validate_parameter_const
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
 from greedy_ops._arguments import as_tensor
+from greedy_ops._processes import Processes
 from greedy_ops.learning._learner import Learner, Settings
 from greedy_ops.learning._signals import Signals
 from greedy_ops.sklearn._gram import orthogonal_mp_gram
 from greedy_ops.sklearn._solve import FLOATS, as_floats, check_atom_count, refuse_masked, solve
 from greedy_ops.solvers.omp import omp
-from greedy_ops.training._processes import Processes
 
 _PATIENCE = 10
 """The epochs without a better cost after which a fit winds down. A swap raises the cost for a few."""

@@ -1,1 +1,1 @@
-"""The solvers. A file holds an algorithm in plain PyTorch, which its fused kernels must match."""
+"""The solvers. Their loops are in plain PyTorch, which the fused kernels must match."""

@@ -6,15 +6,22 @@ from torch.nn.functional import pad
 
 from greedy_ops import _modes as modes
 from greedy_ops._arguments import check_count
-from greedy_ops._contract import Sizes, pad_support
-from greedy_ops.backends.plain.linalg import IncrementalQR, Matrices, noise_level, norm, poison, scatter
+from greedy_ops._contract import Sizes
+from greedy_ops.backends.plain.linalg import (
+    IncrementalQR,
+    Matrices,
+    noise_level,
+    norm,
+    pad_support,
+    poison,
+    scatter,
+)
 from greedy_ops.backends.plain.nonnegative import NonNegativeFit
 from greedy_ops.ops._signature import Slot
 from greedy_ops.solvers._problem import Products, at_layer, by_signal, check_steps
 from greedy_ops.solvers.result import Status
 
 ATOMS = Slot("A", "field", "G m N", transposable=True)
-WEIGHTS = Slot("weights", "real", "k? B? N", optional=True)
 SUPPORT = Slot("support", "index", "B k")
 REPORT = [
     Slot("iterations", "index", "B", when="report"),

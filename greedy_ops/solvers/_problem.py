@@ -21,6 +21,8 @@ MatrixLike: TypeAlias = ArrayLike | Dictionary | Operator
 Tolerance: TypeAlias = float | ArrayLike | None
 
 SYSTEM = [Slot("A", "field", "G m N"), Slot("y", "field", "B m")]
+WEIGHTS = Slot("weights", "real", "k? B? N", optional=True)
+PATH = Slot("x", "field", "B T N")
 GRAM = Slot("gram", "field", "G N N", optional=True)
 TOL = Slot("tol", "real", "B?", optional=True)
 

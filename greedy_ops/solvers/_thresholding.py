@@ -89,4 +89,3 @@ INPUTS = [
     Slot("x0", "field", "B N", optional=True),
     Slot("step", "real", "L? B?", optional=True),
 ]
-PATH = Slot("x", "field", "B T N")

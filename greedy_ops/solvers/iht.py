@@ -15,6 +15,7 @@ from greedy_ops.solvers._divergence import LONG_STEP, warn_if_diverged
 from greedy_ops.solvers._iterate import Iterate
 from greedy_ops.solvers._problem import (
     GRAM,
+    PATH,
     TOL,
     MatrixLike,
     PerLayer,
@@ -24,7 +25,7 @@ from greedy_ops.solvers._problem import (
     products,
 )
 from greedy_ops.solvers._report import report
-from greedy_ops.solvers._thresholding import INPUTS, PATH, check_options, iterates
+from greedy_ops.solvers._thresholding import INPUTS, check_options, iterates
 from greedy_ops.solvers.result import Result
 from greedy_ops.solvers.soft_iht import SOFT_IHT
 

@@ -11,11 +11,13 @@ from greedy_ops._contract import Sizes
 from greedy_ops.ops._memory import check_fits
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._signature import Signature, Slot
-from greedy_ops.solvers._matching import ATOMS, REPORT, SUPPORT, WEIGHTS, check_options, pursue
+from greedy_ops.solvers._matching import ATOMS, REPORT, SUPPORT, check_options, pursue
 from greedy_ops.solvers._matching_fit import as_result, normalized_weights, refit, unpadded
 from greedy_ops.solvers._problem import (
     GRAM,
+    PATH,
     TOL,
+    WEIGHTS,
     MatrixLike,
     PerLayer,
     Problem,
@@ -81,7 +83,7 @@ OMP = Primitive(
             Slot("observed", "flag", "B? m", optional=True),
         ],
         {"k": "SymInt", "T": "SymInt", "positive": "bool", "by_residual": "bool", "report": "bool"},
-        [Slot("x", "field", "B T N"), SUPPORT, Slot("values", "field", "B k"), *REPORT],
+        [PATH, SUPPORT, Slot("values", "field", "B k"), *REPORT],
         _check_options,
     ),
     _definition,

@@ -10,6 +10,7 @@ from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._signature import Signature, Slot
 from greedy_ops.solvers._divergence import LONG_STEP, warn_if_diverged
 from greedy_ops.solvers._problem import (
+    PATH,
     MatrixLike,
     PerLayer,
     Problem,
@@ -17,7 +18,7 @@ from greedy_ops.solvers._problem import (
     products,
 )
 from greedy_ops.solvers._report import report
-from greedy_ops.solvers._thresholding import INPUTS, PATH, check_options, iterates
+from greedy_ops.solvers._thresholding import INPUTS, check_options, iterates
 from greedy_ops.solvers.result import Result
 
 

@@ -13,7 +13,9 @@ from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._signature import Signature, Slot
 from greedy_ops.ops.softsort import SOFTSORT
 from greedy_ops.solvers._problem import (
+    PATH,
     SYSTEM,
+    WEIGHTS,
     MatrixLike,
     PerLayer,
     Problem,
@@ -52,9 +54,9 @@ def _check_options(sizes: Sizes) -> None:
 SOFT_OMP = Primitive(
     "soft_omp",
     Signature(
-        [*SYSTEM, Slot("weights", "real", "k? B? N", optional=True), Slot("tau", "real", "k? B?")],
+        [*SYSTEM, WEIGHTS, Slot("tau", "real", "k? B?")],
         {"k": "SymInt", "T": "SymInt"},
-        [Slot("x", "field", "B T N")],
+        [PATH],
         _check_options,
     ),
     _pursue,

@@ -1,19 +1,18 @@
 """`fit`: its arguments, and the loop over epochs."""
 
-import sys
 import warnings
 from pathlib import Path
 
 import torch
-from tqdm.auto import tqdm
 
 from greedy_ops._arguments import ArrayLike, check_count
+from greedy_ops._processes import Processes
+from greedy_ops._progress import progress_bar
 from greedy_ops.nn import IHTNet, OMPNet
 from greedy_ops.training import _checkpoint
 from greedy_ops.training._checkpoint import FilePath
 from greedy_ops.training._examples import Examples
 from greedy_ops.training._history import History
-from greedy_ops.training._processes import Processes
 from greedy_ops.training._recipe import Loss, choose_recipe
 from greedy_ops.training._run import Run
 
@@ -97,10 +96,7 @@ def fit(
     training = Examples(y, x, device)
     held_out = None if validation is None else Examples(*validation, device, "validation ")
     processes = Processes(device, distributed=distributed)
-    common_seed = processes.on_first(
-        lambda: int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
-    )
-    run = Run(net, training, held_out, settings, processes, common_seed)
+    run = Run(net, training, held_out, settings, processes, processes.common_seed(seed))
 
     def take_checkpoint() -> None:
         if run.epoch not in run.history.epochs[-1:]:
@@ -111,7 +107,8 @@ def fit(
     if checkpoint is not None and (stored := processes.on_first(lambda: _read(Path(checkpoint)))) is not None:
         run.resume(_checkpoint.parse(stored, checkpoint), checkpoint, seed)
     take_checkpoint()
-    with _progress_bar(run.epoch, settings.epochs, shown=progress and processes.rank == 0) as bar:
+    shown = progress and processes.rank == 0
+    with progress_bar(total=settings.epochs, initial=run.epoch, desc="fit", unit="epoch", shown=shown) as bar:
         while run.epoch < settings.epochs:
             run.train_epoch()
             if run.epoch % settings.checkpoint_every == 0 or run.epoch == settings.epochs:
@@ -145,8 +142,3 @@ def _training_device(net: torch.nn.Module) -> torch.device:
 
 def _read(path: Path) -> bytes | None:
     return path.read_bytes() if path.exists() else None
-
-
-def _progress_bar(done: int, epochs: int, *, shown: bool) -> tqdm:
-    interval = 0.1 if sys.stderr is not None and sys.stderr.isatty() else 5.0  # a log keeps every refresh
-    return tqdm(total=epochs, initial=done, desc="fit", unit="epoch", disable=not shown, mininterval=interval)

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from greedy_ops._processes import Processes
 from greedy_ops.nn import IHTNet, OMPNet
 from greedy_ops.training import _checkpoint
 from greedy_ops.training._checkpoint import FilePath, State
 from greedy_ops.training._examples import Examples, same_data
 from greedy_ops.training._history import History
-from greedy_ops.training._processes import Processes
 from greedy_ops.training._recipe import Loss, Recipe, squared_error
+from greedy_ops.training._replica import replicate
 
 _MOST_GRADIENT_NORM = 1.0
 _EVALUATION_ENTRIES = 1 << 20
@@ -50,7 +51,7 @@ class Run:
         self._lr_factors = {module.A: 0.1 / math.sqrt(module.A.shape[-2]) for module in self._greedy}
         groups = [{"params": [value]} for value in self._parameters.values()]
         self._optimizer = torch.optim.RMSprop(groups)
-        self._replica = processes.replicate(net)
+        self._replica = replicate(net, processes)
         self._best, self._best_score = _checkpoint.snapshot(net), math.inf
 
     @property

@@ -9,8 +9,9 @@ from PIL import Image
 
 from greedy_ops import training
 from greedy_ops.cli import main
-from greedy_ops.cli.paper import _experiments, _study
-from greedy_ops.cli.paper._experiments import ITERATIONS, Task
+from greedy_ops.cli.paper import _curves, _study
+from greedy_ops.cli.paper._curves import ITERATIONS
+from greedy_ops.cli.paper._tasks import Task
 
 
 def table(path):
@@ -51,14 +52,11 @@ def test_the_study_summarises_its_runs(tmp_path, monkeypatch):
 
 
 def test_experiment_one_crosses_within_half_a_decade_of_the_authors(authors_data):
-    ours, theirs = _experiments.tau_curves("gaussian", 50, 0), _experiments.authors_tau_curves(authors_data)
-    assert _experiments.crossing(theirs, "omp", 15) == pytest.approx(-3.0, abs=0.01)
+    ours, theirs = _curves.tau_curves("gaussian", 50, 0), _curves.authors_tau_curves(authors_data)
+    assert _curves.crossing(theirs, "omp", 15) == pytest.approx(-3.0, abs=0.01)
     for algorithm, counts in ITERATIONS.items():
         for n in counts:
-            assert (
-                abs(_experiments.crossing(ours, algorithm, n) - _experiments.crossing(theirs, algorithm, n))
-                < 0.5
-            )
+            assert abs(_curves.crossing(ours, algorithm, n) - _curves.crossing(theirs, algorithm, n)) < 0.5
 
 
 @pytest.mark.parametrize(("algorithm", "authors"), [("omp", 4.709e-3), ("iht", 4.869e-4)])

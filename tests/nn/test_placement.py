@@ -9,8 +9,9 @@ from torch.testing import assert_close
 
 import greedy_ops
 from greedy_ops import nn, problems, theory, training
+from greedy_ops._processes import Processes
 from greedy_ops.operators import Dictionary, Operator, PartialFourier, dot_test
-from greedy_ops.training import _processes
+from greedy_ops.training import _replica
 
 A = problems.gaussian_matrix(6, 12, normalize=True, seed=0)
 X = problems.sparse_signals(8, 12, 2, seed=0)
@@ -83,12 +84,10 @@ def test_processes_send_buffers_from_the_training_device(monkeypatch):
     """NCCL refuses a CPU tensor. "meta" stands in for the GPU, and a list for the other process."""
     net, sent = nn.OMPNet(PartialFourier(12, range(6)), 2).to("meta"), []
     net.A.frequencies = torch.arange(6)
-    processes = _processes.Processes(torch.device("meta"), distributed=False)
+    processes = Processes(torch.device("meta"), distributed=False)
     processes.count = 2
     monkeypatch.setattr(processes, "gather", lambda value: [value, value])
     monkeypatch.setattr(dist, "broadcast", lambda tensor, source: sent.append(tensor.device.type))
-    monkeypatch.setattr(
-        _processes, "DistributedDataParallel", lambda net, init_sync=True, **options: init_sync
-    )
-    assert processes.replicate(net) is False
+    monkeypatch.setattr(_replica, "DistributedDataParallel", lambda net, init_sync=True, **options: init_sync)
+    assert _replica.replicate(net, processes) is False
     assert sent == ["meta"] * len(net.state_dict())

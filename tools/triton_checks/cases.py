@@ -129,7 +129,7 @@ BENCHMARKS = [
     Case("soft_iht", 256, 200, 400, 15, "weights"),
     Case("soft_iht", 256, 200, 400, 15, "weights search"),
 ]
-"""The shapes of bench/, at which no kernel may spill."""
+"""Shapes like those of bench/, at which no kernel may spill."""
 
 
 _SINGLES = [

@@ -20,11 +20,7 @@ def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
 
 def _arguments(A: Tensor, y: Tensor, weights: Tensor | None, tau: Tensor, tape: Buffers) -> Arguments:
     vectors, picks = tape or (None, None)
-    return (
-        system_arguments(A, y)
-        | layered(weights=weights, tau=tau)
-        | {"vectors": vectors, "picks": picks}
-    )
+    return system_arguments(A, y) | layered(weights=weights, tau=tau) | {"vectors": vectors, "picks": picks}
 
 
 def forward(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from greedy_ops.backends.plain.ranking import Ranking, rank
+from greedy_ops.backends.plain.ranking import Ranking, least_exponent, rank
 
 
 class _Side(NamedTuple):
@@ -56,7 +56,7 @@ def _soft_mask(ranking: Ranking, k: Tensor, n_live: Tensor, log: bool) -> Tensor
         rest = torch.where(d > 0, lesser, r - d) / 2 * lower.weights
         return torch.where(above, 1 - _at_most(deficit, 0.5), _at_most(rest, 0.5))
     log_q = spread.log() + _exponent(ranking, torch.where(one_sided | (d < 0), 0.0, half_gap))
-    balanced = log_q - torch.asinh(torch.where(d == 0, d, 0.0) / q.clamp(min=math.exp(_floor(s))))
+    balanced = log_q - torch.asinh(torch.where(d == 0, d, 0.0) / q.clamp(min=math.exp(least_exponent(s))))
     log_beta = torch.where(d == 0, balanced, torch.where(d > 0, 2 * log_q - greater.log(), greater.log()))
     at_end = _at_most(log_beta - lower.total.log(), 0.0) - math.log(2)
     below = at_end + _exponent(ranking, torch.where(above, 0.0, s - lower.end))
@@ -102,7 +102,3 @@ def _exponent(ranking: Ranking, difference: Tensor) -> Tensor:
 def _at_most(value: Tensor, bound: float) -> Tensor:
     """Takes off what rounding added, which could undo the scores' order, and keeps the gradient."""
     return value - (value.detach() - bound).clamp(min=0)
-
-
-def _floor(like: Tensor) -> float:
-    return -64.0 if like.dtype == torch.float32 else -600.0

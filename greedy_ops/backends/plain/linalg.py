@@ -116,3 +116,13 @@ def scatter(support: Tensor, values: Tensor, n_atoms: int) -> Tensor:
     dense = values.new_zeros(*values.shape[:-1], n_atoms)
     dense = dense.scatter_add(-1, support.clamp(min=0), torch.where(support >= 0, values, 0.0))
     return torch.where(values.isnan().any(-1, keepdim=True), torch.nan, dense)
+
+
+def pad_support(support: Tensor) -> Tensor:
+    """Replaces each -1 by the lowest index not yet in its row; the first k indices always suffice."""
+    k = support.shape[-1]
+    missing = support < 0
+    slots = torch.where(missing, k, support.clamp(max=k))
+    taken = torch.zeros_like(support[:, :1], dtype=torch.int8).repeat(1, k + 1).scatter(-1, slots, 1)
+    unused = taken[:, :k].argsort(dim=-1, stable=True)
+    return torch.where(missing, unused.gather(-1, (missing.cumsum(-1) - 1).clamp(min=0)), support)

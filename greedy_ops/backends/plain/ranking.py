@@ -20,8 +20,7 @@ class Ranking(NamedTuple):
         """exp(difference / tau) for differences <= 0 of shape (B, ...): 0 where hard or near underflow."""
         shape = (-1,) + (1,) * (difference.ndim - 1)
         tau = self.tau.reshape(shape)
-        floor = -64.0 if difference.dtype == torch.float32 else -600.0
-        cut = (difference < floor * tau) | self.hard.reshape(shape)
+        cut = (difference < least_exponent(difference) * tau) | self.hard.reshape(shape)
         return torch.where(cut, 0.0, torch.exp(torch.where(cut, 0.0, difference) / tau))
 
 
@@ -75,3 +74,8 @@ def _decayed_cumsum(ranking: Ranking, ordered: Tensor, values: Tensor) -> Tensor
     carried = ranking.decay(first[:, 1:] - second[:, :-1]) * odd[:, :-1]
     even = values[:, 0::2] + torch.nn.functional.pad(carried, (0, 0, 1, 0))
     return torch.stack([even, odd], 2).flatten(1, 2)[:, :n]
+
+
+def least_exponent(like: Tensor) -> float:
+    """Below this, the ops take an exponential for 0."""
+    return -64.0 if like.dtype == torch.float32 else -600.0

@@ -6,7 +6,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-Shape: TypeAlias = tuple[int, ...]
+from greedy_ops._shapes import Shape
+
 Slab: TypeAlias = Callable[[int, int], np.ndarray]
 
 _BLOCK_ENTRIES = 1 << 18

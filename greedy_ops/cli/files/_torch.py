@@ -36,9 +36,8 @@ class _PickledArray(_Pickled):
         dtype = np.dtype(str(pickled_dtype.arguments[0])).newbyteorder(pickled_dtype.state[1])
         if what := not_numbers(dtype):
             return what
-        values = np.frombuffer(
-            data if isinstance(data, bytes) else b"", dtype
-        )  # pickle writes b"" as a call.
+        # pickle writes b"" as a call.
+        values = np.frombuffer(data if isinstance(data, bytes) else b"", dtype)
         return Stored.of(values.reshape(shape[::-1]).T if fortran_order else values.reshape(shape))
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from greedy_ops._optional import require
-from greedy_ops.cli.paper._experiments import ITERATIONS, Row, Task, curve_of
+from greedy_ops.cli.paper._curves import ITERATIONS, Row, curve_of
+from greedy_ops.cli.paper._tasks import Task
 from greedy_ops.training import History
 
 

@@ -4,7 +4,8 @@ import statistics
 from typing import Any, NamedTuple
 
 from greedy_ops import training
-from greedy_ops.cli.paper._experiments import Row, Task, summarize
+from greedy_ops.cli.paper._curves import Row
+from greedy_ops.cli.paper._tasks import Task, summarize
 
 
 class Variant(NamedTuple):

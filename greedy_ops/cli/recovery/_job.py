@@ -22,9 +22,8 @@ class Job:
         by_memory = max(_CHUNK_ENTRIES // max(method.shape), 1)
         chunk = chunk or min(by_memory, max(-(-signals.count // _FEWEST_CHUNKS), _FEWEST_CHUNKS))
         self.chunk = max(chunk // batches.group, 1) * batches.group
-        self.dtype = method.solve(batches.read(0, 0))[
-            0
-        ].dtype  # This checks the options before any file is made.
+        # This checks the options before any file is made.
+        self.dtype = method.solve(batches.read(0, 0))[0].dtype
         self.identity = method.identity + signals.dtype.str.encode() + batches.identity
         first = batches.read(0, min(signals.count, batches.group)).digest().tobytes()
         outline = f"{signals.batch}{signals.in_columns}{self.chunk}".encode()

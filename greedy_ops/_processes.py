@@ -1,7 +1,6 @@
-"""The processes that train one net together, or the one that trains it alone."""
+"""The processes that share one job, or the one that does it alone."""
 
 import atexit
-import inspect
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,7 +8,6 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.nn.parallel import DistributedDataParallel
 
 T = TypeVar("T")
 
@@ -59,35 +57,6 @@ class Processes:
             raise outcome[0]
         return outcome[0]
 
-    def replicate(self, net: torch.nn.Module) -> torch.nn.Module:
-        """The net with the first process's state, and gradients that are averaged over the processes."""
-        if self.count == 1:
-            return net
-        state = [*net.parameters(), *net.buffers()]
-        layouts = [(value.shape, value.dtype) for value in state]
-        if any(other != layouts for other in self.gather(layouts)):
-            raise ValueError(
-                "every process must pass a net of the same shapes and types; "
-                "to train separate nets, pass distributed=False"
-            )
-        # DDP would send each buffer from where it lies, and NCCL cannot send one from the CPU.
-        for value in state:
-            sent = value.detach().to(self.device).clone(memory_format=torch.contiguous_format)
-            dist.broadcast(sent.view(-1).view(torch.uint8), 0)  # not every back end sends every type
-            if self.rank:
-                value.detach().copy_(sent)
-        renamed = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters
-        options: dict[str, Any] = {"forward_sync_buffers" if renamed else "broadcast_buffers": False}
-        replica = DistributedDataParallel(net, init_sync=False, **options)
-        if any(value.is_complex() for value in net.parameters()):
-            replica.register_comm_hook(self.count, _average)
-        return replica
-
-
-def _average(count: int, bucket) -> torch.futures.Future[Tensor]:  # type: ignore[no-untyped-def]
-    """DDP's own average hands gloo complex tensors, which it refuses in torch 2.8.
-
-    DDP allows `bucket` no annotation but `dist.GradBucket`, which a build without that package lacks.
-    """
-    gradients = bucket.buffer().div_(count)
-    return dist.all_reduce(gradients, async_op=True).get_future().then(lambda _: gradients)
+    def common_seed(self, seed: int | None) -> int:
+        """The first process's seed. For None it draws one from torch's global generator."""
+        return self.on_first(lambda: int(torch.randint(2**31, (), device="cpu")) if seed is None else seed)

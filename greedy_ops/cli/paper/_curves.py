@@ -1,9 +1,7 @@
-"""The paper's experiments, as tables of numbers."""
+"""The paper's curves of softsort and of Experiment I, as tables of numbers."""
 
 import csv
-import dataclasses
 import math
-import zipfile
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -11,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from greedy_ops import iht, nn, omp, problems, soft_iht, soft_omp, softsort
+from greedy_ops import iht, omp, problems, soft_iht, soft_omp, softsort
 
 Row: TypeAlias = dict[str, Any]
 
-ALGORITHMS = ("omp", "iht")
 SIGMA = 1e-3
 LOG_TAUS = torch.arange(-10, 2, 0.5, dtype=torch.float64)
 ITERATIONS = {"omp": (5, 15, 30), "iht": (1, 15, 45)}
@@ -97,53 +94,3 @@ def authors_tau_curves(folder: Path) -> list[Row]:
         if not set(keys) <= set(reader.fieldnames or ()):
             raise ValueError(f"{path} must have the columns {', '.join(keys)}, separated by commas")
         return list(reader)
-
-
-@dataclasses.dataclass(frozen=True)
-class Task:
-    """Experiment II's data for one algorithm. Only `training` may shape a net."""
-
-    algorithm: str
-    A: Tensor
-    training: tuple[Tensor, Tensor]
-    validation: tuple[Tensor, Tensor]
-    oracle_weights: Tensor
-    authors_weights: Tensor | None
-
-    @classmethod
-    def of(cls, algorithm: str, folder: Path | None, seed: int) -> "Task":
-        """The authors' data in `folder`, or else a problem drawn as their code draws it."""
-        if folder is None:
-            A = problems.fourier_matrix(20 if algorithm == "omp" else 36, 256, seed=seed)
-            support, weights = problems.random_support(256, 20, seed=seed), None
-            x = problems.sparse_signals(1536, 256, 10, within=support, normalize=True, seed=seed)
-            y = problems.measure(A, x, sigma=SIGMA, seed=seed)
-        else:
-            A, y, x, support, weights = _read_arrays(folder / f"{algorithm}_net.npz")
-        oracle = torch.zeros(A.shape[1]).index_fill(0, support, 1.0)
-        return cls(algorithm, A, (y[:1024], x[:1024]), (y[1024:], x[1024:]), oracle, weights)
-
-    def net(self, **options: Any) -> nn.OMPNet | nn.IHTNet:
-        if self.algorithm == "omp":
-            return nn.OMPNet(self.A, 10, **options)
-        return nn.IHTNet(self.A, 10, n_layers=30, step=0.5, **options)
-
-    def errors(self, net: torch.nn.Module) -> Tensor:
-        """e = |Re(net(y)) - x| for each validation signal. It is relative too, since |x| = 1."""
-        y, x = self.validation
-        with torch.no_grad():
-            return (net.eval()(y).real - x).norm(dim=-1).double()
-
-
-def _read_arrays(path: Path) -> list[Tensor]:
-    keys = ("A", "y", "x", "oracle_support", "weights")
-    if path.is_file() and not zipfile.is_zipfile(path):
-        raise ValueError(f"{path} is cut short, or no .npz file; fetch it again")
-    with np.load(path) as archive:
-        if missing := [key for key in keys if key not in archive]:
-            raise ValueError(f"{path} must hold the arrays {', '.join(keys)}, but lacks {', '.join(missing)}")
-        return [torch.from_numpy(archive[key]) for key in keys]
-
-
-def summarize(errors: Tensor) -> Row:
-    return {"mean_e2": float(errors.square().mean()), "median_e": float(errors.quantile(0.5))}

@@ -1,0 +1,45 @@
+"""A net that several processes train together."""
+
+import inspect
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+
+from greedy_ops._processes import Processes
+
+
+def replicate(net: torch.nn.Module, processes: Processes) -> torch.nn.Module:
+    """The net with the first process's state, and gradients that are averaged over the processes."""
+    if processes.count == 1:
+        return net
+    state = [*net.parameters(), *net.buffers()]
+    layouts = [(value.shape, value.dtype) for value in state]
+    if any(other != layouts for other in processes.gather(layouts)):
+        raise ValueError(
+            "every process must pass a net of the same shapes and types; "
+            "to train separate nets, pass distributed=False"
+        )
+    # DDP would send each buffer from where it lies, and NCCL cannot send one from the CPU.
+    for value in state:
+        sent = value.detach().to(processes.device).clone(memory_format=torch.contiguous_format)
+        dist.broadcast(sent.view(-1).view(torch.uint8), 0)  # not every back end sends every type
+        if processes.rank:
+            value.detach().copy_(sent)
+    renamed = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters
+    options: dict[str, Any] = {"forward_sync_buffers" if renamed else "broadcast_buffers": False}
+    replica = DistributedDataParallel(net, init_sync=False, **options)
+    if any(value.is_complex() for value in net.parameters()):
+        replica.register_comm_hook(processes.count, _average)
+    return replica
+
+
+def _average(count: int, bucket) -> torch.futures.Future[Tensor]:  # type: ignore[no-untyped-def]
+    """DDP's own average hands gloo complex tensors, which it refuses in torch 2.8.
+
+    DDP allows `bucket` no annotation but `dist.GradBucket`, which a build without that package lacks.
+    """
+    gradients = bucket.buffer().div_(count)
+    return dist.all_reduce(gradients, async_op=True).get_future().then(lambda _: gradients)
