@@ -237,7 +237,7 @@ def soft_pursuit_backward(
 
 
 @functools.cache
-def _tile(m: int, N: int, k: int, dtype: torch.dtype, *, appends: bool) -> Tile:
+def _tile(m: int, N: int, k: int, dtype: torch.dtype, *, appends: bool, amd: bool) -> Tile:
     """Every warp repeats the short steps, so a signal gets few: one for four trips over A.
 
     Signals so small that they share a program take A in one trip.
@@ -250,7 +250,8 @@ def _tile(m: int, N: int, k: int, dtype: torch.dtype, *, appends: bool) -> Tile:
     block, product_warps = qr["BLOCK"], warps
     if dtype.is_complex and rows == 1:
         # Against spills. In `append`, every thread would hold all of a block with fewer pairs than threads.
-        block, product_warps = max(block, 32 * warps) if appends else block, max(warps // 2, 1)
+        threads = warps * (64 if amd else 32)
+        block, product_warps = max(block, threads) if appends else block, max(warps // 2, 1)
     return {
         **along_row,
         **product_tile(m, N, rows, product_warps, itemsize),
@@ -277,7 +278,7 @@ def _run(
     launch(
         function,
         batch,
-        _tile(m, n_atoms, k, A.dtype, appends=function is soft_pursuit),
+        _tile(m, n_atoms, k, A.dtype, appends=function is soft_pursuit, amd=bool(torch.version.hip)),
         A=A,
         weights=weights,
         weights_pitch=weights_pitch,

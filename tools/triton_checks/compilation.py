@@ -74,11 +74,12 @@ def kernel_names() -> set[str]:
     return set(re.findall(r"^@kernel\ndef (\w+)", "".join(sources), re.MULTILINE))
 
 
-def launches(case: Case) -> list[tuple[Any, dict[str, Any]]]:
+def launches(case: Case, *, amd: bool = False) -> list[tuple[Any, dict[str, Any]]]:
     """The kernels and arguments of inference and of training. Meta tensors stand in for a GPU's."""
     recorded = []
     with (
         mock.patch.object(backends, "resolve", return_value="triton"),
+        mock.patch.object(torch.version, "hip", "any" if amd else None),
         mock.patch.object(
             _launch, "run", lambda kernel, _, __, arguments: recorded.append((kernel, arguments))
         ),
@@ -92,11 +93,11 @@ def launches(case: Case) -> list[tuple[Any, dict[str, Any]]]:
 
 def binaries(case: Case, target: str, only: frozenset[str] | None = None) -> list[Binary]:
     """Those of every launch, or of the last launch of each kernel in `only`."""
-    chosen = launches(case)
+    amd = TARGETS[target].backend == "hip"
+    chosen = launches(case, amd=amd)
     if only is not None:
         chosen = list({launch[0]: launch for launch in chosen if launch[0].__name__ in only}.values())
     triton.runtime.driver.set_active(AbsentGpu(target))
-    amd = TARGETS[target].backend == "hip"
     compiled = [
         kernel.warmup(grid=(1,), **arguments, **_launch.vendor_options(arguments["num_warps"], amd=amd))
         for kernel, arguments in chosen
