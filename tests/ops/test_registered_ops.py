@@ -199,6 +199,7 @@ def test_a_forged_subset_stays_inside_its_row(backend, op_name):
         assert [grad.shape for grad in op(*arguments[:-2], tape, arguments[-1])] == shapes
 
 
+@pytest.mark.parametrize("backend", ["torch", "native"], indirect=True)
 @pytest.mark.parametrize("name", ["soft_omp", "soft_iht"])
 def test_a_hook_may_round_the_saved_tensors(backend, name):
     call = sample(name, torch.float64, tau=0.01)
