@@ -8,6 +8,7 @@ from support.calls import (
     SELECTIONS,
     assert_all_close,
     assert_close,
+    on_cpu_backends,
     on_native,
     randn,
     sample,
@@ -199,7 +200,7 @@ def test_a_forged_subset_stays_inside_its_row(backend, op_name):
         assert [grad.shape for grad in op(*arguments[:-2], tape, arguments[-1])] == shapes
 
 
-@pytest.mark.parametrize("backend", ["torch", "native"], indirect=True)
+@on_cpu_backends
 @pytest.mark.parametrize("name", ["soft_omp", "soft_iht"])
 def test_a_hook_may_round_the_saved_tensors(backend, name):
     call = sample(name, torch.float64, tau=0.01)
