@@ -53,8 +53,8 @@ def run(args: argparse.Namespace) -> int:
     examples = training_blocks(astronaut)
     linear = (torch.linalg.pinv(camera.measure(examples).double()) @ examples.double()).float()
     cosine_solvers: dict[str, Callable[[Tensor], Tensor]] = {
-        "OMP": lambda y: omp(camera.A, y, k),
-        "IHT": lambda y: iht(camera.A, y, k),
+        "OMP": lambda y: omp(camera.A, y, k, normalize=False),
+        "IHT": lambda y: iht(camera.A, y, k, normalize=False),
         "OMP-Net": _trained_omp_net(camera, blocks_of(astronaut), k, args),
     }
     pixel_solvers: dict[str, Callable[[Tensor], Tensor]] = {

@@ -202,6 +202,7 @@ class Learner:
             options["tol"] = batch.tol if batch.tol is None or len(batch.tol) == 1 else batch.tol[rows]
             if batch.observed is not None:
                 options |= {"observed": batch.observed[rows], "normalize": True}
+            options.setdefault("normalize", False)
             result = omp(self.atoms.T, batch.y[rows], settings.k, full_output=True, **options)
             parts.append([getattr(result, name) for name in Codes._fields])
         return Codes(*(parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))))

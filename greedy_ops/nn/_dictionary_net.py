@@ -188,8 +188,10 @@ class DictionaryNet(StableModule):
         projected = (z / torch.where(length > 0, length, 1.0)) @ self.projection.to(z.dtype)
         atoms = normalize(self.atoms.to(z.dtype), dim=0)
         if hard:
-            return length * omp(atoms, projected, self.k, weights=self.weights)
-        return length * soft_omp(atoms, projected, self.k, tau=self.tau, weights=self.weights)
+            return length * omp(atoms, projected, self.k, weights=self.weights, normalize=False)
+        return length * soft_omp(
+            atoms, projected, self.k, tau=self.tau, weights=self.weights, normalize=False
+        )
 
     def _options(self) -> dict[str, Any]:
         """Returns the constructor's arguments that the state dict does not hold. Checkpoints store them."""

@@ -74,7 +74,7 @@ class OMPNet(GreedyNet):
         weights = self._for_solver("weights")
         if isinstance(weights, PerLayer):
             weights = PerLayer(torch.cat([self.weights, self.weights[-1:].expand(k - self.k, -1)]))
-        return omp(self._prepared(), y, k, weights=weights)
+        return omp(self._prepared(), y, k, weights=weights, normalize=False)
 
     def _refitted(self, y: ArrayLike) -> Tensor:
         return refit_largest(self.A, y, self._hard(y, self.candidates), self.k)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from greedy_ops._base.arguments import REAL_OF
 from greedy_ops._base.containers import LINEAR_OPERATORS, SPARSE_MATRICES, is_one_of
 from greedy_ops.operators._operator import Operator
 
@@ -36,6 +37,10 @@ class ForeignOperator(Operator):
         super().__init__(tuple(wrapped.shape), dtype=_DTYPES.get(dtype.char, widest))
         self.wrapped = wrapped
 
+    @property
+    def is_sparse(self) -> bool:
+        return is_one_of(self.wrapped, SPARSE_MATRICES)
+
     def matvec(self, x: Tensor) -> Tensor:
         return _NumpyProduct.apply(x, self, False)
 
@@ -45,9 +50,20 @@ class ForeignOperator(Operator):
     def _argument_dtype(self, wanted: torch.dtype) -> torch.dtype:
         return torch.promote_types(wanted, self.dtype)  # NumPy promotes, so float64 signals keep their bits.
 
+    def squared_entries(self) -> Operator:
+        """`|A|^2` entry by entry, of a sparse matrix."""
+        entries = self.wrapped.tocsr().astype(np.promote_types(self.wrapped.dtype, np.float64))
+        return ForeignOperator(abs(entries).power(2))
+
+    def _column_norms(self, dtype: torch.dtype, device: torch.device) -> Tensor:
+        if not self.is_sparse:
+            return super()._column_norms(dtype, device)
+        sums = self.squared_entries().adjoint(torch.ones(self.shape[0], dtype=torch.float64, device="cpu"))
+        return sums.sqrt().to(device, REAL_OF[dtype])
+
     def _numpy_product(self, rows: np.ndarray, adjoint: bool) -> np.ndarray:
         A = self.wrapped
-        if is_one_of(A, SPARSE_MATRICES):
+        if self.is_sparse:
             return (A.T @ rows.T.conj()).T.conj() if adjoint else (A @ rows.T).T
         # One vector at a time: SciPy's `matmat` hands columns (N, 1) to functions written for (N,), where an
         # FFT or a product with a vector silently goes along the wrong axis. Each result is copied at once,

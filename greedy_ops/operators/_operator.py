@@ -128,7 +128,7 @@ class Operator(ComplexSafeModule):
         for part in self._batches(torch.arange(min(m, n_atoms), device=device)):
             entries = self._probe(part, dtype, adjoint=m < n_atoms).abs().square()
             squares = squares + entries.sum(0) if m < n_atoms else squares.index_copy(0, part, entries.sum(1))
-        return squares.sqrt()
+        return squares.clamp(min=torch.finfo(dtype).tiny).sqrt()  # the root has no finite slope at 0
 
     def _batches(self, indices: Tensor) -> tuple[Tensor, ...]:
         return indices.split(max(_PROBE_ENTRIES // max(self.shape), 1))

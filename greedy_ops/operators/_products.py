@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from greedy_ops._base import modes
+from greedy_ops.operators._foreign import ForeignOperator
 from greedy_ops.operators._operator import Operator
 
 SMALL_OPERATOR = 1 << 20
@@ -17,6 +18,7 @@ class OperatorProducts:
         self._operator, self._dtype, self._device = operator, dtype, device
         self.n_atoms = operator.shape[1]
         self.is_small = operator.shape[0] * max(operator.shape) <= SMALL_OPERATOR
+        self.sparse = operator if isinstance(operator, ForeignOperator) and operator.is_sparse else None
 
     def matrix(self) -> Tensor:
         """The matrix (1, m, N), from m adjoint products. It is never kept, since an operator may change."""
@@ -43,6 +45,5 @@ class OperatorProducts:
         return columns if modes.at_hand(present) and present.all() else torch.where(present, columns, 0.0)
 
     def column_norms(self) -> Tensor:
-        """The norms (1, N) of the columns, without a gradient."""
-        with torch.no_grad():
-            return self._operator._column_norms(self._dtype, self._device).unsqueeze(0)
+        """The norms (1, N) of the columns."""
+        return self._operator._column_norms(self._dtype, self._device).unsqueeze(0)

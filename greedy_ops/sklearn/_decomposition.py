@@ -82,7 +82,7 @@ def sparse_encode(
     count = check_atom_count(_atoms_per_sample(n_nonzero_coefs, *dictionary.shape), len(dictionary))
     atoms = dictionary.astype(X.dtype, copy=False).T
     if positive:  # Stopping short of `count` is then the rule, and no cause for a warning.
-        return omp(atoms, X, min(count, len(atoms)), positive=True).numpy()
+        return omp(atoms, X, min(count, len(atoms)), positive=True, normalize=False).numpy()
     if gram is None and cov is None:
         return solve(atoms, X, count)[0]
     gram, cov = atoms.T @ atoms if gram is None else gram, dictionary @ X.T if cov is None else cov

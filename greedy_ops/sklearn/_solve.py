@@ -83,7 +83,7 @@ def _lengths(support: np.ndarray) -> np.ndarray:
 
 def _solve_to_tolerance(X: np.ndarray, targets: np.ndarray, limit: float) -> tuple[np.ndarray, ...]:
     """As `solve`, and which targets stopped with atoms left and their residual above `limit`."""
-    result = omp(X, targets, min(X.shape), tol=limit, full_output=True)
+    result = omp(X, targets, min(X.shape), tol=limit, normalize=False, full_output=True)
     coef, n_iter = result.solution.numpy(), result.iterations.numpy()
     short = n_iter < X.shape[1]
     if (idle := n_iter == 0).any():  # scikit-learn takes one atom before it first looks at tol.
@@ -95,7 +95,7 @@ def _solve_to_tolerance(X: np.ndarray, targets: np.ndarray, limit: float) -> tup
 def path(X: np.ndarray, targets: np.ndarray, n_iter: np.ndarray) -> np.ndarray:
     """(n_targets, n_steps, n_features). Knowing the steps first keeps it small under `tol`."""
     n_steps = int(n_iter.max())
-    iterates = omp(X, targets, max(n_steps, 1), return_path=True).numpy()
+    iterates = omp(X, targets, max(n_steps, 1), normalize=False, return_path=True).numpy()
     steps = np.minimum(np.arange(n_steps), np.maximum(n_iter - 1, 0)[:, None])
     return iterates[np.arange(len(iterates))[:, None], steps]
 

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from greedy_ops._base import modes
 from greedy_ops.backends.plain.linalg import inner
-from greedy_ops.operators._products import OperatorProducts
+from greedy_ops.solvers._problem import Products
 
 MAX_ITERATIONS = 100
 
 
-def masked_lstsq(A: OperatorProducts, y: Tensor, mask: Tensor, ridge: float) -> Tensor:
+def masked_lstsq(A: Products, y: Tensor, mask: Tensor, ridge: float) -> Tensor:
     """For y (B, m) and a real mask (B, N), which holds zeros and ones if `ridge` is 0."""
     spread = mask.square() + ridge if ridge else 1.0
     p, penalty = mask / spread**0.5, ridge / spread + torch.zeros_like(mask)
@@ -36,7 +36,7 @@ def masked_lstsq(A: OperatorProducts, y: Tensor, mask: Tensor, ridge: float) -> 
     return p * z
 
 
-def _solve(right_side: Tensor, A: OperatorProducts, p: Tensor, penalty: Tensor) -> Tensor:
+def _solve(right_side: Tensor, A: Products, p: Tensor, penalty: Tensor) -> Tensor:
     """Conjugate gradients. Each signal stops once its residual is down to rounding error."""
     peak = right_side.abs().amax(-1, keepdim=True)
     residual = direction = right_side / torch.where(peak == 0, 1.0, peak)  # so that no square underflows
@@ -64,7 +64,7 @@ class _Inverse(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(right_side: Tensor, A: OperatorProducts, p: Tensor, penalty: Tensor) -> Tensor:
+    def forward(right_side: Tensor, A: Products, p: Tensor, penalty: Tensor) -> Tensor:
         with modes.without_autocast(right_side.device):  # a backward pass comes here unguarded
             return _solve(right_side, A, p, penalty)
 

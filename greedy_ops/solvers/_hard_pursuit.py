@@ -10,12 +10,12 @@ from greedy_ops._base.arguments import check_count
 from greedy_ops._base.constants import constant
 from greedy_ops._base.contract import Call, Sizes
 from greedy_ops._base.signature import Option, Signature, Slot
-from greedy_ops.backends.plain.linalg import Matrices, noise_level, norm, poison
+from greedy_ops.backends.plain.linalg import noise_level, norm, poison
 from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.solvers._iterate import Iterate
 from greedy_ops.solvers._problem import Products, by_signal, products
-from greedy_ops.solvers._pursuit_steps import Pursuit
+from greedy_ops.solvers._pursuit_steps import Pursuit, stored
 from greedy_ops.solvers._slots import SYSTEM, TOL
 from greedy_ops.solvers._thresholding import OPTIONS, OUTPUTS, check_options
 
@@ -77,7 +77,8 @@ def _advance_unless(
     done: Tensor, advance: Callable[[Pursuit, Iterate], Iterate], pursuit: Pursuit, current: Iterate
 ) -> Iterate:
     """Advances the signals that are not done. Where the host can see which those are, only they cost work."""
-    if not modes.at_hand(done) or (isinstance(pursuit.A, Matrices) and pursuit.A.A.shape[0] != 1):
+    matrices = stored(pursuit.A)
+    if not modes.at_hand(done) or (matrices is not None and matrices.shape[0] != 1):
         return advance(pursuit, current).unless(done, current)
     if not done.any():
         return advance(pursuit, current)
@@ -88,7 +89,7 @@ def _advance_unless(
 
 def _without_rounding_error(A: Products, x: Tensor, floor: Tensor) -> Tensor:
     """Zeroes each term of A x that is below `floor` (B, 1): the spare atoms of a signal sparser than k."""
-    if not isinstance(A, Matrices):
+    if stored(A) is None:
         return x  # its column norms would cost m products
     lengths = by_signal(A.column_norms(), x.shape[0])
     return torch.where(x.detach().abs() * lengths.unsqueeze(1) < floor.unsqueeze(1), 0.0, x)

@@ -18,6 +18,7 @@ from greedy_ops.backends.plain import linalg
 from greedy_ops.backends.plain.linalg import Matrices, noise_level, norm, poison
 from greedy_ops.backends.plain.nonnegative import NonNegativeFit
 from greedy_ops.backends.plain.ranking import top_indices
+from greedy_ops.operators._products import OperatorProducts
 from greedy_ops.solvers._problem import Products, at_layer, by_signal, check_steps, products
 from greedy_ops.solvers.result import Status
 
@@ -191,10 +192,15 @@ def _marks(atoms: Tensor, n_atoms: int) -> Tensor:
 def squared_column_norms(A: Products, y: Tensor, observed: Tensor | None) -> Tensor:
     """The atoms' squared norms (B?, N), over the rows that each signal of y (B, m) observes."""
     if observed is None:
-        return by_signal(A.column_norms().square(), y.shape[0])
+        return by_signal(A.column_norms().detach().square(), y.shape[0])
     rows = observed.to(y.real.dtype)
     if isinstance(A, Matrices):
         rows = rows if A.A.shape[0] == 1 else rows.expand(y.shape)
-        return Matrices(A.A.detach().abs().square()).adjoint(rows)
+        width = max(_CHUNK_ENTRIES // A.A.shape[1], 1)
+        parts = A.A.detach().split(width, -1) if modes.readable(A.A) else [A.A.detach()]
+        sums = [Matrices(part.abs().square()).adjoint(rows) for part in parts]
+        return sums[0] if len(sums) == 1 else torch.cat(sums, -1)
+    if isinstance(A, OperatorProducts) and A.sparse is not None:
+        return A.sparse.squared_entries().adjoint(rows).to(rows.dtype)
     chunks = torch.arange(A.n_atoms, device=y.device).split(max(_CHUNK_ENTRIES // max(A.n_atoms, 1), 1))
     return torch.cat([rows @ A.columns(chunk[None])[0].detach().abs().square().mT for chunk in chunks], -1)

@@ -1,29 +1,46 @@
 """What `omp` and `somp` do around their primitives: weights before, gradients and the `Result` after."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from greedy_ops._base import modes
 from greedy_ops._base.contract import Outputs
 from greedy_ops.ops._support_fit import SUPPORT_FIT
+from greedy_ops.solvers._lengths import SHORTEST, lengths_of
 from greedy_ops.solvers._matching import squared_column_norms
 from greedy_ops.solvers._problem import Problem, by_signal, products
 from greedy_ops.solvers._report import as_result
 from greedy_ops.solvers.result import Result
 
 
-def normalized_weights(problem: Problem) -> Tensor:
-    """The problem's weights over the norms of its columns."""
-    A, y = products(problem.A), problem.y
-    if problem.observed is None:
-        norms = by_signal(A.column_norms(), y.shape[0])
-    else:
-        with modes.without_autocast(y.device):
-            norms = squared_column_norms(A, y, problem.observed).sqrt()
-    inverse = torch.where(norms == 0, 0.0, 1 / norms)
-    return inverse.unsqueeze(0) if problem.weights is None else problem.weights * inverse
+def selection_weights(problem: Problem, normalize: bool, *, by_residual: bool = False) -> Tensor | None:
+    """The problem's weights, under `normalize` over the lengths of its columns. The fit needs no change.
+
+    Only a matrix of extreme lengths is replaced by one with unit columns. The residual rule ignores lengths.
+    """
+    A, y, weights, lengths = problem.A, problem.y, problem.weights, None
+    if not normalize:
+        return weights
+    if isinstance(A, Tensor) and (modes.at_hand(A) or not (by_residual or problem.observed is not None)):
+        lengths, extreme = lengths_of(A.detach(), blank=math.inf)
+        if extreme and lengths is not None:
+            problem.divide_columns(lengths, copy=True)
+            lengths = None
+    if by_residual:
+        return weights
+    if problem.observed is not None or not isinstance(A, Tensor):
+        with torch.no_grad(), modes.without_autocast(y.device):
+            lengths = squared_column_norms(products(problem.A), y, problem.observed).sqrt().unsqueeze(0)
+        lengths = threshold(lengths, SHORTEST[lengths.dtype], math.inf)
+    elif lengths is None:
+        return weights
+    elif lengths.shape[0] != 1:
+        lengths = by_signal(lengths.squeeze(1), y.shape[0]).unsqueeze(0)
+    return lengths.reciprocal() if weights is None else weights / lengths
 
 
 def refit(problem: Problem, found: Outputs, *, kept: int = 1, positive: bool = False) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from greedy_ops import backends
 from greedy_ops._base import arguments as checks
@@ -18,8 +19,9 @@ from greedy_ops.operators import Dictionary, Operator
 from greedy_ops.operators._foreign import as_operator
 from greedy_ops.operators._products import OperatorProducts
 from greedy_ops.ops._primitive import Primitive
+from greedy_ops.solvers._lengths import SHORTEST, UnitColumns, divided, is_large, lengths_of
 
-Products: TypeAlias = Matrices | OperatorProducts
+Products: TypeAlias = Matrices | OperatorProducts | UnitColumns
 MatrixLike: TypeAlias = ArrayLike | Dictionary | Operator
 Tolerance: TypeAlias = float | ArrayLike | None
 
@@ -53,11 +55,13 @@ def products(A: Tensor | Products) -> Products:
 class Problem:
     """A solver's arrays, in the shapes and the type that the primitives take."""
 
-    A: Tensor | OperatorProducts  # (G, m, N), or matrix-free. A solver that `takes_half` may get a half type.
+    # (G, m, N), or its products. A solver that `takes_half` may get a half type.
+    A: Tensor | OperatorProducts | UnitColumns
     y: Tensor  # (B, m), or (B, L, m) for `grouped` signals, of which L share a support
     weights: Tensor | None = None  # (layers?, B?, N)
     x0: Tensor | None = None  # (B, N)
     observed: Tensor | None = None  # (B?, m)
+    lengths: Tensor | None = None  # (G, 1, N), if the columns of `A` have been divided by these
     batch: Shape  # the caller's batch shape, of B entries
     n_rows: int
     n_atoms: int
@@ -147,6 +151,38 @@ class Problem:
         self.batch = broadcast("observed", own, self.batch)
         return flags.bool().expand(*own, self.n_rows)
 
+    def wants_unit_columns(self, normalize: bool | None, step: Any = None) -> bool:
+        """Settles `normalize=None`. A fixed step is in the units of A, and an operator hides its lengths."""
+        if normalize is None:
+            return step is None and (not isinstance(self.A, OperatorProducts) or self.A.sparse is not None)
+        return bool(normalize)
+
+    def normalize(self, normalize: bool | None, step: Any = None) -> None:
+        """Turns this into the problem with unit columns, if that is wanted. `finish` converts x back."""
+        if not self.wants_unit_columns(normalize, step):
+            return
+        if isinstance(self.A, Tensor):
+            lengths, extreme = lengths_of(self.A, blank=1.0)
+            if lengths is not None:
+                # Without a copy the loop runs in Python, where it holds some 16 vectors for each signal.
+                few = not modes.readable(self.y) or 16 * len(self.y) < self.A.shape[0] * self.n_rows
+                self.divide_columns(lengths, copy=extreme or not (is_large(self.A) and few))
+            return
+        with modes.without_autocast(self.y.device), torch.set_grad_enabled(self.A.has_gradient()):
+            lengths = self.A.column_norms().unsqueeze(1)
+        self.divide_columns(threshold(lengths, SHORTEST[lengths.dtype], 1.0), copy=False)
+
+    def divide_columns(self, lengths: Tensor, *, copy: bool) -> None:
+        """Divides the columns by `lengths` (G, 1, N): in a copy of A, or else in each product with it."""
+        A, self.lengths = self.A, lengths
+        assert not isinstance(A, UnitColumns)
+        if isinstance(A, Tensor):
+            self.A = A / lengths if copy else UnitColumns(Matrices(A), lengths)
+        else:
+            self.A = UnitColumns(A, lengths)
+        if self.x0 is not None:
+            self.x0 = self.x0 * by_signal(lengths.squeeze(1), self.y.shape[0])
+
     def tolerance(self, tol: Tolerance) -> Tensor | None:
         """`tol` as (B?,). An invalid signal's may be NaN, as a share of its norm would be."""
         if tol is None:
@@ -210,9 +246,11 @@ class Problem:
                 return primitive(A=self._read_matrix, y=self.y, **arguments)
             return self.run(primitive, **arguments)
 
-    def finish(self, flat: Tensor) -> Tensor:
-        """A result (B, ...) with the caller's batch shape and type."""
-        return self.operands.result(flat, self.batch)
+    def finish(self, x: Tensor, support: Tensor | None = None) -> Tensor:
+        """Coefficients (B, ..., N), or (B, ..., k) on a `support`, in the caller's units, batch and type."""
+        if self.lengths is not None:
+            x = divided(x, self.lengths, support)
+        return self.operands.result(x, self.batch)
 
 
 def shared_tolerance(tol: Any, y: Tensor) -> Tensor:

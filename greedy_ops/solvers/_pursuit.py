@@ -13,7 +13,7 @@ from greedy_ops.backends.plain.linalg import Matrices, inner
 from greedy_ops.solvers._divergence import COHERENT_ATOMS, LONG_STEP, warn_if_diverged
 from greedy_ops.solvers._hard_pursuit import HARD_PURSUIT
 from greedy_ops.solvers._problem import Problem, Products, Tolerance, by_signal, check_steps
-from greedy_ops.solvers._pursuit_steps import Pursuit
+from greedy_ops.solvers._pursuit_steps import Pursuit, stored
 from greedy_ops.solvers._report import report
 from greedy_ops.solvers.result import Result
 
@@ -23,6 +23,7 @@ def run_pursuit(
     k: int,
     n_iter: int,
     *,
+    normalize: bool | None,
     return_path: bool,
     full_output: bool,
     step: Scalar | None = None,
@@ -38,6 +39,7 @@ def run_pursuit(
     k = check_steps(k, problem.n_rows, problem.n_atoms)
     n_iter, tol = check_count("n_iter", n_iter), problem.tolerance(tol)
     soft, tau, ridge = _check_softness(problem, softness)
+    problem.normalize(normalize, step)
     iterations = sparse = None
     with modes.without_autocast(problem.y.device):
         A = _products(problem)
@@ -64,7 +66,7 @@ def run_pursuit(
             else:
                 found = HARD_PURSUIT.by_definition(A=A, **shared)
             x, iterations, sparse = found.x, found.iterations, (found.support, found.values)
-    if not full_output and (soft or not isinstance(A, Matrices)):  # the fits are not exact
+    if not full_output and (soft or stored(A) is None):  # the fits are not exact
         warn_if_diverged(problem, x, COHERENT_ATOMS if step is None else LONG_STEP)
     return report(
         problem,
@@ -96,6 +98,8 @@ def _step_length(step: Scalar | None, problem: Problem, A: Products) -> Tensor:
         length = problem.parameter("step", step)[0]
         check_values_at_hand("step", length)
         return length
+    if problem.lengths is not None:
+        return problem.parameter("step", 1.0)[0]
     if isinstance(A, Matrices):
         entries = A.A.flatten(1)
     else:  # |A^H v|^2 has the mean |A|_F^2 for random signs v. A hash stands in for chance.

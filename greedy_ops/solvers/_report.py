@@ -10,7 +10,8 @@ from torch import Tensor
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import REAL_OF
 from greedy_ops._base.shapes import larger
-from greedy_ops.backends.plain.linalg import norm, scatter
+from greedy_ops.backends.plain.linalg import Matrices, norm, scatter
+from greedy_ops.solvers._lengths import UnitColumns, divided
 from greedy_ops.solvers._problem import Problem, products
 from greedy_ops.solvers.result import Result, Status
 
@@ -34,6 +35,9 @@ def report(
     A hard solver also gives its support and its values; then `kept` may be 0. Without
     `iterations`, every signal ran `cap` of them.
     """
+    if not (full_output or return_path) and sparse and problem.lengths is not None and _writable(iterates):
+        x = iterates.squeeze(1).scatter_(-1, sparse[0], divided(sparse[1], problem.lengths, sparse[0]))
+        return problem.operands.result(x, problem.batch)
     if not full_output:
         return problem.finish(iterates if return_path else iterates.squeeze(1))
     if iterations is None:
@@ -47,11 +51,21 @@ def report(
     return as_result(problem, **found, support=support, solution=solution, values=values, path=path)
 
 
+def _writable(x: Tensor) -> bool:
+    """Whether to rewrite only the nonzero entries of x. On a GPU, one pass over x takes fewer launches."""
+    return modes.at_hand(x) and x.numel() > _CHUNK_ENTRIES and not (x.requires_grad or modes.transformed())
+
+
 def as_result(
     problem: Problem, *, iterations: Tensor, residual_norm: Tensor, status: Tensor, support: Any, **parts: Any
 ) -> Result:
     """Gives a solver's outputs (B, ...) the caller's batch shape and type. `parts` are those of x."""
     batch, real = problem.batch, REAL_OF[problem.operands.result_dtype]
+    parts = {
+        name: problem.finish(part, support if name.endswith("values") else None)
+        for name, part in parts.items()
+        if part is not None
+    }
     if len(batch) != 1:
         iterations, residual_norm, status = (
             each.reshape(batch) for each in (iterations, residual_norm, status)
@@ -63,7 +77,7 @@ def as_result(
         residual_norm=residual_norm if residual_norm.dtype == real else residual_norm.to(real),
         status=status,
         support=support,
-        **{name: problem.finish(part) for name, part in parts.items() if part is not None},
+        **parts,
     )
 
 
@@ -86,7 +100,8 @@ def _misfit(problem: Problem, x: Tensor) -> Tensor:
     def misfit(y: Tensor, x: Tensor) -> Tensor:
         return norm(y - products(problem.A).apply(x)).squeeze(-1)
 
-    if isinstance(problem.A, Tensor) and problem.A.shape[0] != 1:  # a chunk would cut through the groups
+    matrices = problem.A if isinstance(problem.A, Tensor) else problem.lengths
+    if matrices is not None and matrices.shape[0] != 1:  # a chunk would cut through the groups
         return misfit(problem.y, x)
     return in_chunks(misfit, problem.n_rows, problem.y, x)
 
@@ -94,6 +109,8 @@ def _misfit(problem: Problem, x: Tensor) -> Tensor:
 def sparse_misfit(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
     """|y - A x|, (B,), without the dense x of the whole batch."""
     A, n_atoms = problem.A, problem.n_atoms
+    if isinstance(A, UnitColumns) and isinstance(A.given, Matrices):
+        return _misfit(problem, scatter(support, values, n_atoms))
     if not isinstance(A, Tensor):
         return in_chunks(
             lambda y, *sparse: norm(y - A.apply(scatter(sparse[0], sparse[1], n_atoms))).squeeze(-1),
@@ -132,8 +149,9 @@ def _status(problem: Problem, residual_norm: Tensor, early: Tensor, tol: Tensor 
     valid = start.isfinite()
     if problem.weights is not None:
         valid = valid & problem.weights.isfinite().all(-1).all(0)
-    if isinstance(problem.A, Tensor):
-        sound = problem.A.isfinite().flatten(1).all(-1, keepdim=True)
+    matrices = problem.A if problem.lengths is None else problem.lengths
+    if isinstance(matrices, Tensor):
+        sound = matrices.isfinite().flatten(1).all(-1, keepdim=True)
         valid = valid & sound.expand(-1, valid.shape[0] // larger(sound.shape[0], 1)).flatten()
     status = torch.where(early, Status.EXHAUSTED.value, Status.COMPLETED.value)
     if tol is not None:

@@ -22,6 +22,7 @@ def cosamp(
     n_iter: int = 30,
     weights: ArrayLike | None = None,
     tol: Tolerance = None,
+    normalize: bool | None = None,
     return_path: bool = False,
     full_output: bool = False,
 ) -> Tensor | Result:
@@ -34,7 +35,7 @@ def cosamp(
     fit on the atoms of its best iterate instead.
 
     Args:
-        A, y, k, n_iter, weights, tol, return_path, full_output: As for `htp`.
+        A, y, k, n_iter, weights, tol, normalize, return_path, full_output: As for `htp`.
 
     Returns:
         The solution (..., N), the path (..., n_iter, N), or a `Result`.
@@ -44,7 +45,9 @@ def cosamp(
         tensor([0., 2., 0., 3.])
     """
     problem = Problem(A, y, weights)
-    return _run(problem, k, n_iter, tol=tol, return_path=return_path, full_output=full_output)
+    return _run(
+        problem, k, n_iter, tol=tol, normalize=normalize, return_path=return_path, full_output=full_output
+    )
 
 
 @solver
@@ -57,6 +60,7 @@ def soft_cosamp(
     ridge: float = 1e-6,
     n_iter: int = 30,
     weights: ArrayLike | None = None,
+    normalize: bool | None = None,
     return_path: bool = False,
     full_output: bool = False,
 ) -> Tensor | Result:
@@ -65,7 +69,7 @@ def soft_cosamp(
     The fit is `x + masked_lstsq(A, r, union, ridge=ridge)`. Gradients reach `A`, `y`, `weights` and `tau`.
 
     Args:
-        A, y, k, ridge, n_iter, weights, return_path, full_output: As for `soft_htp`.
+        A, y, k, ridge, n_iter, weights, normalize, return_path, full_output: As for `soft_htp`.
         tau: The temperature of both selections: a number, or a tensor that broadcasts to the batch. 0 gives
             `cosamp`.
 
@@ -77,4 +81,12 @@ def soft_cosamp(
         tensor([0.0000, 1.9930, 0.0000, 3.0000])
     """
     problem = Problem(A, y, weights)
-    return _run(problem, k, n_iter, softness=(tau, ridge), return_path=return_path, full_output=full_output)
+    return _run(
+        problem,
+        k,
+        n_iter,
+        softness=(tau, ridge),
+        normalize=normalize,
+        return_path=return_path,
+        full_output=full_output,
+    )

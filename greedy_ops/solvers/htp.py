@@ -20,6 +20,7 @@ def htp(
     weights: ArrayLike | None = None,
     x0: ArrayLike | None = None,
     tol: Tolerance = None,
+    normalize: bool | None = None,
     return_path: bool = False,
     full_output: bool = False,
 ) -> Tensor | Result:
@@ -39,6 +40,7 @@ def htp(
         weights: Real, (N,) or (..., N).
         x0: The start, (..., N); zero by default.
         tol: A signal stops once `|y - A x| <= tol`: a number, or a tensor that broadcasts to the batch.
+        normalize: As for `iht`.
         return_path: Return every iterate, as (..., n_iter, N). A signal that stopped repeats its last.
         full_output: Return a `Result`.
 
@@ -51,7 +53,14 @@ def htp(
     """
     problem = Problem(A, y, weights, x0)
     return run_pursuit(
-        problem, k, n_iter, step=step, tol=tol, return_path=return_path, full_output=full_output
+        problem,
+        k,
+        n_iter,
+        step=step,
+        tol=tol,
+        normalize=normalize,
+        return_path=return_path,
+        full_output=full_output,
     )
 
 
@@ -67,6 +76,7 @@ def soft_htp(
     n_iter: int = 30,
     weights: ArrayLike | None = None,
     x0: ArrayLike | None = None,
+    normalize: bool | None = None,
     return_path: bool = False,
     full_output: bool = False,
 ) -> Tensor | Result:
@@ -81,6 +91,7 @@ def soft_htp(
         ridge: Positive. An atom takes full part in the fit once its mask times its norm is well above
             `sqrt(ridge)`. As tau falls, the iterates approach those of `htp` to about `ridge`.
         n_iter: The number of layers.
+        normalize: As for `iht`. `weights`, `tau` and `ridge` refer to the problem with unit columns.
         return_path: Return every iterate, as (..., n_iter, N).
         full_output: Return a `Result`.
 
@@ -93,5 +104,12 @@ def soft_htp(
     """
     problem = Problem(A, y, weights, x0)
     return run_pursuit(
-        problem, k, n_iter, step=step, softness=(tau, ridge), return_path=return_path, full_output=full_output
+        problem,
+        k,
+        n_iter,
+        step=step,
+        softness=(tau, ridge),
+        normalize=normalize,
+        return_path=return_path,
+        full_output=full_output,
     )

@@ -77,6 +77,7 @@ def iht(
     weights: ArrayLike | PerLayer | None = None,
     x0: ArrayLike | None = None,
     tol: Tolerance = None,
+    normalize: bool | None = None,
     return_path: bool = False,
     full_output: bool = False,
 ) -> Tensor | Result:
@@ -96,6 +97,8 @@ def iht(
         weights: Real, (N,) or (..., N).
         x0: The start, (..., N); zero by default.
         tol: A signal stops once `|y - A x| <= tol`: a number, or a tensor that broadcasts to the batch.
+        normalize: Solve as if the columns of `A` had unit length, and return x in the units of `A` as given.
+            None is True, except with a fixed `step` or a matrix-free operator.
         return_path: Return every iterate, as (..., n_iter, N). A signal that stopped repeats its last.
         full_output: Return a `Result`, whose status shows if a fixed step diverged.
 
@@ -109,6 +112,7 @@ def iht(
     problem = Problem(A, y, weights, x0)
     k, n_iter = check_count("k", k, problem.n_atoms), check_count("n_iter", n_iter)
     tol = problem.tolerance(tol)
+    problem.normalize(normalize, step)
     return solve(
         problem, k, step=step, n_iter=n_iter, tol=tol, return_path=return_path, full_output=full_output
     )

@@ -1,5 +1,6 @@
 """Orthogonal Matching Pursuit."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -14,8 +15,9 @@ from greedy_ops._base.signature import Option, Signature, Slot
 from greedy_ops.backends.plain.linalg import scatter
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._selection import K
+from greedy_ops.solvers._lengths import lengths_of
 from greedy_ops.solvers._matching import check_options, match
-from greedy_ops.solvers._matching_fit import normalized_weights, refit, result_of
+from greedy_ops.solvers._matching_fit import refit, result_of, selection_weights
 from greedy_ops.solvers._problem import MatrixLike, PerLayer, Problem, Tolerance, check_steps
 from greedy_ops.solvers._slots import ATOMS, GRAM, KEPT, PATH, REPORT, SUPPORT, TOL, WEIGHTS, WITH_REPORT
 from greedy_ops.solvers._typing import solver
@@ -76,7 +78,7 @@ def omp(
     *,
     weights: ArrayLike | PerLayer | None = None,
     tol: Tolerance = None,
-    normalize: bool = False,
+    normalize: bool | None = None,
     positive: bool = False,
     rule: Literal["correlation", "residual"] = "correlation",
     observed: ArrayLike | None = None,
@@ -94,7 +96,8 @@ def omp(
         k: The most steps to take, in 1..min(m, N). Each takes one atom.
         weights: Real, (N,) or (..., N). An atom of weight 0 is never taken.
         tol: A signal stops once `|y - A x| <= tol`: a number, or a tensor that broadcasts to the batch.
-        normalize: Select as if the columns of `A` had unit norm.
+        normalize: Solve as if the columns of `A` had unit length, and return x in the units of `A` as given.
+            None is True, except for a matrix-free operator.
         positive: Keep x >= 0, for real data. A step takes the largest signed `weights * A^T r`, if that is
             positive, and refits by non-negative least squares. An atom at 0 leaves, and may return.
         rule: "residual" takes the atom that lowers the residual most (orthogonal least squares), so that
@@ -119,8 +122,9 @@ def omp(
     """
     if rule not in ("correlation", "residual"):
         raise ValueError(f'rule must be "correlation" or "residual", got {rule!r}')
+    positive, by_residual = bool(positive), rule == "residual"
     usual = weights is None and tol is None and observed is None and type(k) is type(atoms_per_pass) is int
-    usual = usual and not (normalize or positive or return_path or full_output or modes.transformed())
+    usual = usual and not (positive or return_path or full_output or modes.transformed())
     if (
         usual
         and type(A) is Tensor
@@ -128,22 +132,26 @@ def omp(
         and is_plain(A, y)
         and not (A.requires_grad or y.requires_grad)
     ):
-        rows = y if y.ndim == 2 else y.unsqueeze(0)
-        x = OMP(
-            A=A.unsqueeze(0), y=rows, k=k, by_residual=rule == "residual", atoms_per_pass=atoms_per_pass
-        ).x
-        return x.squeeze(1) if rows is y else x.view(-1)
-    reads_A_again = return_path or (normalize and observed is not None)
+        matrix, rows = A.unsqueeze(0), y if y.ndim == 2 else y.unsqueeze(0)
+        measures = (normalize is None or normalize) and (not by_residual or A.is_cpu)
+        lengths, extreme = lengths_of(matrix, blank=math.inf) if measures else (None, False)
+        if not extreme:
+            inverse = None if lengths is None or by_residual else lengths.reciprocal()
+            x = OMP(
+                A=matrix, y=rows, weights=inverse, k=k, by_residual=by_residual, atoms_per_pass=atoms_per_pass
+            ).x
+            return x.squeeze(1) if rows is y else x.view(-1)
+    reads_A_again = return_path or (normalize is not False and observed is not None)
     problem = Problem(A, y, weights, observed=observed, takes_half=not reads_A_again)
     k = check_steps(k, problem.n_rows, problem.n_atoms)
-    positive, by_residual = bool(positive), rule == "residual"
     if return_path and (positive or not full_output) and modes.readable(problem.y):
         n_bytes = problem.y.shape[0] * k * problem.n_atoms * problem.y.element_size()
         advice = "Pass full_output=True and read path_values, or work through the batch in parts."
         check_fits("omp", n_bytes, problem.y.device, advice)
 
+    normalize = problem.wants_unit_columns(normalize)
     problem.read_small_operator(k)
-    selection = normalized_weights(problem) if normalize and not by_residual else problem.weights
+    selection = selection_weights(problem, normalize, by_residual=by_residual)
     settings = {
         "gram": problem.gram(),
         "tol": problem.tolerance(tol),

@@ -45,6 +45,7 @@ def soft_iht(
     n_iter: int = 100,
     weights: ArrayLike | PerLayer | None = None,
     x0: ArrayLike | None = None,
+    normalize: bool | None = None,
     return_path: bool = False,
     full_output: bool = False,
 ) -> Tensor | Result:
@@ -61,6 +62,7 @@ def soft_iht(
         n_iter: The number of layers.
         weights: Real, (N,) or (..., N).
         x0: The start, (..., N); zero by default.
+        normalize: As for `iht`. `weights` and `tau` refer to the problem with unit columns.
         return_path: Return every iterate, as (..., n_iter, N).
         full_output: Return a `Result`.
 
@@ -73,6 +75,7 @@ def soft_iht(
     """
     problem = Problem(A, y, weights, x0)
     k, n_iter = check_count("k", k, problem.n_atoms), check_count("n_iter", n_iter)
+    problem.normalize(normalize, step)
     length = None if step is None else problem.parameter("step", step)
     inputs = {
         "weights": problem.weights,

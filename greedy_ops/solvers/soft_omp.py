@@ -68,6 +68,7 @@ def soft_omp(
     *,
     tau: Scalar | PerLayer,
     weights: ArrayLike | PerLayer | None = None,
+    normalize: bool | None = None,
     return_path: bool = False,
     full_output: bool = False,
 ) -> Tensor | Result:
@@ -81,6 +82,7 @@ def soft_omp(
         k: The number of layers, in 1..min(m, N).
         tau: The temperature: a number, or a tensor that broadcasts to the batch. 0 gives `omp`.
         weights: Real, (N,) or (..., N).
+        normalize: As for `omp`. `weights` and `tau` refer to the problem with unit columns.
         return_path: Return every iterate, as (..., k, N).
         full_output: Return a `Result`.
 
@@ -95,6 +97,9 @@ def soft_omp(
     k = check_steps(k, problem.n_rows, problem.n_atoms)
     temperature = problem.parameter("tau", tau)
     if isinstance(tau, (int, float)) and tau == 0 and not modes.needs_grad([problem.weights]):
-        return omp(A, y, k, weights=weights, return_path=return_path, full_output=full_output)
+        return omp(
+            A, y, k, weights=weights, normalize=normalize, return_path=return_path, full_output=full_output
+        )
+    problem.normalize(normalize)
     x = problem.run(SOFT_OMP, weights=problem.weights, tau=temperature, k=k, kept=k if return_path else 1)
     return report(problem, x, cap=k, return_path=return_path, full_output=full_output)

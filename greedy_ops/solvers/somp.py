@@ -9,7 +9,7 @@ from greedy_ops.backends.plain.linalg import scatter
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._selection import K
 from greedy_ops.solvers._matching import check_options, match
-from greedy_ops.solvers._matching_fit import normalized_weights, refit, result_of
+from greedy_ops.solvers._matching_fit import refit, result_of, selection_weights
 from greedy_ops.solvers._problem import MatrixLike, Problem, Tolerance, check_steps
 from greedy_ops.solvers._slots import ATOMS, GRAM, KEPT, REPORT, SUPPORT, TOL, WITH_REPORT
 from greedy_ops.solvers._typing import solver
@@ -50,7 +50,7 @@ def somp(
     *,
     weights: ArrayLike | None = None,
     tol: Tolerance = None,
-    normalize: bool = False,
+    normalize: bool | None = None,
     full_output: bool = False,
 ) -> Tensor | Result:
     """Simultaneous OMP: `omp` for groups of L signals that share one support.
@@ -66,7 +66,7 @@ def somp(
         weights: Real, (N,) or (..., N). An atom of weight 0 is never taken.
         tol: A group stops once the Frobenius norm of its residuals is within this: a number, or a tensor
             that broadcasts to the batch.
-        normalize: Select as if the columns of `A` had unit norm.
+        normalize: As for `omp`.
         full_output: Return a `Result`, with `support` (..., k), `values` (..., L, k), and one status a group.
 
     Returns:
@@ -79,8 +79,9 @@ def somp(
     """
     problem = Problem(A, y, weights, grouped=True, takes_half=True)
     k = check_steps(k, problem.n_rows, problem.n_atoms)
+    normalize = problem.wants_unit_columns(normalize)
     problem.read_small_operator(k)
-    selection = normalized_weights(problem) if normalize else problem.weights
+    selection = selection_weights(problem, normalize)
     refits = problem.needs_grad()
     found = problem.search(
         SOMP,

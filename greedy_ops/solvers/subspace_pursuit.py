@@ -22,6 +22,7 @@ def subspace_pursuit(
     n_iter: int = 30,
     weights: ArrayLike | None = None,
     tol: Tolerance = None,
+    normalize: bool | None = None,
     return_path: bool = False,
     full_output: bool = False,
 ) -> Tensor | Result:
@@ -31,7 +32,7 @@ def subspace_pursuit(
     does, not at the first rise of the residual. Gradients reach `A` and `y`, with the support held fixed.
 
     Args:
-        A, y, k, n_iter, weights, tol, return_path, full_output: As for `htp`.
+        A, y, k, n_iter, weights, tol, normalize, return_path, full_output: As for `htp`.
 
     Returns:
         The solution (..., N), the path (..., n_iter, N), or a `Result`.
@@ -41,7 +42,9 @@ def subspace_pursuit(
         tensor([0., 2., 0., 3.])
     """
     problem = Problem(A, y, weights)
-    return _run(problem, k, n_iter, tol=tol, return_path=return_path, full_output=full_output)
+    return _run(
+        problem, k, n_iter, tol=tol, normalize=normalize, return_path=return_path, full_output=full_output
+    )
 
 
 @solver
@@ -54,6 +57,7 @@ def soft_subspace_pursuit(
     ridge: float = 1e-6,
     n_iter: int = 30,
     weights: ArrayLike | None = None,
+    normalize: bool | None = None,
     return_path: bool = False,
     full_output: bool = False,
 ) -> Tensor | Result:
@@ -62,7 +66,7 @@ def soft_subspace_pursuit(
     Gradients reach `A`, `y`, `weights` and `tau`.
 
     Args:
-        A, y, k, ridge, n_iter, weights, return_path, full_output: As for `soft_htp`.
+        A, y, k, ridge, n_iter, weights, normalize, return_path, full_output: As for `soft_htp`.
         tau: The temperature of both selections: a number, or a tensor that broadcasts to the batch. 0 gives
             `subspace_pursuit`.
 
@@ -74,4 +78,12 @@ def soft_subspace_pursuit(
         tensor([0.0000, 2.0000, 0.0120, 3.0000])
     """
     problem = Problem(A, y, weights)
-    return _run(problem, k, n_iter, softness=(tau, ridge), return_path=return_path, full_output=full_output)
+    return _run(
+        problem,
+        k,
+        n_iter,
+        softness=(tau, ridge),
+        normalize=normalize,
+        return_path=return_path,
+        full_output=full_output,
+    )

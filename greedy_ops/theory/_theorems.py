@@ -91,7 +91,9 @@ def coherence(A: ArrayLike) -> Tensor:
 
 def _run_omp(system: _System, k: int) -> tuple[Gaps, Tensor]:
     """Runs OMP, and returns its gaps and its support."""
-    result = omp(system.A, system.y, k, weights=system.weights, return_path=True, full_output=True)
+    result = omp(
+        system.A, system.y, k, weights=system.weights, normalize=False, return_path=True, full_output=True
+    )
     assert result.path is not None and result.support is not None
     best, second = system.scores(system.correlations(_iterates_before(result.path))).topk(2).values.unbind(-1)
     ran = torch.arange(k, device=best.device) < result.iterations.unsqueeze(-1)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support.calls import assert_close, gaussian_matrix, measure, randn, ridge_solution
+from support.calls import DEFINITIONS, assert_close, gaussian_matrix, measure, randn, ridge_solution
 
 import greedy_ops
 from greedy_ops import reference
@@ -38,7 +38,9 @@ def test_one_tile_mixes_few_live_entries_and_whole_rows(paths, dtype, name, opti
     inputs = {"A": A, "y": measure(A, (15,), 6), "tau": tau, "weights": 1 + randn(90).sigmoid()}
     inputs |= {"x0": 0.01 * randn(15, 90, dtype=dtype)} if name == "soft_iht" else {}
     tracked = [value.requires_grad_() for value in inputs.values()]
-    ours, expected = (getattr(home, name)(k=3, **inputs, **options) for home in (greedy_ops, reference))
+    ours, expected = (
+        solve(k=3, **inputs, **options) for solve in (getattr(greedy_ops, name), DEFINITIONS[name])
+    )
     assert_close(ours, expected)
     cotangent = randn(15, 90, dtype=dtype)
     gradients = [torch.autograd.grad(x, tracked, cotangent) for x in (ours, expected)]
@@ -110,17 +112,17 @@ def test_threads_sum_the_gradient_of_the_matrix_in_a_fixed_order(paths, dtype, n
     A = gaussian_matrix(37, 131, dtype=dtype).requires_grad_()
     y, cotangent = measure(A.detach(), (7,), 5), randn(7, 131, dtype=dtype)
 
-    def gradient(home, copies):
-        x = getattr(home, name)(A, y.repeat(copies, 1), 4, tau=0.1, **options)
+    def gradient(solve, copies):
+        x = solve(A, y.repeat(copies, 1), 4, tau=0.1, **options)
         return torch.autograd.grad(x, A, cotangent.repeat(copies, 1) / copies)[0]
 
     threads = torch.get_num_threads()
     torch.set_num_threads(3)
     try:
-        first, *others = [gradient(greedy_ops, 15) for _ in range(3)]
+        first, *others = [gradient(getattr(greedy_ops, name), 15) for _ in range(3)]
     finally:
         torch.set_num_threads(threads)
-    assert_close(first, gradient(reference, 1), key="A")
+    assert_close(first, gradient(DEFINITIONS[name], 1), key="A")
     assert all(torch.equal(first, other) for other in others)
     assert "dense_product" in paths
 

@@ -26,6 +26,7 @@ def transposed(A):
 def assert_is_omp(A, y, k, judged=4, dictionary=None, **options):
     """The whole batch is solved, since its size picks the path. The slow reference judges the first few."""
     solve, judge = (greedy_ops.somp, reference.somp) if y.ndim == 3 else (greedy_ops.omp, reference.pomp)
+    options = {"normalize": False} | options  # so that the kernels also run without weights
     result = solve(A if dictionary is None else dictionary, y, k, full_output=True, **options)
     few = {key: options[key][:judged] for key in ("tol", "observed") if key in options}
     expected = judge(A, y[:judged], k, full_output=True, **(options | few))
@@ -137,9 +138,9 @@ def test_coherent_atoms_pass_from_one_solver_to_the_next(paths, dtype, likeness,
 def test_positive_atoms_leave(paths, batch, path):
     A = (-((torch.linspace(0, 1, 40)[:, None] - torch.linspace(0, 1, 90)).double() / 0.1).square()).exp()
     y = randn(batch, 90).abs() @ A.T
-    result = greedy_ops.omp(A, y, 24, positive=True, full_output=True)
+    result = greedy_ops.omp(A, y, 24, normalize=False, positive=True, full_output=True)
     with use_backend("torch"):
-        expected = greedy_ops.omp(A, y[:20], 24, positive=True, full_output=True)
+        expected = greedy_ops.omp(A, y[:20], 24, normalize=False, positive=True, full_output=True)
     assert torch.equal(result.support[:20], expected.support)
     assert_close(result.values[:20], expected.values, 1e-10)
     assert ((expected.values > 0).sum(-1) < expected.iterations).any() and path in paths
@@ -325,7 +326,7 @@ def test_the_steps_on_an_operator(paths, monkeypatch, dtype, kind):
     options = {"weighted": {"weights": randn(6, 157).float()}, "observed": {"observed": randn(6, 123) > -1}}
     options = (options | SWITCHES).get(kind, {})
     with use_backend("torch"):
-        expected = solve(A, y, 10, full_output=True, **options)
+        expected = solve(A, y, 10, normalize=False, full_output=True, **options)
     kernels, run = set(), _C.run
     monkeypatch.setattr(_C, "run", lambda isa, name, *rest: kernels.add(name) or run(isa, name, *rest))
     operator = Operator(A.shape, lambda x: x @ A.T, lambda r: (r.conj() @ A).conj(), dtype=dtype)

@@ -23,11 +23,11 @@ M, N, K = 24, 40, 3
 PURSUITS = (greedy_ops.htp, greedy_ops.cosamp, greedy_ops.subspace_pursuit)
 SOFT_PURSUITS = (greedy_ops.soft_htp, greedy_ops.soft_cosamp, greedy_ops.soft_subspace_pursuit)
 SOLVERS = {
-    "omp": lambda A, y: omp(A, y, K),
-    "omp normalized": lambda A, y: omp(A, y, K, normalize=True, return_path=True),
-    "iht": lambda A, y: iht(A, y, K, n_iter=5, full_output=True).solution,
-    "soft_omp": lambda A, y: soft_omp(A, y, K, tau=0.1),
-    "soft_iht": lambda A, y: soft_iht(A, y, K, tau=0.1, n_iter=5),
+    "omp": functools.partial(omp, k=K),
+    "omp path": functools.partial(omp, k=K, return_path=True),
+    "iht": lambda A, y, **options: iht(A, y, K, n_iter=5, full_output=True, **options).solution,
+    "soft_omp": functools.partial(soft_omp, k=K, tau=0.1),
+    "soft_iht": functools.partial(soft_iht, k=K, tau=0.1, n_iter=5),
 }
 SOLVERS |= {solver.__name__: functools.partial(solver, k=K, n_iter=2) for solver in PURSUITS}
 SOLVERS |= {
@@ -80,13 +80,14 @@ KINDS = ["real", "complex", "fourier", "real scipy", "complex scipy", "complex s
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_solvers_equal_those_of_the_matrix(solver, kind):
-    A, matrix = pair(kind)
+@pytest.mark.parametrize("normalize", [False, True])
+def test_solvers_equal_those_of_the_matrix(solver, kind, normalize):
+    (A, matrix), solve = pair(kind), functools.partial(SOLVERS[solver], normalize=normalize)
     # Against a real y, the Fourier atoms l and N - l tie exactly.
     for dtype in (torch.float64, torch.complex128)[kind in ("fourier", "pylops") :]:
         y = torch.randn(2, 3, M, dtype=dtype)
-        torch.testing.assert_close(SOLVERS[solver](A, y), SOLVERS[solver](matrix, y), rtol=0, atol=1e-10)
-    assert SOLVERS[solver](A, y[0, :0]).shape == SOLVERS[solver](matrix, y[0, :0]).shape
+        torch.testing.assert_close(solve(A, y), solve(matrix, y), rtol=0, atol=1e-10)
+    assert solve(A, y[0, :0]).shape == solve(matrix, y[0, :0]).shape
 
 
 @pytest.mark.parametrize("kind", ["real", "fourier", "real scipy"])
@@ -104,7 +105,7 @@ def test_a_nan_stays_in_its_signal(solver, kind):
 def test_gradients_equal_those_of_the_matrix(solver):
     matrix, y = gaussian().requires_grad_(), torch.randn(2, M, dtype=torch.complex128, requires_grad=True)
     ours, dense = (
-        torch.autograd.grad(SOLVERS[solver](A, y).abs().square().sum(), (matrix, y))
+        torch.autograd.grad(SOLVERS[solver](A, y, normalize=False).abs().square().sum(), (matrix, y))
         for A in (wrap(matrix), matrix)
     )
     torch.testing.assert_close(ours, dense, rtol=1e-9, atol=1e-9)
@@ -130,7 +131,8 @@ def test_a_read_operator_is_never_stale_and_keeps_its_gradient(backend, solver):
     A = Operator((M, N), lambda x: x @ matrix.T, lambda r: r @ matrix.detach(), dtype=matrix.dtype)
     for _ in range(2):
         ours, dense = (
-            torch.autograd.grad(solver(each, y, K).square().sum(), (matrix, y)) for each in (A, matrix)
+            torch.autograd.grad(solver(each, y, K, normalize=False).square().sum(), (matrix, y))
+            for each in (A, matrix)
         )
         torch.testing.assert_close(ours, dense, rtol=1e-9, atol=1e-9)
         matrix.data.copy_(gaussian())
@@ -145,7 +147,7 @@ def test_omp_on_an_operator_exports_with_any_batch():
 
     y = torch.randn(20, M, dtype=torch.float64)
     program = torch.export.export(Solve(), (y[:2],), dynamic_shapes=({0: torch.export.Dim("batch")},))
-    torch.testing.assert_close(program.module()(y), omp(matrix, y, K))
+    torch.testing.assert_close(program.module()(y), omp(matrix, y, K, normalize=False))
 
 
 @pytest.mark.parametrize("n", [1, 15, 16])
@@ -192,7 +194,7 @@ def test_columns_and_their_norms_come_in_bounded_batches(shape, monkeypatch):
 def test_functions_get_only_their_declared_type():
     matrix = gaussian(torch.float32)
     y = torch.randn(M, dtype=torch.complex128)
-    torch.testing.assert_close(omp(wrap(matrix), y, K), omp(matrix, y, K), rtol=0, atol=1e-5)
+    torch.testing.assert_close(omp(wrap(matrix), y, K, normalize=True), omp(matrix, y, K), rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["real scipy", "pylops"])
@@ -200,10 +202,10 @@ def test_numpy_operators_refuse_derivatives_but_serve_inference(kind):
     A, matrix = pair(kind)
     y = torch.randn(2, M, dtype=torch.float64)
     x = nn.OMPNet(A, K, tau=0.1)(y)
-    torch.testing.assert_close(x, soft_omp(matrix, y, K, tau=0.1))
+    torch.testing.assert_close(x, soft_omp(matrix, y, K, tau=0.1, normalize=False))
     with pytest.raises(RuntimeError, match="carries no gradients"):
         x.abs().sum().backward()
-    solve = SOLVERS["soft_iht"]
+    solve = functools.partial(SOLVERS["soft_iht"], normalize=False)
     with pytest.raises(RuntimeError, match="carries no gradients"):
         torch.func.grad(lambda y: solve(A, y).abs().sum())(y)
     with pytest.raises(RuntimeError, match="carries no gradients"):

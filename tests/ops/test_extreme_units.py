@@ -28,7 +28,7 @@ def test_scaling_the_system_scales_the_answer_and_its_gradients(backend, name, d
             "iht": {"n_iter": 8},
             "soft_iht": {"n_iter": 4, "tau": 0.05 * of_y / of_A, "step": 0.3 / of_A**2},
             "soft_iht-normalised": {"n_iter": 4, "tau": 0.0},
-            "soft_omp": {"tau": 0.05 * of_y * of_A},
+            "soft_omp": {"tau": 0.05 * of_y},
         }[name]
         inputs = [(A * of_A).requires_grad_(), (y * of_y).requires_grad_()]
         x = getattr(greedy_ops, name.split("-")[0])(*inputs, 4, **options) * (of_A / of_y)

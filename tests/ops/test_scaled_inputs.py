@@ -10,6 +10,7 @@ from support.calls import (
     HARD_SOLVERS,
     RELATIVES,
     SELECTIONS,
+    SOFT_PURSUITS,
     assert_close,
     gaussian_matrix,
     measure,
@@ -41,14 +42,11 @@ def in_units(call, of_A, of_y):
         factors = {"scores": of_A, "tau": of_A, "values": of_y}
         answer = of_y if call.name == "softsort_apply" else 1.0
     else:
-        # One temperature serves these two kinds of score, correlations and coefficients, so A keeps its unit.
-        if call.name in ("soft_cosamp", "soft_subspace_pursuit") or (
-            call.name == "soft_iht" and "step" not in call.arguments
-        ):
-            of_A = 1.0
         answer = of_y / of_A
         factors = {"A": of_A, "y": of_y, "x0": answer, "step": of_A**-2, "ridge": of_A**2, "tol": of_y}
-        factors["tau"] = of_y * of_A if call.name == "soft_omp" else answer
+        factors["tau"] = answer if "step" in call.arguments else of_y
+        if call.name in SOFT_PURSUITS:  # their ridge refers to unit columns
+            del factors["ridge"]
     scaled = {
         key: call[key] * factor for key, factor in factors.items() if call.arguments.get(key) is not None
     }
@@ -80,8 +78,7 @@ def test_the_answer_scales(backend, name, dtype):
     sizes = {"batch": (1,), "m": 5, "N": 6, "k": 2, "n_iter": 1} if backend == "triton" else {"batch": (40,)}
     if backend == "triton" and name in RELATIVES and not dtype.is_complex:
         pytest.skip("the interpreter is slow, and the complex type makes the same calls")
-    call = sample(name, dtype, **sizes)
-    assert_scales(call.replace(x0=None) if name == "iht-normalized" else call, backend)
+    assert_scales(sample(name, dtype, **sizes), backend)
 
 
 @on_cpu_backends

@@ -36,7 +36,7 @@ def test_normalize_selects_as_if_columns_had_unit_norm(backend):
     lengths = (3 * randn(2, 1, 11)).exp()
     scaled = call.replace(A=call["A"] * lengths[..., None, :])
     assert_close(scaled(normalize=True) * lengths, call.exact()())
-    assert not torch.equal(scaled() != 0, call() != 0)
+    assert not torch.equal(scaled(normalize=False) != 0, call() != 0)
 
 
 def singular_matrix(dtype):

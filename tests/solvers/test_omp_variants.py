@@ -6,6 +6,7 @@ import scipy.optimize
 import torch
 from support.calls import (
     COMPLEX,
+    DEFINITIONS,
     REAL,
     Call,
     assert_all_close,
@@ -45,7 +46,7 @@ def exact(call):
     wide = call.map(
         lambda t: t if t.dtype == torch.bool else t.to(torch.promote_types(t.dtype, torch.float64))
     )
-    return wide.through(reference.somp if call.name == "somp" else reference.pomp)
+    return wide.through(DEFINITIONS[call.name])
 
 
 def norms(call):
@@ -155,7 +156,7 @@ def test_positive_is_scipys_nnls_while_atoms_leave(backend):
     A = torch.exp(-((torch.linspace(0, 1, 16)[:, None] - torch.linspace(0, 1, 30)).double() ** 2) * 30)
     y = randn(4 if backend == "triton" else 100, 30).square() ** 2 @ A.T
     answers, left = zip(*[nonnegative_omp(A.numpy(), signal, 8) for signal in y.cpu().numpy()], strict=True)
-    result = greedy_ops.omp(A, y, 8, positive=True, full_output=True)
+    result = greedy_ops.omp(A, y, 8, normalize=False, positive=True, full_output=True)
     assert sum(left) >= len(y) / 2
     assert_close(result.solution, torch.as_tensor(np.array(answers)), 1e-9)  # the atoms' condition is 1e4
     assert torch.equal(result.iterations - (result.values > 0).sum(-1), torch.tensor(left))
@@ -188,7 +189,7 @@ def test_observed_is_deleting_the_other_rows(backend, options):
     observed = torch.arange(9) < torch.tensor([[9], [6], [1], [0]])
     x = greedy_ops.omp(A, y.masked_fill(~observed, 1e30), 3, observed=observed, **options)
     for signal, m in enumerate((9, 6)):
-        assert_close(x[signal], reference.pomp(A[:m], y[signal, :m], 3, **options))
+        assert_close(x[signal], DEFINITIONS["omp"](A[:m], y[signal, :m], 3, **options))
     assert x[2].count_nonzero() <= 1 and not x[3].any()
     assert_close(greedy_ops.omp(A, y, 3, observed=observed[1], **options)[1], x[1])
 

@@ -109,7 +109,7 @@ def test_hard_paths_match_the_reference(backend, name, dtype, matrices):
     options = {"n_iter": 8, "weights": signed_weights(5, 24).to(dtype.to_real()), "return_path": True}
     path = solver(name, **options)(A, y)
     assert path.dtype == dtype
-    assert_close(path, getattr(reference, name)(widen(A), widen(y), K, **options))
+    assert_close(path, DEFINITIONS[name](widen(A), widen(y), K, **options))
 
 
 @on_cpu_backends
@@ -371,7 +371,7 @@ def test_an_operator_acts_as_its_matrix(backend, name, path, request):
     if path == "matrix_free":
         request.getfixturevalue(path)
     A, y = system(torch.complex128)
-    solve = solver(name, n_iter=2, **({"step": 1.0} if name.endswith("htp") else {}))
+    solve = solver(name, n_iter=2, normalize=True, **({"step": 1.0} if name.endswith("htp") else {}))
 
     def weighted(convert):
         if name in HARD:

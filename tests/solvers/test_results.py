@@ -3,6 +3,7 @@
 import pytest
 import torch
 from support.calls import (
+    DEFINITIONS,
     HARD_SOLVERS,
     SOLVERS,
     assert_all_close,
@@ -18,7 +19,7 @@ from support.calls import (
     with_dtypes,
 )
 
-from greedy_ops import Status, iht, omp, reference
+from greedy_ops import Status, iht, omp
 from greedy_ops.operators import Operator
 
 every_solver = pytest.mark.parametrize("name", SOLVERS)
@@ -172,4 +173,4 @@ def test_normalized_iht_never_raises_the_residual(backend):
     A, y = gaussian_matrix(12, 40) * torch.logspace(-1, 1, 40), randn(50, 12)
     path = iht(A, y, 4, n_iter=25, return_path=True)
     assert ((y[:, None] - times(A, path)).norm(dim=-1).diff() <= 1e-12).all()
-    assert_close(path, reference.piht(A, y, 4, n_iter=25, return_path=True), 1e-9)
+    assert_close(path, DEFINITIONS["iht"](A, y, 4, n_iter=25, return_path=True), 1e-9)

@@ -5,6 +5,7 @@ import pickle
 import pytest
 import torch
 from support.calls import (
+    DEFINITIONS,
     assert_all_close,
     assert_close,
     fixed_cotangent,
@@ -18,7 +19,7 @@ from support.calls import (
     widen,
 )
 
-from greedy_ops import Result, iht, omp, reference
+from greedy_ops import Result, iht, omp
 from greedy_ops.operators import Operator
 from greedy_ops.ops._support_fit import SUPPORT_FIT
 
@@ -91,7 +92,7 @@ def test_the_path_in_each_form_of_the_problem(backend, form):
             A.mT.contiguous().mT if form == "transposed" else A, y, 4, full_output=True, **options
         ).path
 
-    exact = with_gradients(lambda A, y: reference.pomp(A, y, 4, **options), A, y)
+    exact = with_gradients(lambda A, y: DEFINITIONS["omp"](A, y, 4, **options), A, y)
     assert_all_close(with_gradients(ours, A, y), exact)
 
 

@@ -133,19 +133,39 @@ def _soft_pursuit(name, A, y, k, *, tau, weights, n_iter, ridge, x0=None, step=N
     return x
 
 
+def normalizing(solver):
+    """A solver of the reference with the package's `normalize`: it runs on a copy of A with unit columns."""
+
+    def solve(A, y, k, *, normalize=None, **options):
+        if not (options.get("step") is None if normalize is None else normalize):
+            return solver(A, y, k, **options)
+        seen = options.get("observed")
+        lengths = torch.linalg.vector_norm(A if seen is None else A * seen[..., None], dim=-2)
+        lengths = torch.where(lengths == 0, 1, lengths)
+        if options.get("x0") is not None:
+            options["x0"] = options["x0"] * lengths
+        found = solver(A / lengths[..., None, :], y, k, **options)
+        units = lengths[..., None, :] if solver is reference.somp else lengths
+        if isinstance(found, torch.Tensor):
+            return found / (units[..., None, :] if options.get("return_path") else units)
+        return found._replace(solution=found.solution / units, path=found.path / units[..., None, :])
+
+    return solve
+
+
 DEFINITIONS = {
-    **{name: getattr(reference, name) for name in ("somp", *HARD_PURSUITS)},
-    **{name: functools.partial(_soft_pursuit, name) for name in SOFT_PURSUITS},
+    **{name: normalizing(getattr(reference, name)) for name in ("somp", *HARD_PURSUITS)},
+    **{name: normalizing(functools.partial(_soft_pursuit, name)) for name in SOFT_PURSUITS},
     "softsort": reference.softsort,
     "soft_topk_mask": _soft_topk_mask,
     "softsort_apply": _softsort_apply,
     "bounded_topk_mask": reference.bounded_topk_mask,
     "masked_lstsq": _masked_lstsq,
     "projected_lstsq": _projected_lstsq,
-    "omp": reference.pomp,
-    "iht": reference.piht,
-    "soft_omp": reference.soft_omp,
-    "soft_iht": reference.soft_iht,
+    "omp": normalizing(reference.pomp),
+    "iht": normalizing(reference.piht),
+    "soft_omp": normalizing(reference.soft_omp),
+    "soft_iht": normalizing(reference.soft_iht),
 }
 
 
@@ -266,7 +286,7 @@ def sample(name, dtype=torch.float64, *, batch=(2,), m=8, N=11, k=3, tau=0.3, n_
 
 def _net_solver_call(name, dtype, **options):
     if name == "OMPNet":
-        return sample("soft_omp", dtype, **options)
+        return sample("soft_omp", dtype, normalize=False, **options)
     return sample("soft_iht", dtype, x0=None, **options).replace(step=0.4)
 
 

@@ -32,6 +32,7 @@ def problem(variant, dtype, matrices=(), m=8, N=12, k=3):
 def assert_solves(A, y, *, given=None, joint=False, tolerance=None, **options):
     """The solution is the reference's, and the rest of the result is the definition's."""
     solver, exact = (greedy_ops.somp, reference.somp) if joint else (greedy_ops.omp, reference.pomp)
+    options = {"normalize": False} | options  # so that the kernels also run without weights
     result = solver(A if given is None else given, y, full_output=True, **options)
     wide = {key: widen(value) if torch.is_tensor(value) else value for key, value in options.items()}
     with use_backend("torch"):

@@ -1,5 +1,6 @@
 """Linear algebra on rows of signals, shared by the plain ops and the solvers' loops."""
 
+import functools
 import math
 
 import torch
@@ -10,6 +11,8 @@ from greedy_ops._base.signature import work_dtype
 
 NOISE = 16
 """What is left of a vector counts as rounding error once it is within this many eps of the whole."""
+
+_SQUARES_AT_ONCE = 1 << 18  # so that they stay in the cache
 
 
 def noise_level(dtype: torch.dtype) -> float:
@@ -35,7 +38,27 @@ def poison(*tensors: Tensor) -> Tensor:
     return torch.where(finite, torch.ones_like(finite, dtype=tensors[0].real.dtype), torch.nan)
 
 
-def _by_group(signals: Tensor, groups: int) -> Tensor:
+def column_norms(A: Tensor) -> Tensor:
+    """The norms (G, 1, N) of the columns of A (G, m, N), without a copy of A. They carry its gradient."""
+    if A.stride(-1) != 1 or A.itemsize < 4 or not modes.at_hand(A):
+        return torch.linalg.vector_norm(A, dim=-2, keepdim=True, dtype=work_dtype(A.dtype))
+    # On a CPU, torch's norm across rows takes ten times as long as a sum of squares.
+    size = A.numel()
+    if size > _SQUARES_AT_ONCE and A.shape[1] > 1:
+        parts = A.split(max(_SQUARES_AT_ONCE * A.shape[1] // size, 1), 1)
+        squares = functools.reduce(torch.add, map(_column_squares, parts))
+    else:
+        squares = _column_squares(A)
+    # The root has no finite slope at 0.
+    return squares.clamp(min=torch.finfo(A.dtype).tiny).sqrt() if squares.requires_grad else squares.sqrt()
+
+
+def _column_squares(A: Tensor) -> Tensor:
+    return ((A.conj() * A).real if A.is_complex() else A * A).sum(1, keepdim=True)
+
+
+def by_group(signals: Tensor, groups: int) -> Tensor:
+    """Signals (B, ..., n) as (G, rows, n), with the rows that each of G matrices serves."""
     return signals.reshape(groups, math.prod(signals.shape[:-1]) // max(groups, 1), signals.shape[-1])
 
 
@@ -48,23 +71,23 @@ class Matrices:
 
     def apply(self, x: Tensor) -> Tensor:
         """A x for x (B, ..., N)."""
-        return (_by_group(x, self.A.shape[0]) @ self.A.mT).reshape(*x.shape[:-1], self.A.shape[-2])
+        return (by_group(x, self.A.shape[0]) @ self.A.mT).reshape(*x.shape[:-1], self.A.shape[-2])
 
     def adjoint(self, r: Tensor) -> Tensor:
         """A^H r for r (B, ..., m)."""
         # Conjugating the signals instead of A spares a copy of A in every product.
-        return (_by_group(r, self.A.shape[0]).conj() @ self.A).conj().reshape(*r.shape[:-1], self.n_atoms)
+        return (by_group(r, self.A.shape[0]).conj() @ self.A).conj().reshape(*r.shape[:-1], self.n_atoms)
 
     def columns(self, support: Tensor) -> Tensor:
         """The columns (B, n, m) that `support` (B, n) names; zeros for an index of -1."""
         groups, m = self.A.shape[:2]
         group = torch.arange(groups, device=support.device).reshape(-1, 1, 1)
-        columns = self.A.mT[group, _by_group(support.clamp(min=0), groups)].reshape(*support.shape, m)
+        columns = self.A.mT[group, by_group(support.clamp(min=0), groups)].reshape(*support.shape, m)
         return torch.where(support.unsqueeze(-1) >= 0, columns, 0.0)
 
     def column_norms(self) -> Tensor:
         """(G, N)."""
-        return torch.linalg.vector_norm(self.A.detach(), dim=-2, dtype=work_dtype(self.A.dtype))
+        return column_norms(self.A.detach()).squeeze(1)
 
 
 class IncrementalQR:

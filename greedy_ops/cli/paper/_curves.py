@@ -65,7 +65,10 @@ def _relative_distances(matrix: str, seed: int) -> dict[str, Tensor]:
     copies, tau = y.expand(len(LOG_TAUS), m), 10**LOG_TAUS
     n_omp, n_iht = ITERATIONS["omp"][-1], ITERATIONS["iht"][-1]
     paths = {
-        "omp": (omp(A, y, n_omp, return_path=True), soft_omp(A, copies, n_omp, tau=tau, return_path=True)),
+        "omp": (
+            omp(A, y, n_omp, normalize=False, return_path=True),
+            soft_omp(A, copies, n_omp, tau=tau, normalize=False, return_path=True),
+        ),
         "iht": (
             iht(A, y, k, step=step, n_iter=n_iht, return_path=True),
             soft_iht(A, copies, k, tau=tau, step=step, n_iter=n_iht, return_path=True),

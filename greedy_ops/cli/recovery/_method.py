@@ -113,7 +113,7 @@ def solver_method(
     A = Dictionary(matrix.to(device)) if n_signals * (args.k or 1) >= n_atoms else matrix.to(device)
 
     def run(y: Tensor, **own: Tensor) -> tuple[Tensor, Tensor]:
-        result = solver(A, y, k, **(fixed | own), full_output=True)
+        result = solver(A, y, k, **({"normalize": False} | fixed | own), full_output=True)
         return result.solution, result.status
 
     return Method(name, (m, n_atoms), run, identity, device, _options.has_tol(args))
