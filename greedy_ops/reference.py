@@ -359,7 +359,6 @@ def _fit_on(A: Tensor, y: Tensor, support: Tensor) -> Tensor:
 
 def _shortlist(A: Tensor, y: Tensor, atoms_per_pass: int) -> _Restriction:
     """Every p steps, lists the 64 p best atoms. The others score 0, unless no listed atom is of any use."""
-    noise = 16 * torch.finfo(A.dtype).eps * torch.linalg.vector_norm(y, dim=-1, keepdim=True) * _lengths(A)
     listed = torch.ones((), dtype=torch.bool)
 
     def restrict(v: Tensor, x: Tensor, n: int) -> Tensor:
@@ -370,7 +369,9 @@ def _shortlist(A: Tensor, y: Tensor, atoms_per_pass: int) -> _Restriction:
             order = torch.where(x != 0, -torch.inf, v).argsort(dim=-1, descending=True, stable=True)
             listed = order.argsort(dim=-1) < 64 * atoms_per_pass
         among_listed = torch.where(listed & (x == 0), v, 0)
-        useful = (among_listed > 0) & (_times(A.mH, y - _times(A, x)).abs() > noise)
+        r = y - _times(A, x)
+        by_chance = torch.linalg.vector_norm(r, dim=-1, keepdim=True) * _lengths(A) / math.sqrt(A.shape[-2])
+        useful = (among_listed > 0) & (_times(A.mH, r).abs() > by_chance / 2)
         dry = (_permutation(among_listed, 1)[..., 0, :] * useful).sum(dim=-1, keepdim=True) == 0
         return torch.where(dry, v, among_listed)
 
@@ -393,7 +394,7 @@ def _omp(
         v = _weighted(_times(A.mH, y - _times(A, x)), weights, n).abs()
         if rule == "residual":
             outside = torch.linalg.vector_norm(A - B @ (torch.linalg.pinv(B) @ A), dim=-2)
-            v = torch.where(outside**2 > 16 * torch.finfo(A.dtype).eps * _lengths(A) ** 2, v / outside, 0)
+            v = v / outside.maximum(math.sqrt(16 * torch.finfo(A.dtype).eps) * _lengths(A))
         rows.append(sorter(restrict(v / lengths, x, n), 1, n))
         Pi = torch.cat(rows, dim=-2).to(A.dtype)
         B = A @ Pi.mT

@@ -41,6 +41,13 @@ constexpr int kWidth = kLanes<Real<F>>;
 template <class R>
 constexpr R kNoise = 16 * kEpsilon<R>;
 
+// A fit by this many atoms is exact once its residual is within this share of the signal. It is
+// `fitted_level` of greedy_ops/backends/plain/linalg.py.
+template <class R>
+GREEDY_INLINE R fitted_level(Index atoms) {
+  return (sizeof(R) == 4 ? R(2.5) : R(16)) * kEpsilon<R> + square_root(R(atoms)) * (kEpsilon<R> / 2);
+}
+
 // Below this, a number's rounding error is subnormal.
 template <class R>
 constexpr R kNegligible = std::numeric_limits<R>::min() / kEpsilon<R>;

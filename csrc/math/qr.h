@@ -47,6 +47,20 @@ class Triangle {
   Buffer<Real<F>> inverse_diagonal_;
 };
 
+// Tests whether a column adds more than rounding error to the span of `count` earlier ones, and if so writes
+// probe[count]. `rest` is the length of its part outside the span. docs/maths.md derives the test.
+template <class F>
+bool extend_probe(F* probe, Index count, const F* overlaps, Real<F> length, Real<F> rest) {
+  using R = Real<F>;
+  F inherited{};
+  for (Index i = 0; i < count; ++i) inherited = add_product(inherited, conjugate(overlaps[i]), probe[i]);
+  const R size = magnitude(inherited);
+  const R doubt = kNoise<R> * length + size;
+  if (!(rest > doubt)) return false;
+  probe[count] = (size > kNegligible<R> ? inherited * (-1 / size) : from_real<F>(1)) * (doubt / rest);
+  return true;
+}
+
 // A column that is zero or depends on the earlier ones is dropped. Coefficients belong to the kept columns.
 template <class F>
 class IncrementalQR {
@@ -66,12 +80,13 @@ class IncrementalQR {
   // Where the caller puts the column that it appends next.
   Vector<F> next_column() const { return vectors_[rank_]; }
 
-  // Adds the column that is in next_column(), and returns whether it was kept.
-  bool append();
+  // Adds the column that is in next_column(), and returns whether it was kept. A ridge bounds the condition
+  // of `damped` columns, so each is tested on its own.
+  bool append(bool damped = false);
 
   // Removes what rounding has left of the residual within the span. It matters where the residual's entries
   // are far smaller than the target's.
-  void refine_residual() { remove_span(rank_, residual(), overlaps_); }
+  void refine_residual(Index target = 0) { remove_span(rank_, residual(target), overlaps_); }
 
   // Writes to z the solution on the first `size` kept columns.
   void solve(Index size, F* z, Index target = 0) const {
@@ -100,6 +115,7 @@ class IncrementalQR {
   Triangle<F> triangle_;
   Buffer<F> projections_;
   Buffer<F> overlaps_;
+  Buffer<F> probe_;
   Index capacity_ = 0;
   Index targets_ = 1;
   Index rank_ = 0;
@@ -114,6 +130,7 @@ void IncrementalQR<F>::reset(Index length, Index columns, Index targets) {
   triangle_.reserve(capacity_ + 1);
   projections_.reserve(capacity_ * targets);
   overlaps_.reserve(capacity_);
+  probe_.reserve(capacity_);
   rank_ = 0;
   finite_ = true;
 }
@@ -124,6 +141,7 @@ void IncrementalQR<F>::copy(const IncrementalQR& other) {
   rank_ = other.rank_;
   finite_ = other.finite_;
   triangle_.copy(rank_, other.triangle_);
+  std::copy_n(other.probe_.data(), rank_, probe_.data());
   for (Index i = 0; i < rank_; ++i) vectors_[i].copy(other.vectors_[i]);
   for (Index target = 0; target < targets_; ++target) {
     residual(target).copy(other.residual(target));
@@ -132,7 +150,7 @@ void IncrementalQR<F>::copy(const IncrementalQR& other) {
 }
 
 template <class F>
-bool IncrementalQR<F>::append() {
+bool IncrementalQR<F>::append(bool damped) {
   const Vector<F> column = next_column();
   checkpoint((rank_ + 1) * column.size());
   const R whole = squared_norm(column);
@@ -145,8 +163,9 @@ bool IncrementalQR<F>::append() {
     rest = remove_span(rank_, column, overlaps_);
     for (Index i = 0; i < rank_; ++i) above[i] = above[i] + overlaps_[i];
   }
-  if (!(rest / whole > kNoise<R> * kNoise<R>)) return false;
-  const R inverse = triangle_.inverse_diagonal(rank_) = 1 / square_root(rest);
+  const R pivot = square_root(rest);
+  if (!extend_probe(probe_.data(), damped ? 0 : rank_, above, square_root(whole), pivot)) return false;
+  const R inverse = triangle_.inverse_diagonal(rank_) = 1 / pivot;
   column.scale(inverse);
   for (Index target = 0; target < targets_; ++target) {
     const F projection = projections(target)[rank_] = dot(column, residual(target));

@@ -165,7 +165,7 @@ class MaskedFit {
         column.scale(scales_[i]);
         column.set(first_damping_row(m) + i, from_real<F>(damping_));
       }
-      if (qr_.append()) kept_[qr_.rank() - 1] = static_cast<Position>(i);
+      if (qr_.append(in_.ridge > 0)) kept_[qr_.rank() - 1] = static_cast<Position>(i);
     }
     qr_.solve(qr_.rank(), work_);
     spread_kept(z_);
@@ -194,7 +194,7 @@ class MaskedFit {
       for (Index i = 0; i < count_; ++i)
         column.set(i, conjugate(matrix_.entry(row, support_[i])) * scales_[i]);
       column.set(first_damping_row(count_) + row, from_real<F>(damping_));
-      if (qr_.append()) kept_[qr_.rank() - 1] = static_cast<Position>(row);
+      if (qr_.append(true)) kept_[qr_.rank() - 1] = static_cast<Position>(row);
       zero += real_product(y[row] * R(0), y[row]);
     }
     for (Index i = 0; i < qr_.rank(); ++i) work_[i] = y[kept_[i]];

@@ -215,7 +215,7 @@ class PursuitWorker {
     signal.norm = signal.misfit = square_root(squared_norm(signal.y()));
     if (signal.norm == 0) signal.unit = 1;  // x0 could overflow in the smallest unit
     const R tol = in_.tol ? *in_.tol.at(0, b) / signal.unit : -1;
-    signal.goal = std::max(kNoise<R> * signal.norm, tol);
+    signal.goal = std::max(fitted_level<R>(in_.k) * signal.norm, tol);
     signal.least_misfit = kInfinity<R>;
     signal.valid = true;
     signal.done = !in_.x0 && signal.norm <= tol;
@@ -312,7 +312,8 @@ class PursuitWorker {
       signal.least_misfit = signal.misfit;
       std::copy_n(signal.x.atoms.data(), in_.k, signal.best.atoms.data());
     }
-    return square_root(squared_norm(move)) > kNoise<R> * square_root(squared_norm(signal.dense_x()));
+    return square_root(squared_norm(move)) >
+           fitted_level<R>(in_.k) * square_root(squared_norm(signal.dense_x()));
   }
 
   // Returns whether the gradient is ready. If not, it waits for the tile's product.
@@ -337,7 +338,9 @@ class PursuitWorker {
     const Position atom = signal.x.atoms[i];
     const R length = gram_ ? gram_->diagonal().get(atom) : squared_norm(matrix_.atom(atom));
     const F value = signal.x.values[i];
-    return magnitude(value * square_root(length)) < kNoise<R> * signal.norm ? F{} : value * signal.unit;
+    return magnitude(value * square_root(length)) < fitted_level<R>(in_.k) * signal.norm
+               ? F{}
+               : value * signal.unit;
   }
 
   void write_iterate(const Signal& signal, Index layer) const {
@@ -349,8 +352,8 @@ class PursuitWorker {
   }
 
   void finish(Signal& signal) {
-    for (Index layer = std::max<Index>(signal.iterations - 1, 0); layer < in_.layers - 1; ++layer)
-      write_iterate(signal, layer);
+    const Index first = std::max(signal.iterations - 1, in_.layers - in_.kept);
+    for (Index layer = first; layer < in_.layers - 1; ++layer) write_iterate(signal, layer);
     if (in_.ends_unfitted && signal.valid && signal.misfit > signal.norm) {  // zero would be better
       std::copy_n(signal.best.atoms.data(), in_.k, signal.x.atoms.data());
       fit_.solve(signal.y(), signal.adjoint_of_y(), signal.x);

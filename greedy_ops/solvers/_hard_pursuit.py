@@ -10,7 +10,7 @@ from greedy_ops._base.arguments import check_count
 from greedy_ops._base.constants import constant
 from greedy_ops._base.contract import Call, Sizes
 from greedy_ops._base.signature import Option, Signature, Slot
-from greedy_ops.backends.plain.linalg import noise_level, norm, poison
+from greedy_ops.backends.plain.linalg import fitted_level, norm, poison
 from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.solvers._iterate import Iterate
@@ -36,7 +36,7 @@ def _definition(call: Call) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         step=call.step,
         tau=constant(0.0, y.real.dtype, y.device),
     )
-    current, noise, size = pursuit.start(call.x0), noise_level(y.dtype), _norm_in_range(y)
+    current, noise, size = pursuit.start(call.x0), fitted_level(y.dtype, call.k), _norm_in_range(y)
     done = size <= (tol if call.x0 is None else -1.0)
     iterations = torch.zeros_like(done, dtype=torch.int64)
     least, best_mask = torch.full_like(size, torch.inf), current.mask

@@ -1,11 +1,15 @@
 """The lengths of the columns of A, and products with the columns divided by them. `normalize` uses both."""
 
+import functools
+import importlib
+from types import ModuleType
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import threshold
 
+from greedy_ops import backends
 from greedy_ops._base import modes
 from greedy_ops.backends.plain.linalg import Matrices, by_group, column_norms, noise_level
 from greedy_ops.operators._products import OperatorProducts
@@ -13,12 +17,28 @@ from greedy_ops.operators._products import OperatorProducts
 SHORTEST = {torch.float32: 1e-13, torch.float64: 1e-130}
 """Kernels square the columns' entries, which is safe for lengths between this and its inverse."""
 
+_UNIT_WITHIN = {dtype: noise_level(dtype) / 2 for dtype in SHORTEST}
 _MOST_COPIED_ON_CPU, _MOST_COPIED_ON_DEVICE = 1 << 23, 1 << 26  # entries of A
 
 
 class Lengths(NamedTuple):
     values: Tensor | None  # (G, 1, N), or None if all are 1 to rounding error
     extreme: bool = False  # whether kernels need a copy of A with unit columns, to stay in range
+
+
+_ALL_UNIT = Lengths(None)
+
+
+def native_steps(tensor: Tensor) -> ModuleType | None:
+    """The C++ core's kernels that are no primitives, if they may read this tensor."""
+    if not modes.at_hand(tensor) or modes.transformed() or not tensor.numel():
+        return None
+    return _load_steps() if backends.resolve(backends.requested(), "cpu") == "native" else None
+
+
+@functools.cache
+def _load_steps() -> ModuleType:
+    return importlib.import_module("greedy_ops.backends.native.steps")
 
 
 def is_large(A: Tensor) -> bool:
@@ -31,20 +51,28 @@ def lengths_of(A: Tensor, *, blank: float) -> Lengths:
 
     On a device the host does not wait to read them, so they are never found to be 1, or extreme.
     """
-    lengths = column_norms(A)
-    shortest = SHORTEST[lengths.dtype]
-    if modes.at_hand(lengths) and lengths.numel():
-        extremes = lengths.aminmax()
-        low, high, rounding = extremes.min.item(), extremes.max.item(), noise_level(lengths.dtype) / 2
-        if 1 - rounding <= low <= high <= 1 + rounding and not (lengths.requires_grad or modes.transformed()):
-            return Lengths(None)
-        if shortest < low and high < 1 / shortest:
-            return Lengths(lengths)
-        # A large table keeps its few vanishing columns as zeros, which spares a copy of all the others.
-        if not (is_large(A) and shortest**0.5 < high < 1 / shortest):
-            outside = (lengths <= shortest) | (lengths >= 1 / shortest)
-            if A.mT[outside.squeeze(1)].any():
-                return Lengths(_lengths_at_any_scale(A.to(torch.promote_types(A.dtype, lengths.dtype))), True)
+    tracked = A.requires_grad and torch.is_grad_enabled()
+    in_order = (
+        not (tracked or A.is_conj()) and A.itemsize >= 4 and (A.is_contiguous() or A.mT.is_contiguous())
+    )
+    if in_order and (steps := native_steps(A)):
+        lengths, low, high = steps.column_norms(A)
+    else:
+        lengths = column_norms(A)
+        if not (modes.at_hand(lengths) and lengths.numel()):
+            return Lengths(threshold(lengths, SHORTEST[lengths.dtype], blank))
+        low, high = (extreme.item() for extreme in lengths.detach().aminmax())
+        tracked = tracked or modes.transformed()
+    shortest, rounding = SHORTEST[lengths.dtype], _UNIT_WITHIN[lengths.dtype]
+    if 1 - rounding <= low <= high <= 1 + rounding and not tracked:
+        return _ALL_UNIT
+    if shortest < low and high < 1 / shortest:
+        return Lengths(lengths)
+    # A large table keeps its few vanishing columns as zeros, which spares a copy of all the others.
+    if not (is_large(A) and shortest**0.5 < high < 1 / shortest):
+        outside = (lengths <= shortest) | (lengths >= 1 / shortest)
+        if A.mT[outside.squeeze(1)].any():
+            return Lengths(_lengths_at_any_scale(A.to(torch.promote_types(A.dtype, lengths.dtype))), True)
     return Lengths(threshold(lengths, shortest, blank))
 
 

@@ -1,24 +1,22 @@
 """OMP with all its switches in plain PyTorch: the definition of `omp` and `somp`."""
 
-import importlib
 import math
-from types import ModuleType
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from greedy_ops import backends
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import check_count
 from greedy_ops._base.contract import Call, Sizes
 from greedy_ops._base.shapes import smaller
 from greedy_ops.backends.plain import linalg
-from greedy_ops.backends.plain.linalg import Matrices, noise_level, norm, poison
+from greedy_ops.backends.plain.linalg import Matrices, fitted_level, noise_level, norm, poison
 from greedy_ops.backends.plain.nonnegative import NonNegativeFit
 from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.operators._products import OperatorProducts
+from greedy_ops.solvers._lengths import native_steps
 from greedy_ops.solvers._problem import Products, at_layer, by_signal, check_steps, products
 from greedy_ops.solvers.result import Status
 
@@ -39,12 +37,13 @@ def match(call: Call) -> list[Tensor]:
     `report` the padding is that of a `Result`, and the iterations, residual norms and statuses follow.
     `gram` is a short cut for kernels only.
 
-    A group stops for good once it meets `tol`, or its best atom has no positive score, correlates with the
-    residual by no more than rounding error, or depends on the atoms taken.
+    A group stops for good once its residual is within `tol` or rounding error, or its best atom has no
+    positive score, correlates with the residual by no more than rounding error, or depends on those taken.
 
     With `atoms_per_pass` = p > 1, the steps 0, p, 2p, ... each list the 64 p atoms of best score. Ties go to
     the lowest index, and the atoms taken rank last. Every step chooses among the latest list, by its own
-    scores. If that choice would stop the signal, the list is dry, and this one step chooses among all atoms.
+    scores. The list is dry if that choice would stop the signal, or if its cosine with the residual is under
+    1 / (2 sqrt m), half that of a random direction. This one step then chooses among all atoms.
     """
     A = products(call.A.to(call.y.dtype) if isinstance(call.A, Tensor) else call.A)
     tol, k, grouped = call.tol, call.k, call.y.ndim == 3
@@ -73,7 +72,9 @@ def match(call: Call) -> list[Tensor]:
         atoms, iterations = torch.cat([atoms, torch.where(active, choice.atom, -1)], -1), iterations + active
         if isinstance(fit, NonNegativeFit):
             atoms = torch.where(fit.coefficients() > 0, atoms, -1)
-        elif rule.by_residual:
+        else:
+            fit.refine_residual()
+        if isinstance(fit, linalg.IncrementalQR) and rule.by_residual:
             rule.remove_direction(fit.last_direction())
         if modes.all_stopped(~active, step + 1):
             break
@@ -84,7 +85,7 @@ def match(call: Call) -> list[Tensor]:
         atoms, values = atoms.gather(-1, order), values.gather(-1, order.unsqueeze(1))
     padding = (0, k - atoms.shape[-1])
     support = pad(atoms, padding, value=-1).masked_fill(soundness.isnan(), -1)
-    values = pad(values, padding) * soundness.unsqueeze(-1)
+    values = by_member = pad(values, padding) * soundness.unsqueeze(-1)
     if call.kept:
         dense = linalg.scatter(support.unsqueeze(1).expand_as(values), values, A.n_atoms).unsqueeze(1)
     else:
@@ -93,9 +94,15 @@ def match(call: Call) -> list[Tensor]:
         dense, values = dense.squeeze(2), values.squeeze(1)
     if not call.report:
         return [dense, support, values]
-    residual_norm = norm(fit.residual.reshape(batch, members * m)) * soundness
+    misfit = y - A.apply(linalg.scatter(support.unsqueeze(1).expand_as(by_member), by_member, A.n_atoms))
+    residual_norm = norm(misfit.flatten(1) if observed is None else torch.where(observed, misfit[:, 0], 0.0))
+    residual_norm = residual_norm * soundness
     status = torch.where(iterations < k, Status.EXHAUSTED.value, Status.COMPLETED.value)
-    status = torch.where(residual_norm <= limit, Status.CONVERGED.value, status)
+    # The loop judged `tol` by a residual that was rounded in another order than this one.
+    slack = (
+        (norm(fit.residual.reshape(batch, members * m)) <= limit) * noise_level(y.dtype) * norm(y.flatten(1))
+    )
+    status = torch.where(residual_norm <= limit + slack, Status.CONVERGED.value, status)
     status = torch.where(soundness.isnan(), Status.INVALID.value, status)
     iterations = iterations.masked_fill(soundness.isnan(), 0)
     return [dense, linalg.pad_support(support), values, iterations[:, 0], residual_norm[:, 0], status[:, 0]]
@@ -119,13 +126,15 @@ class _Rule:
         self._atoms_per_pass = 1 if grouped else call.atoms_per_pass
         self._norms, self._noise_level = norm(y.flatten(1)), noise_level(y.dtype)
         is_plain = not (self.positive or self.by_residual) and self._atoms_per_pass == 1
-        self.steps = _native_steps(y) if is_plain and not isinstance(A, Matrices) else None
+        self.steps = native_steps(y) if is_plain and not isinstance(A, Matrices) else None
         if self.by_residual:  # the atoms' squared norms, and those of their parts outside the span
             self._whole = self._outside = squared_column_norms(A, y[:, 0], observed)
 
     def choose(self, residual: Tensor, *, taken: Tensor, step: int) -> _Choice:
         """The best atoms that are not `taken` (B, step), for the residuals (B, L, m)."""
         weights = None if self._weights is None else at_layer(self._weights, step)
+        self._misfit = norm(residual.flatten(1))
+        self._unfitted = self._misfit > fitted_level(residual.dtype, step) * self._norms
         correlation = self._A.adjoint(residual)
         if self.steps and modes.at_hand(correlation):
             found = self.steps.best_atom(correlation, weights=weights, norms=self._norms, taken=taken)
@@ -135,21 +144,22 @@ class _Rule:
             scores = scores * (weights if self.positive else weights.abs())
         soundness = poison(scores)
         if self.by_residual:
-            independent = self._outside > self._noise_level * self._whole
-            scores = torch.where(independent, scores * self._outside.rsqrt(), 0.0)
+            least = self._noise_level * self._whole  # a difference of squares cannot measure a shorter part
+            scores = torch.where(least > 0, scores * self._outside.maximum(least).rsqrt(), 0.0)
         scores = torch.where(_marks(taken, self._A.n_atoms), -math.inf, scores)
         if self._atoms_per_pass > 1:
             scores = self._among_listed(scores, strength, step)
         best, atom = scores.max(-1, keepdim=True)
         return _Choice(best * soundness, atom, strength.gather(-1, atom))
 
-    def examine(self, choice: _Choice) -> tuple[Tensor, Tensor]:
-        """The column (B, 1, m) of a chosen atom, and whether it is worth taking (B, 1)."""
+    def examine(self, choice: _Choice, *, listed: bool = False) -> tuple[Tensor, Tensor]:
+        """The column (B, 1, m) of the atom that `choose` gave, and whether it is worth taking (B, 1)."""
         column = self._A.columns(choice.atom)
         if self._observed is not None:
             column = torch.where(self._observed.unsqueeze(1), column, 0.0)
-        noise = self._noise_level * self._norms * norm(column[:, 0])
-        return column, (choice.score > 0) & (choice.strength > noise)
+        least_cosine = 0.5 / column.shape[-1] ** 0.5 if listed else self._noise_level
+        correlates = choice.strength > least_cosine * self._misfit * norm(column[:, 0])
+        return column, self._unfitted & (choice.score > 0) & correlates
 
     def remove_direction(self, direction: Tensor) -> None:
         """Tells the residual rule of the unit vector (B, m) that a step has added to the span."""
@@ -162,16 +172,8 @@ class _Rule:
             self._listed = _marks(top_indices(scores, size), self._A.n_atoms)
         listed_scores = torch.where(self._listed, scores, -math.inf)
         best, atom = listed_scores.max(-1, keepdim=True)
-        _, useful = self.examine(_Choice(best, atom, strength.gather(-1, atom)))
+        _, useful = self.examine(_Choice(best, atom, strength.gather(-1, atom)), listed=True)
         return torch.where(useful, listed_scores, scores)
-
-
-def _native_steps(y: Tensor) -> ModuleType | None:
-    """The C++ core's kernels for a step on an operator, if they may serve these signals."""
-    if not modes.at_hand(y) or modes.transformed() or not y.numel():
-        return None
-    is_native = backends.resolve(backends.requested(), "cpu") == "native"
-    return importlib.import_module("greedy_ops.backends.native.steps") if is_native else None
 
 
 def _norms_over_group(correlation: Tensor) -> Tensor:

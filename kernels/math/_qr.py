@@ -6,7 +6,8 @@ vectors' length, and the distance between those of `basis`. Long vectors live in
 that writes one ends with a barrier. Coefficients (ROWS, 1, WIDTH) live in registers.
 
 Vector j of `triangle`, whose pitch is n, is column j of R. A dropped column has a zero basis vector and a
-zero on R's diagonal, and gets the coefficient 0.
+zero on R's diagonal, and gets the coefficient 0. Below the diagonal, vector 0 holds the probe of the test
+for dependence that docs/maths.md derives.
 """
 
 import triton
@@ -97,13 +98,26 @@ def remove_span(
 
 
 @triton.jit
+def _inherited_error(probe, overlaps, space, j):
+    """Returns the inner product of the first j overlaps with the probe."""
+    row, live, lane, _length, _pitch = space
+    sums = field.zeros(row + lane, probe)
+    for start in range(0, j, lane.numel):
+        earlier = below(start + lane, j, live)
+        h = load(overlaps, row, start + lane, earlier)
+        sums = plus(sums, times(conj(h), load(probe, row, start + lane, earlier)))
+    return total(sums, 2)
+
+
+@triton.jit
 def append(
     basis, triangle, residual, new_residual, space, j, n, least, CHUNK: tl.constexpr, LONG: tl.constexpr
 ):
     """Turns the column that waits in vector j of `basis` into q_j, and projects it out of the residual.
 
-    The column is kept if what is new in it is longer than `least`. `residual` may be None. Returns which
-    signals kept it, q_j^H residual, and the new residual's squared norm.
+    The column is kept if what is new in it is longer than `least` plus the error that it inherits from the
+    earlier ones. `residual` may be None. Returns which signals kept it, q_j^H residual, and the new
+    residual's squared norm.
     """
     row, live, lane, length, pitch = space
     column, overlaps = field.vector_of(basis, j, pitch), field.vector_of(triangle, j, n)
@@ -116,8 +130,15 @@ def append(
         squares += tl.sum(field.dot(rest, rest), 2, keep_dims=True)
         if residual is not None:
             overlap = plus(overlap, total(times(conj(rest), load(residual, row, start + lane, inside)), 2))
-    kept = root(squares) > least
+    probe = field.vector_of(triangle, 1, 1)
+    inherited = _inherited_error(probe, overlaps, space, j)
+    size = field.magnitude(inherited)
+    kept = root(squares) > least + size
     diagonal = tl.where(kept, root(squares), 0.0)
+    one = field.from_real(field.real_zeros(row, basis) + 1, basis)
+    sign = field.either(size > 1e-30, field.scaled(inherited, -field.reciprocal(size)), one)
+    entry = only(kept, field.scaled(sign, (least + size) * field.reciprocal(diagonal)))
+    store(probe, row, j, entry, live & (j + 1 < n))
     projection = only(kept, field.scaled(overlap, field.reciprocal(diagonal)))
     remaining = field.real_zeros(row, basis)
     for start in range(0, length if LONG else 1, lane.numel):

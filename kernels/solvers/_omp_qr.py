@@ -67,6 +67,13 @@ def work_size(m: int, N: int, L: int, k: int) -> int:
 
 
 @triton.jit
+def _is_unfitted(r_norm, search):
+    """Whether the residual is more than rounding error, by the definition's `fitted_level`."""
+    in_eps = (2.5 if r_norm.dtype == tl.float32 else 16.0) + root(search.step + 0 * r_norm) / 2
+    return r_norm > field.noise_level(search.y_norm) * (in_eps / field.NOISE)
+
+
+@triton.jit
 def _seen(observed, row, position, inside):
     return inside if observed is None else load_real(observed, row, position, inside) != 0
 
@@ -247,20 +254,21 @@ def _choose_atom(system, factors, search, sizes, r_norm, inputs, out, tile):
 
 @triton.jit
 def _best_listed_atom(shortlist, system, residual, search, space, r_norm, inputs, tile):
-    """Returns the best score on the list and its atom, or the best of all if that atom would not be taken."""
+    """Returns the best score on the list and its atom, or the best of all if that atom is of little use."""
     n_listed = shortlist[1]  # the rows are contiguous, so this is their stride
-    row, active, noise = search.row, search.active, field.noise_level(search.y_norm)
+    row, active = search.row, search.active
     key, atom = choice.no_atom(search)
     for first in range(0, n_listed, tile.CHUNK):
         place = first + tl.arange(0, tile.CHUNK)[None, :, None]
         wanted = below(place, n_listed, active)
         candidates = load_real(shortlist, row, place, wanted).to(tl.int32)
         key, atom = choice.rescore(key, atom, candidates, wanted, system, residual, search, space, tile)
-    best = key.to(noise.dtype, bitcast=True)
+    best = key.to(r_norm.dtype, bitcast=True)
     size, overlap = _fetch_column(system, atom, active, None, residual, space)
     pull = overlap[0] if tile.POSITIVE else field.magnitude(overlap)
     # No atom at all can be taken once the residual is rounding error, so A need not be read then.
-    dry = active & (best < INF) & ~((best > 0) & (pull > noise * size)) & (r_norm > noise)
+    useful = (best > 0) & (2 * root(inputs.m + 0 * size) * pull > r_norm * size)
+    dry = active & (best < INF) & ~useful & _is_unfitted(r_norm, search)
     if any_of(dry):
         on_A = RowSum(system.A, system.pitches, None, residual, inputs.m, inputs.m)
         best_of_all, atom_of_all = best_atom(None, on_A, search, inputs, tile)
@@ -283,7 +291,7 @@ def _take_atom(system, factors, search, atom, space, r_norm, out, tile):
         tl.debug_barrier()
     else:
         pull = overlap[0] if tile.POSITIVE else field.magnitude(overlap)
-    active &= pull > field.noise_level(search.y_norm) * size
+    active &= _is_unfitted(r_norm, search) & (pull > field.noise_level(r_norm) * size)
     kept, new_norm = _extend(factors, (row, active, lane, m, m), search.step, size, system.L, tile)
     active &= kept
     r_norm = tl.where(active, new_norm, r_norm)
@@ -295,18 +303,50 @@ def _take_atom(system, factors, search, atom, space, r_norm, out, tile):
     if tile.POSITIVE:
         index = tl.arange(0, tile.WIDTH)[None, None, :]
         r_norm = _refit_positive(system, factors, out, search, index, (row, active, lane, m, m), r_norm, tile)
+    # What rounding has left of the residual within the span would swamp the correlations of a small one.
+    small = active & (r_norm < search.y_norm / 16) & (search.step + 1 < factors.k)
+    if any_of(small):
+        unused, own = vector_of(factors.triangle, search.step + 1, factors.k), (row, small, lane, m, m)
+        for signal in range(system.L):
+            residual = vector_of(factors.residual, signal, m)
+            remove_span(factors.basis, residual, unused, own, search.step + 1, False, tile.CHUNK, tile.LONG)
     return active, size, r_norm
 
 
 @triton.jit
-def _finish(factors, row, live, count, r_norm, tol, inputs, out, tile):
-    """Solves for the coefficients and writes the result."""
+def _misfit(system, out, space, held, k):
+    """Returns |y - A x| for the `held` coefficients as they were rounded, which Q knows nothing of."""
+    row, live, lane, m, _pitch = space
+    squares = field.real_zeros(row, system.y)
+    for signal in range(system.L):
+        for start in range(0, m, lane.numel):
+            position = start + lane
+            seen = _seen(system.observed, row, position, below(position, m, live))
+            r = load(vector_of(system.y, signal, m), row, position, seen)
+            for j in range(tl.max(held)):
+                columns = choice.columns_of(system, load_real(out.support, row, j, j < held))
+                x = load(vector_of(out.coefficients, signal, k), row, j, j < held)
+                r = field.minus(
+                    r, field.times(x, choice.load_entries(columns, position, below(j, held, seen)))
+                )
+            squares += tl.sum(field.dot(r, r), 2, keep_dims=True)
+    return root(squares)
+
+
+@triton.jit
+def _finish(system, factors, space, count, norms, tol, inputs, out, tile):
+    """Solves for the coefficients and writes the result. `norms` are those of y and of the residual."""
+    row, live = space[0], space[1]
+    y_norm, r_norm = norms
     index, held = tl.arange(0, tile.WIDTH)[None, None, :], count
     if tile.POSITIVE:
         held = close_gaps(out.support, out.coefficients, row, index, count)
     else:
         _store_fits(factors, out.coefficients, row, index, count, None, inputs.L)
-    outcome = (count >= 0, count, held, r_norm, r_norm <= tol)
+    limit = tol + tl.where(r_norm <= tol, field.noise_level(y_norm), 0.0)
+    if out.status_ptr is not None:
+        r_norm = _misfit(system, out, space, held, factors.k)
+    outcome = (count >= 0, count, held, r_norm, r_norm <= limit)
     write_result(out, row, live, outcome, (inputs.N, inputs.L, factors.k), tile.WIDTH, tile.SPAN)
 
 
@@ -396,6 +436,6 @@ def omp_by_qr(
         store_real(saved, row, 1, r_norm, live)
         store_real(saved, row, 2, count, live)
     if last_step == k:
-        _finish(factors, row, live, count, r_norm, tol, inputs, out, tile)
+        _finish(system, factors, (row, live, lane, m, m), count, (y_norm, r_norm), tol, inputs, out, tile)
     elif screen is not None:
         round_residuals(screen, residual, (row, active, lane, m, m), L, y_norm, r_norm)

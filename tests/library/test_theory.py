@@ -41,7 +41,8 @@ def test_soft_omp_is_within_the_accuracy_at_the_guaranteed_temperature(seed, fie
     tau = theory.omp_tau(A, y, k, accuracy=accuracy, weights=weights)
     hard = reference.pomp(A, y, k, weights=weights, return_path=True)
     assert (tau > 0).all()
-    assert largest_distance(soft_omp(A, y, k, tau=tau, weights=weights, return_path=True), hard) <= accuracy
+    soft = soft_omp(A, y, k, tau=tau, weights=weights, normalize=False, return_path=True)
+    assert largest_distance(soft, hard) <= accuracy
 
 
 @PROPERTY

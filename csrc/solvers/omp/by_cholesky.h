@@ -51,7 +51,7 @@ class CholeskyOmp {
       if (!is_clear(choice)) {
         if (shortlist_ && !is_noise(choice)) return false;  // the list may be dry or not
         choice = scorer_.best(c_, weights, cholesky_.energies(), progress_);
-        if (is_noise(choice)) break;
+        if (is_noise(choice) && (choice.score == 0 || is_fitted())) break;
         if (!is_clear(choice)) return false;
       }
       if (!append(choice.atom) || (in_.positive && !keep_positive())) return false;
@@ -108,7 +108,9 @@ class CholeskyOmp {
 
   GREEDY_APART Choice<R> listed_best(const Vec<R>* weights) {
     if (in_.list_is_due(progress_)) shortlist_->fill(list_, c_.first, weights, progress_);
-    return shortlist_->best_for_correlations(c_.first, weights, progress_);
+    const ListedChoice<R> listed = shortlist_->best_for_correlations(c_.first, weights, progress_);
+    if (!in_.is_weak(listed.strength, energies_.get(listed.atom), energy_)) return listed;
+    return scorer_.best(c_, weights, cholesky_.energies(), progress_);
   }
 
   // Whether the atom's squared correlation passes a multiple of the noise.
@@ -123,7 +125,7 @@ class CholeskyOmp {
            exceeds(choice.atom, larger<R>(16, 2 * steepest_));
   }
 
-  // Whether the best choice is surely rounding error, so that the signal is finished. The residual rule
+  // Whether the best choice is lost in the rounding of the Gram matrix. The residual rule
   // leaves that open for an atom nearly in the span, whose score rounding may have lifted.
   bool is_noise(Choice<R> choice) const {
     if (choice.score == 0) return true;
@@ -197,6 +199,19 @@ class CholeskyOmp {
     const R growth = substitute();
     if (growth <= kHarmlessGrowth) return true;
     mark(Path::kRefinement);
+    refine();
+    return growth <= kMostGrowth;
+  }
+
+  // Whether the residual is rounding error, which only A itself can tell.
+  GREEDY_APART bool is_fitted() {
+    if (progress_.count == 0) return false;
+    substitute();
+    refine();
+    return signal_->is_fitted(columns_.misfit(*signal_, progress_.atoms, x()), progress_.steps);
+  }
+
+  GREEDY_APART void refine() {
     const Vector<F> correction = x()[c_.count];
     columns_.use(progress_.atoms, progress_.count);
     for (Index l = 0; l < c_.count; ++l) {
@@ -206,7 +221,6 @@ class CholeskyOmp {
       cholesky_.solve(correction);
       x()[l].add(correction, R(1));
     }
-    return growth <= kMostGrowth;
   }
 
   bool finish() {

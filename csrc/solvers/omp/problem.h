@@ -70,6 +70,10 @@ struct OmpProblem : Problem<F> {
     const Index steps = call.size_or("atoms_per_pass", 1);
     return steps >= ceil_div(call.size("N"), kListedPerStep) ? 1 : steps;
   }
+  // Whether a listed atom correlates with the residual less than half as well as a random direction would.
+  bool is_weak(R strength, R atom_energy, R residual_energy) const {
+    return strength <= square_root(atom_energy) * square_root(residual_energy / (4 * this->m));
+  }
   bool list_is_due(const Progress& progress) const { return progress.steps % atoms_per_pass == 0; }
 
   const Index targets;  // L, the number of vectors in a signal
@@ -110,8 +114,13 @@ class ScaledSignal {
   GREEDY_INLINE void hide_unobserved(Vector<F> v) const {
     if (const Vec<R>* mask = mask_) v.assign([=](Index p) GREEDY_LAMBDA { return v[p] * mask[p]; });
   }
-  // A squared correlation is rounding error if it is at most noise() times the atom's energy.
+  // A squared correlation from the Gram matrix may be rounding error if it is at most noise() times the
+  // atom's energy.
   R noise() const { return kNoise<R> * kNoise<R> * energy; }
+  // Whether a residual of this energy is the rounding error of a fit that took so many steps.
+  bool is_fitted(R residual_energy, Index steps) const {
+    return residual_energy <= fitted_level<R>(steps) * fitted_level<R>(steps) * energy;
+  }
 
   // Whether an estimate of the residual's energy is too near `squared_tol` to decide. It comes from
   // subtractions, so its error is about the signal's energy times kNoise and the growth of rounding errors.
@@ -238,8 +247,10 @@ class OmpOutputs {
       for (Index i = 0; i < count; ++i) dense[progress.atoms[i]] = values[i];
     }
     const Status unconverged = progress.steps < k_ ? Status::kExhausted : Status::kCompleted;
-    report(signal.b, progress.steps, square_root(energy) * unit,
-           progress.met_tol || energy <= signal.squared_tol ? Status::kConverged : unconverged);
+    // The solver judged `tol` by a residual that was rounded in another order than this one.
+    const R misfit = square_root(energy), slack = progress.met_tol ? square_root(signal.noise()) : 0;
+    const bool converged = signal.squared_tol >= 0 && misfit <= square_root(signal.squared_tol) + slack;
+    report(signal.b, progress.steps, misfit * unit, converged ? Status::kConverged : unconverged);
   }
 
   GREEDY_COLD void write_invalid(Index b) const {

@@ -37,6 +37,8 @@ class Pursuit {
     progress_.steps = other.progress_.steps;
     std::copy_n(other.progress_.atoms.data(), progress_.count, progress_.atoms.data());
     qr_.copy(other.qr_);
+    energy_ = other.energy_;
+    refined_energy_ = other.refined_energy_;
   }
 
   bool is_running() const { return running_; }
@@ -52,7 +54,7 @@ class Pursuit {
     valid_ = score < kInfinity<R>;
     const R strength = c.count > 1 ? square_root(c.energy_at(atom)) : magnitude(c.first.get(atom));
     running_ = valid_ && score > 0 && tools_->scorer.has_right_sign(c, atom) &&
-               strength > noise_for(read_column(atom));
+               is_of_use(strength, squared_norm(read_column(atom)));
     if (running_) complete_step(atom);
     return atom;
   }
@@ -60,17 +62,16 @@ class Pursuit {
   // Takes the best listed atom and returns it. If the list is dry, changes nothing and returns nothing.
   GREEDY_APART std::optional<Position> step_among(Shortlist<F>& list) {
     const ListedChoice<R> choice = list.best_for_residual(qr_.residual(), weights(), progress_);
-    if (!(choice.score > 0 && choice.strength > noise_for(read_column(choice.atom)))) return std::nullopt;
+    if (!(choice.score > 0)) return std::nullopt;
+    const R atom_energy = squared_norm(read_column(choice.atom));
+    if (!is_of_use(choice.strength, atom_energy) || tools_->in.is_weak(choice.strength, atom_energy, energy_))
+      return std::nullopt;
     complete_step(choice.atom);
     return choice.atom;
   }
 
   // Returns the sum of the squared norms of the residuals.
-  R energy() const {
-    R sum = 0;
-    for (Index l = 0; l < signal_->y.count; ++l) sum += squared_norm(qr_.residual(l));
-    return sum;
-  }
+  R energy() const { return energy_; }
 
   // Returns the coefficients of vector l. The buffer is reused by the next call.
   const F* solution(Index l) const {
@@ -96,7 +97,9 @@ class Pursuit {
     R pull(Position atom) const {
       const Vector<F> column = pursuit.read_column(atom);
       const R correlation = dot(column, pursuit.qr_.residual());
-      return correlation > pursuit.noise_for(column) ? correlation : 0;
+      return correlation > square_root(pursuit.signal_->noise()) * square_root(squared_norm(column))
+                 ? correlation
+                 : 0;
     }
   };
 
@@ -104,13 +107,26 @@ class Pursuit {
   void complete_step(Position atom) {
     running_ = take(atom);
     if (!running_) return;
-    progress_.met_tol = signal_->squared_tol >= 0 && energy() <= signal_->squared_tol;
+    measure_residual();
+    progress_.met_tol = energy_ <= signal_->squared_tol;
     running_ = ++progress_.steps < tools_->in.k && !progress_.met_tol;
+  }
+
+  // Rounding leaves a part of the residual within the span, which would swamp the correlations of a far
+  // smaller residual. So that part is removed whenever the residual has shrunk 16-fold.
+  GREEDY_APART void measure_residual() {
+    energy_ = 0;
+    for (Index l = 0; l < signal_->y.count; ++l) energy_ += squared_norm(qr_.residual(l));
+    if (!(energy_ < refined_energy_ / 256)) return;
+    for (Index l = 0; l < signal_->y.count; ++l) qr_.refine_residual(l);
+    refined_energy_ = energy_;
+    measure_residual();
   }
 
   GREEDY_APART void start_fit() {
     const Bundle<F> y = signal_->y;
     progress_.count = 0;
+    energy_ = refined_energy_ = signal_->energy;
     qr_.reset(tools_->in.m, tools_->in.k, y.count);
     for (Index l = 0; l < y.count; ++l) qr_.residual(l).copy(y[l]);
   }
@@ -121,9 +137,10 @@ class Pursuit {
     return qr_.next_column();
   }
 
-  // Returns the size up to which a correlation with this column is rounding error.
-  R noise_for(Vector<F> column) const {
-    return square_root(signal_->noise()) * square_root(squared_norm(column));
+  // Whether the residual, and an atom's correlation with it, are both more than rounding error.
+  bool is_of_use(R strength, R atom_energy) const {
+    return !signal_->is_fitted(energy_, progress_.steps) &&
+           strength > kNoise<R> * square_root(energy_) * square_root(atom_energy);
   }
 
   // append() and take() use the column of the last read_column(). take() also keeps a positive fit positive.
@@ -146,6 +163,8 @@ class Pursuit {
   const ScaledSignal<F>* signal_ = nullptr;
   IncrementalQR<F> qr_;
   Progress progress_;
+  R energy_ = 0;
+  R refined_energy_ = 0;  // `energy_` when the residual was last refined
   bool running_ = false;
   bool valid_ = true;
 };

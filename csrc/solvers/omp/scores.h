@@ -172,9 +172,9 @@ class Scorer {
         Vec<R> energy{};
         for (Index l = 0; l < c.count; ++l) energy += real_product(c[l][p], c[l][p]);
         if (by_residual) {
-          // A difference of squares cannot tell a shorter part from none.
-          energy =
-              energies.outside[p] <= energies.whole[p] * kNoise<R> ? Vec<R>{} : energy / energies.outside[p];
+          // A difference of squares cannot measure a shorter part than this.
+          const Vec<R> least = energies.whole[p] * kNoise<R>;
+          energy = least == 0 ? Vec<R>{} : energy / larger(energies.outside[p], least);
         }
         return weights ? square_root(energy) * weights[p] : energy;
       });

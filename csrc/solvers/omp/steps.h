@@ -1,6 +1,7 @@
 // The two halves of a step of OMP, for a matrix-free operator. Python applies the operator between them.
 #pragma once
 
+#include "math/qr.h"
 #include "solvers/omp/scores.h"
 
 namespace greedy::GREEDY_ISA {
@@ -50,6 +51,7 @@ void best_atom(const Call& call) {
 // aligned, and holds `rank` vectors in packs. The step turns `column` (B, m) into the next one, writes its
 // column of R to `triangle` (B, rank + 1), and takes its `projection` out of `residual` (B, m). If `kept` is
 // 0 or the column depends on the basis, then `kept` becomes 0, the vector is zero and its pivot is 1.
+// `probe` (B, rank + 1) is that of extend_probe(), and gets its last entry.
 template <class F>
 void append_column(const Call& call) {
   using R = Real<F>;
@@ -61,12 +63,13 @@ void append_column(const Call& call) {
   const F* columns = call.input<F>("column");
   F* residuals = call.output<F>("residual");
   F* triangles = call.output<F>("triangle");
+  F* probes = call.output<F>("probe");
   F* projections = call.output<F>("projection");
   std::uint8_t* kept = call.output<std::uint8_t>("kept");
   parallel(call.threads, call.size("B"), (rank + 4) * m, [&](Queue& queue) {
     const Vectors<F> storage(1, m);
     const Vector<F> residual = storage[0];
-    const Buffer<F> overlaps(rank);
+    const Buffer<F> overlaps(rank + 1);
     for (Index b; queue.next(b);) {
       const auto basis = [=](Index i) { return bases + (b * capacity + i) * stride; };
       const Vector<F> direction(basis(rank), m);
@@ -82,7 +85,8 @@ void append_column(const Call& call) {
         for (Index i = 0; i < rank; ++i) triangle[i] = triangle[i] + overlaps[i];
         rest = squared_norm(direction);
       }
-      kept[b] = kept[b] && rest / whole > kNoise<R> * kNoise<R>;
+      kept[b] = kept[b] &&
+                extend_probe(probes + b * (rank + 1), rank, triangle, square_root(whole), square_root(rest));
       const R pivot = kept[b] ? square_root(rest) : 1;
       kept[b] ? direction.scale(1 / pivot) : direction.clear();
       if (!kept[b]) fill_zeros(triangle, rank);
@@ -90,6 +94,9 @@ void append_column(const Call& call) {
       residual.read(residuals + b * m);
       projections[b] = dot(direction, residual);
       residual.add(direction, -projections[b]);
+      // A small residual would otherwise be swamped by what rounding has left of it within the span.
+      dot_rows(rank + 1, basis, residual, [&](Index i, F value) { overlaps[i] = value; });
+      combine_rows(residual, residual.data(), rank + 1, basis, [&](Index i) { return -overlaps[i]; });
       residual.write(residuals + b * m);
     }
   });

@@ -19,6 +19,15 @@ def noise_level(dtype: torch.dtype) -> float:
     return NOISE * torch.finfo(dtype).eps
 
 
+def fitted_level(dtype: torch.dtype, atoms: int) -> float:
+    """A fit by this many atoms is exact once its residual is within this share of the signal.
+
+    Single precision has no digits to spare: beside a large offset, a signal may be only ten eps of the whole.
+    """
+    limits = torch.finfo(dtype)
+    return ((2.5 if limits.bits == 32 else NOISE) + atoms**0.5 / 2) * limits.eps
+
+
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """Re(a^H b) along the last dimension, which stays with size 1."""
     return (a.conj() * b).real.sum(-1, keepdim=True)
@@ -93,12 +102,14 @@ class Matrices:
 class IncrementalQR:
     """Least squares of y (B, m) on columns that arrive one at a time, by Gram-Schmidt applied twice.
 
-    A column that is zero or depends on the earlier ones is dropped: its coefficient is 0.
+    A column that is zero or depends on the earlier ones is dropped: its coefficient is 0. docs/maths.md
+    derives the test, whose `probe` follows the condition of all the columns together.
     """
 
     def __init__(self, y: Tensor) -> None:
         self.residual = y
         self._basis = y.new_zeros(y.shape[0], 0, y.shape[1])
+        self._probe = y.new_zeros(y.shape[0], 0)
         self._triangle: list[Tensor] = []
         self._projections: list[Tensor] = []
 
@@ -106,11 +117,15 @@ class IncrementalQR:
         """Adds a column (B, m) to the signals that want it. Returns which of them (B, 1) kept it."""
         rest, first = self._remove_span(column)
         rest, second = self._remove_span(rest)
-        kept = norm(rest) > noise_level(column.dtype) * norm(column)
+        inherited = (first.detach().conj() * self._probe).sum(-1, keepdim=True)
+        doubt = noise_level(column.dtype) * norm(column) + inherited.abs()
+        kept = norm(rest) > doubt
         if wanted is not None:
             kept = kept & wanted
         rest = torch.where(kept, rest, 0.0)
         length = torch.where(kept, inner(rest, rest), 1.0).sqrt()
+        sign = torch.where(inherited.abs() > torch.finfo(doubt.dtype).tiny, -inherited.sgn(), 1.0)
+        self._probe = torch.cat([self._probe, torch.where(kept, sign * (doubt / length.detach()), 0.0)], -1)
         direction = rest / length
         projection = (direction.conj() * self.residual).sum(-1, keepdim=True)
         self.residual = self.residual - projection * direction
@@ -118,6 +133,10 @@ class IncrementalQR:
         self._triangle.append(torch.cat([torch.where(kept, first + second, 0.0), length], -1))
         self._projections.append(projection)
         return kept
+
+    def refine_residual(self) -> None:
+        """Removes what rounding has left of the residual within the span, which would swamp a small one."""
+        self.residual = self._remove_span(self.residual)[0]
 
     def last_direction(self) -> Tensor:
         """The unit vector (B, m) that the last column added to the span, or 0 if it was dropped."""

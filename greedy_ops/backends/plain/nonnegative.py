@@ -53,7 +53,8 @@ class NonNegativeFit:
         Q = Q[:, : self._y.shape[-1]]
         projection = Q.mT @ self._y.unsqueeze(-1)
         solution = torch.linalg.solve_triangular(R, projection, upper=True).squeeze(-1)
-        return torch.where(free, solution, 0.0), self._y - (Q @ projection).squeeze(-1)
+        residual = self._y.unsqueeze(-1) - Q @ projection
+        return torch.where(free, solution, 0.0), (residual - Q @ (Q.mT @ residual)).squeeze(-1)
 
     def coefficients(self) -> Tensor:
         return self._x
