@@ -70,8 +70,9 @@ gpu-tables: $(VENV)/with-triton
 	TRITON_INTERPRET=1 $(BIN)/python -m tools.triton_checks.tables counts
 	$(BIN)/python -m tools.triton_checks.tables registers
 
+# STAGES takes the arguments of tools.gpu_check.
 gpu-check: $(GPU_VENV)/installed
-	$(GPU_VENV)/bin/python -m tools.triton_checks.gpu_report
+	$(GPU_VENV)/bin/python -m tools.gpu_check $(STAGES)
 
 wheels: $(CACHE)/tools/installed $(VENV)/with-demo
 	$(RELEASE) -m tools.release.wheels

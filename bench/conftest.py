@@ -4,12 +4,11 @@ from pathlib import Path
 from typing import Any
 
 import pytest
-import torch
 
 import greedy_ops
 from bench.harness import machine
 from bench.harness.timing import thread_count
-from bench.race import Race
+from bench.race import CPU, Race
 from bench.report import page, tables
 
 _ROWS = pytest.StashKey[list[dict[str, Any]]]()
@@ -17,8 +16,7 @@ _ROWS = pytest.StashKey[list[dict[str, Any]]]()
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     add = parser.getgroup("greedy-ops benchmarks").addoption
-    add("--device", default="cpu", type=torch.device, help="cpu (the default) or cuda")
-    add("--backend", help="the back end to measure; by default native on a CPU and triton on a GPU")
+    add("--backend", default="native", help="the back end to measure (default native)")
     add("--threads", default=2, type=int, help="CPU threads for us and for each peer (default 2)")
     add("--seconds", default=0.5, type=float, help="the least time to measure a row for; 0 runs one round")
     add("--results", type=Path, help="write the rows, the machine and its limits to this JSON file")
@@ -55,16 +53,15 @@ def pytest_terminal_summary(terminalreporter: Any, config: pytest.Config) -> Non
 def _session(pytestconfig: pytest.Config) -> Iterator[None]:
     option = pytestconfig.option
     # Asking by name makes a missing back end an error, where the default would time the fall-back.
-    backend = option.backend or ("native" if option.device.type == "cpu" else "triton")
-    with greedy_ops.use_backend(backend), thread_count(option.threads):
+    with greedy_ops.use_backend(option.backend), thread_count(option.threads):
         yield
         if option.repeat_jobs:
             results = json.loads(option.results.read_text())
             results["repeats"] += pytestconfig.stash[_ROWS]
         elif option.results:
             results = {
-                "machine": machine.describe(option.device) | {"backend": backend},
-                "limits": machine.limits(option.device),
+                "machine": machine.describe(CPU) | {"backend": option.backend},
+                "limits": machine.limits(CPU),
                 "rows": pytestconfig.stash[_ROWS],
                 "repeats": [],
             }
@@ -81,7 +78,7 @@ def run(request: pytest.FixtureRequest, benchmark: Any) -> Callable[[Race], dict
 
     def run_race(race: Race) -> dict[str, Any]:
         benchmark.group = section
-        row = {"section": section} | race.run(benchmark, option.device, option.seconds)
+        row = {"section": section} | race.run(benchmark, option.seconds)
         benchmark.extra_info.update(row)
         request.config.stash[_ROWS].append(row)
         return row

@@ -12,6 +12,9 @@ import torch
 from bench.cases.case import PEER_LABELS, Case
 from bench.harness import timing
 from bench.harness.memory import trace
+from greedy_ops.backends import native
+
+CPU = torch.device("cpu")
 
 
 class Target(NamedTuple):
@@ -48,31 +51,29 @@ class Race:
         peer = self.peer if isinstance(self.peer, str) else "ours"
         return "-".join(re.findall(r"[\w.]+", f"{self.label} vs {peer}"))
 
-    def run(self, benchmark: Any, device: torch.device, seconds: float) -> dict[str, Any]:
-        """Checks the answers, then measures."""
-        if device.type != "cpu" and (self.threads or self.instruction_set or self.peer == "one_thread"):
-            pytest.skip("a setting of the CPU")
-        case = self.case.on(device)
-        rival = self.peer.on(device) if isinstance(self.peer, Case) else None
+    def run(self, benchmark: Any, seconds: float) -> dict[str, Any]:
+        """Checks the answers, then measures, on the CPU. `bench.gpu` does so on a GPU."""
+        case = self.case.on(CPU)
+        rival = self.peer.on(CPU) if isinstance(self.peer, Case) else None
         ours = case.contender()
         peer = rival.contender() if rival else case.peer(str(self.peer))
         with self._settings():
             if self.once:
-                our_trace = benchmark.pedantic(trace, (ours.call, device))
+                our_trace = benchmark.pedantic(trace, (ours.call,))
             else:
                 ours.call()
-                our_trace = trace(ours.call, device)
+                our_trace = trace(ours.call)
             with peer.context():
-                peer_trace = trace(peer.call, device)
+                peer_trace = trace(peer.call)
                 if peer.compiles or peer_trace.seconds < 0.5:
-                    peer_trace = trace(peer.call, device)
+                    peer_trace = trace(peer.call)
             result_bytes = _bytes_of(our_trace.answer)
             checked = case.check(our_trace.answer, None if rival else str(self.peer), peer_trace.answer)
             our_trace, peer_trace = our_trace._replace(answer=None), peer_trace._replace(answer=None)
             if self.once:
                 samples = timing.Samples([[our_trace.seconds]], [[peer_trace.seconds]])
             else:
-                samples = timing.interleave(benchmark, ours, peer, peer_trace.seconds, device, seconds)
+                samples = timing.interleave(benchmark, ours, peer, peer_trace.seconds, seconds)
         return {
             "case": self.label,
             "peer": self.peer_label,
@@ -93,8 +94,6 @@ class Race:
         # Entered after the peer's library is loaded, so that the limit reaches it.
         stack.enter_context(timing.thread_count(self.threads or torch.get_num_threads()))
         if self.instruction_set:
-            from greedy_ops.backends import native  # a GPU run needs no C++ core
-
             try:
                 stack.enter_context(native.force_instruction_set(self.instruction_set))
             except ValueError as error:

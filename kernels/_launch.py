@@ -9,12 +9,12 @@ A tensor reaches a kernel in one of two forms, chosen by the parameter's name:
 
 Arguments that belong together travel in a record: a `NamedTuple` of tensors, integers, None and other
 records, which the kernel reads by name. Fields follow the rules of parameters. A `name_stride` left at None
-is filled in, and a field named after one of the tile's constants gets that constant. A parameter `tile`
-that is not given gets a record of them all. Triton sets limits:
+is filled in. A parameter `tile` that is not given gets a record of the tile's constants. Triton sets limits:
 
 - It specialises all that a record holds, so counters and slices by layer stay parameters.
 - An assignment turns a record's constants into tensors. Pass such a record on, or read its fields.
 - No field may be called `type` or `values`.
+- A record that holds rows or another record gains a last field, so read it by name and do not unpack it.
 """
 
 import functools
@@ -194,10 +194,10 @@ def _bind(names: list[str], n_rows: int, tile: Tile, arguments: dict[str, Any]) 
     if "tile" in names and "tile" not in arguments:
         constants["tile"] = _record_type("Tile", tuple(tile))(*map(tl.constexpr, tile.values()))
     options = {"n_rows": n_rows, "num_warps": tile["num_warps"], **_OPTIONS}
-    return constants | _converted(names, tile, arguments) | options
+    return constants | _converted(names, arguments) | options
 
 
-def _converted(names: Iterable[str], tile: Tile, given: dict[str, Any]) -> dict[str, Any]:
+def _converted(names: Iterable[str], given: dict[str, Any]) -> dict[str, Any]:
     """Returns the arguments of a kernel, or the fields of a record, in the forms that the kernel takes."""
     converted = dict(given)
     for name, value in given.items():
@@ -207,9 +207,20 @@ def _converted(names: Iterable[str], tile: Tile, given: dict[str, Any]) -> dict[
         elif isinstance(value, Tensor):
             converted[name] = _as_rows(value)
         elif hasattr(value, "_fields"):
-            constants = {field: tl.constexpr(tile[field]) for field in value._fields if field in tile}
-            converted[name] = value._replace(**_converted(value._fields, tile, value._asdict()) | constants)
+            converted[name] = _as_record(value)
     return converted
+
+
+def _as_record(record: Any) -> Any:
+    """Returns a record as a kernel takes it. If it holds tuples, it ends on a constant that nothing reads.
+
+    Triton 3.6 turns an integer 1 into a constant, and then renews the type of only the innermost tuple
+    around it. The last field makes it renew the type of this record too.
+    """
+    fields = _converted(record._fields, record._asdict())
+    if any(isinstance(value, tuple) for value in fields.values()):
+        fields["end_of_record"] = tl.constexpr(0)
+    return _record_type(type(record).__name__, tuple(fields))(**fields)
 
 
 def _as_rows(tensor: Tensor) -> tuple[Any, ...]:

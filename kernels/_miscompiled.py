@@ -24,6 +24,8 @@ _FAULTY_SELECTORS = (
 def scrambles_masks(binary: Any) -> bool:
     if TRITON_VERSION not in _FAULTY_VERSIONS:
         return False
+    if "llir" not in binary.asm:  # TRITON_STORE_BINARY_ONLY dropped the code, so the fault is not ruled out
+        return True
     pairs = re.findall(r"select i1 \S+, i32 (\d+), i32 (\d+)", binary.asm["llir"])
     selectors = {tuple(sorted(map(int, pair))) for pair in pairs}
     return any(faulty <= selectors for faulty in _FAULTY_SELECTORS)

@@ -13,6 +13,7 @@ root=$PWD
 stage=$(mktemp -d)
 trap 'rm -rf "$stage"' EXIT
 cp -R greedy_ops bench examples tools setup.py "$stage"
+rm -f "$stage/greedy_ops/kernels"  # the link of a GPU check that was killed
 cp -R kernels "$stage/greedy_ops/kernels"
 cd "$stage"
 "$bin/mypy" --config-file "$root/pyproject.toml" --cache-dir "$root/.mypy_cache" --exclude '/test_' \

@@ -12,6 +12,8 @@ from bench.harness.timing import Contender, thread_count
 PEER_LABELS = {
     "tuned": "tuned PyTorch",
     "tuned_compiled": "tuned PyTorch, compiled",
+    "on_residual": "a tuned residual loop",
+    "on_residual_compiled": "a tuned residual loop, compiled",
     "plain": "the paper's formula",
     "compiled": "the paper's formula, compiled",
     "sorting": "its paper's sorting method",
@@ -24,7 +26,8 @@ PEER_LABELS = {
     "omp_gpu": "orthogonal-matching-pursuit-gpu",
     "one_thread": "ours on 1 thread",
 }
-EAGER_PEERS = ("tuned", "plain", "sorting", "loop", "softmax", "fill")
+EAGER_PEERS = ("tuned", "on_residual", "plain", "sorting", "loop", "softmax", "fill")
+CPU_PEERS = ("spams", "sklearn")
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -58,7 +61,9 @@ class Case:
         call = getattr(self, name)
         context = subnormals.flushed if name.startswith("tuned") else contextlib.nullcontext
         if name.endswith("compiled"):
-            torch.compiler.reset()  # or a second shape would be compiled as a dynamic one
+            # Each shape gets code of its own, however many cases share a function.
+            torch._dynamo.config.automatic_dynamic_shapes = False
+            torch._dynamo.config.recompile_limit = 256
             return Contender(call(), context, compiles=True)
         if name in EAGER_PEERS:
             return Contender(call, context)

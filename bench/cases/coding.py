@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 import greedy_ops
-from bench.cases import plain
+from bench.cases import plain, tuned
 from bench.cases.answers import check_fits, widen
 from bench.cases.case import Case
+from bench.cases.omp_peers import OmpPeers
 from greedy_ops import problems, reference
 
 SIDE = 8
@@ -34,17 +35,17 @@ def sample(rows: Tensor, count: int) -> Tensor:
 
 
 @functools.cache
-def atoms(kind: str) -> Tensor:
+def atoms(kind: str, device: torch.device) -> Tensor:
     """Learned ones come from another photograph than the signals."""
     start = problems.overcomplete_dct((SIDE, SIDE), 256)
     if kind == "DCT":
         return start
-    examples = sample(patches("astronaut"), 40000)
+    examples = sample(patches("astronaut"), 40000).to(device)
     return greedy_ops.learn_dictionary(examples, 256, 8, epochs=5, seed=0, progress=False)
 
 
 @dataclasses.dataclass
-class Coding(Case):
+class Coding(OmpPeers, Case):
     """`omp` with the sparse result. SPAMS has the residual rule, so only under that must the fits agree."""
 
     k: int
@@ -77,6 +78,8 @@ class Coding(Case):
 
     def residuals(self, answer: Any) -> Tensor:
         """Of any library's answer, for as many signals as it has. None of these conversions is timed."""
+        if isinstance(answer, tuned.Codes):
+            answer = answer.dense(self.A.shape[1])
         if isinstance(answer, greedy_ops.Result):
             fits = answer.to_sparse() @ self.A.T
         elif isinstance(answer, Tensor):
@@ -113,7 +116,7 @@ class Patches(Coding):
         return sample(patches("camera"), self.batch)
 
     def system(self) -> tuple[Tensor, Tensor]:
-        return atoms(self.atoms), self.signals()
+        return atoms(self.atoms, self.device), self.signals()
 
 
 @dataclasses.dataclass
@@ -161,6 +164,8 @@ class Inpainting(Patches):
 
     def check(self, answer: Any, peer: str | None, peer_answer: Any) -> dict[str, int]:
         """Also compares the two where SPAMS is right: on random signs, scaled for half the rows."""
+        if peer != "spams":
+            return super().check(answer, peer, peer_answer)
         signs = Inpainting(self.k, 256, "residual", device=self.device)
         signs.A, signs.y, signs.observed = self.place(
             torch.randn(self.A.shape).sign() * (2 / SIDE**2) ** 0.5,
@@ -224,6 +229,29 @@ class Cache(Coding):
 
 
 @dataclasses.dataclass
+class Coherent(Coding):
+    """Gaussian bumps whose centres lie close together. A float16 product cannot tell some hundred apart."""
+
+    def describe(self) -> list[str]:
+        return [f"`omp` (256, 16384, {self.k}, {self.batch})", "coherent atoms"]
+
+    def system(self) -> tuple[Tensor, Tensor]:
+        offsets = torch.linspace(0, 1, 256)[:, None] - torch.linspace(0, 1, 16384)
+        A = torch.nn.functional.normalize((-((offsets / 0.03) ** 2) / 2).clamp(min=-40).exp(), dim=0)
+        return A, torch.randn(self.batch, 256)
+
+    def judge(self, rows: slice) -> Tensor:
+        return plain.omp(widen(self.A), widen(self.y[rows]), self.k)
+
+    def check(self, answer: Any, peer: str | None, peer_answer: Any) -> dict[str, int]:
+        """Neighbours tie to within float32's rounding, so the errors are compared, and not the fits."""
+        ours, judged = self.residuals(answer), self.residuals(self.judge(slice(64)))
+        for other in [judged] if peer is None else [judged, self.residuals(peer_answer)]:
+            assert abs(ours[: len(other)].norm() / other.norm() - 1) < 1e-4
+        return {"judged": len(judged)}
+
+
+@dataclasses.dataclass
 class Embeddings(Coding):
     """One vector in terms of the rows of a table with GPT-2's sizes and Gaussian data."""
 
@@ -239,9 +267,9 @@ class Embeddings(Coding):
             support.append(int((residual @ self.A).abs().argmax()))
             values = torch.linalg.lstsq(self.A[:, support], self.y.T).solution[:, 0]
             residual = self.y[0] - self.A[:, support] @ values
-        return self.y.new_zeros(1, self.A.shape[1]).index_put_(
-            (torch.tensor(0), torch.tensor(support)), values
-        )
+        x = self.y.new_zeros(1, self.A.shape[1])
+        x[0, support] = values
+        return x
 
     def judge(self, rows: slice) -> Tensor:
         return plain.omp(widen(self.A), widen(self.y), self.k)

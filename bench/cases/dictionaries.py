@@ -75,6 +75,8 @@ class Learning(Patches):
         return (self.y - codes @ A.T).square().sum(1).mean().item()
 
     def check(self, answer: Tensor, peer: str | None, peer_answer: Any) -> dict[str, int]:
+        if peer is None:  # A learned dictionary must at least beat a fixed one.
+            peer_answer = greedy_ops.problems.overcomplete_dct((SIDE, SIDE), self.n)
         ours, theirs = self.error(answer), self.error(peer_answer)
         assert ours <= theirs, f"our dictionary leaves an error of {ours:.4g}, and the peer's {theirs:.4g}"
         return {"judged": self.count}

@@ -35,7 +35,10 @@ def _transformers() -> Any:
 
 def _model() -> Any:
     """GPT-2, cut off where `LAYER` blocks have run."""
-    model = _transformers().AutoModel.from_pretrained(MODEL)
+    try:
+        model = _transformers().AutoModel.from_pretrained(MODEL)
+    except OSError:
+        pytest.skip(f"{MODEL} cannot be downloaded")
     model.h, model.ln_f = model.h[:LAYER], torch.nn.Identity()
     return model.eval()
 
@@ -51,11 +54,10 @@ def _compute_activations() -> Tensor:
     # The topics repeat one another. A repeated paragraph would put the same rows on both sides of a split.
     paragraphs = dict.fromkeys(part for topic in topics.values() for part in topic.split("\n\n"))
     text = "\n".join(" ".join(paragraph.split()) for paragraph in paragraphs)
-    tokenizer = _transformers().AutoTokenizer.from_pretrained(MODEL)
+    model, tokenizer = _model(), _transformers().AutoTokenizer.from_pretrained(MODEL)
     tokens = torch.tensor(tokenizer(text, verbose=False).input_ids[:TOKENS]).view(-1, WINDOW)
     # The first position has an activation some 30 times as long as any other, so a marker takes that place.
     windows = torch.nn.functional.pad(tokens, (1, 0), value=tokenizer.bos_token_id)
-    model = _model()
     states = [model(batch, use_cache=False).last_hidden_state[:, 1:] for batch in windows.split(8)]
     return torch.cat(states).flatten(0, 1)
 
@@ -71,5 +73,5 @@ def activations() -> Tensor:
         partial = path.with_suffix(f".{os.getpid()}")
         torch.save(_compute_activations(), partial)
         partial.replace(path)
-    states = torch.load(path)
+    states = torch.load(path).float()  # a copy for another machine may be in float16
     return states - states.mean(0)

@@ -13,6 +13,7 @@ from torch import Tensor
 import greedy_ops
 from bench.cases import plain, tuned
 from bench.cases.answers import check_greedy, widen
+from bench.cases.omp_peers import OmpPeers
 from bench.cases.sensing import Sensing
 
 
@@ -51,7 +52,7 @@ class HardSolver(Sensing):
 
 
 @dataclasses.dataclass
-class Omp(HardSolver):
+class Omp(OmpPeers, HardSolver):
     def describe(self) -> list[str]:
         return [self.sizes("omp"), "sparse result" if self.sparse else ""]
 
@@ -61,8 +62,8 @@ class Omp(HardSolver):
     def formula(self, A: Tensor, y: Tensor, top: plain.Top = plain.top) -> Tensor:
         return plain.omp(A, y, self.k, top)
 
-    def tuned(self) -> Tensor:
-        return tuned.omp(self.A, self.y, self.k)
+    def on_residual(self, *parts: Callable) -> Any:
+        return super().on_residual(*parts).dense(self.n)
 
     def columns(self) -> tuple[np.ndarray, np.ndarray]:
         """A and y in the layout that SPAMS and scikit-learn work in, so that they need no copy."""
@@ -77,10 +78,6 @@ class Omp(HardSolver):
     def sklearn(self) -> Callable[[], Any]:
         solve = pytest.importorskip("sklearn.linear_model").orthogonal_mp
         return functools.partial(solve, *self.columns(), n_nonzero_coefs=self.k, precompute=self.batch > 1)
-
-    def omp_gpu(self) -> Callable[[], Any]:
-        solve = pytest.importorskip("orthogonal_matching_pursuit_gpu").run_omp
-        return functools.partial(solve, self.A, self.y, self.k, normalize=False, fit_intercept=False)
 
     def most_different(self, peer: str | None) -> float:
         """SPAMS takes the atom that lowers the residual most, so it agrees only where both recover x."""

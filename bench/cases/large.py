@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 import greedy_ops
-from bench.cases import gpt2, plain, tuned
+from bench.cases import gpt2, plain
 from bench.cases.answers import check_fits, widen
 from bench.cases.coding import Coding, sample
 from bench.cases.hard_solvers import Omp
@@ -43,16 +43,16 @@ class Gpt2Coding(Coding):
     def loop(self) -> Tensor:
         return plain.omp(self.A, self.y, self.k)
 
-    def tuned(self) -> Tensor:
-        return tuned.omp(self.A, self.y, self.k)
-
     def judge(self, rows: slice) -> Tensor:
         """The reference's permutation matrices are too large here."""
         with greedy_ops.use_backend("torch"):
             return greedy_ops.omp(widen(self.A), widen(self.y[rows]), self.k, **self.options(rows))
 
     def check(self, answer: Any, peer: str | None, peer_answer: Any) -> dict[str, int]:
-        ours, exact = self.residuals(answer), self.residuals(peer_answer)
+        ours, exact = (
+            self.residuals(answer),
+            self.residuals(self.on_residual() if peer is None else peer_answer),
+        )
         assert ours.square().sum() <= (1 + MOST_EXTRA_ERROR) * exact.square().sum()
         judged = self.residuals(self.judge(slice(JUDGED_SIGNALS)))
         return check_fits(self.y, ours, judged, exact if self.atoms_per_pass == 1 else None, same_rule=True)

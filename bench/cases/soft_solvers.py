@@ -91,8 +91,16 @@ class SoftSolver(Sensing):
         return self._passes(self._tuned, self.A, self.y, self.weights)
 
     def tuned_compiled(self) -> Callable[[], Any]:
-        """Soft-IHT with its whole thresholding step compiled."""
-        solve = functools.partial(self._tuned, threshold=torch.compile(tuned.soft_threshold))
+        """All that stands between the products with A is compiled."""
+        parts: dict[str, Callable]
+        if self.name == "soft_omp":
+            parts = {
+                "choose": torch.compile(tuned.soft_choice),
+                "extend": torch.compile(tuned.extend_basis, dynamic=True),
+            }
+        else:
+            parts = {"threshold": torch.compile(tuned.soft_threshold)}
+        solve = functools.partial(self._tuned, **parts)
         return functools.partial(self._passes, solve, self.A, self.y, self.weights)
 
     def compiled(self) -> Callable[[], Any]:

@@ -5,14 +5,18 @@ rows, and `A` is one matrix.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 _LEAST_EXPONENT = -40.0  # torch's exp is several times slower where it underflows
-_CHUNK_BYTES = 1 << 23  # what the rows of a chunk of OMP's signals take, so that they stay in the cache
+
+
+def _chunk_bytes(like: Tensor) -> int:
+    """What a chunk of signals may take. On a CPU it should stay in the cache, and a GPU wants few launches."""
+    return 1 << 23 if like.is_cpu else 1 << 34
 
 
 def _decay(difference: Tensor, tau: float) -> Tensor:
@@ -62,7 +66,7 @@ class BoundedMask(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, scores: Tensor, k: Tensor, tau: float, parts: Sequence[Callable]) -> Tensor:
         towards_threshold, mask, ctx.gradient = parts
-        scores, rows = scores.detach(), max(_CHUNK_BYTES // (8 * scores[0].nbytes), 1)
+        scores, rows = scores.detach(), max(_chunk_bytes(scores) // (8 * scores[0].nbytes), 1)
         # The error after a step is about the cube of the step.
         small_step = torch.finfo(scores.dtype).eps ** (1 / 3)
         result, ctx.chunks, ctx.rows, ctx.tau = torch.empty_like(scores), [], rows, tau
@@ -83,27 +87,96 @@ class BoundedMask(torch.autograd.Function):
         return result, None, None, None
 
 
-def omp(A: Tensor, y: Tensor, k: int) -> Tensor:
+def best_atom(correlation: Tensor) -> Tensor:
+    return correlation.abs().max(-1, keepdim=True).indices
+
+
+def lower_correlations(correlation: Tensor, row: Tensor, atom: Tensor, out: Tensor) -> tuple[Tensor, Tensor]:
+    """Normalises a step's `row` into `out`, and removes it from the correlations. Returns z and the next atom."""
+    scale = row.gather(-1, atom).rsqrt()
+    fit = correlation.gather(-1, atom) * scale
+    row = out.copy_(row * scale) if torch.compiler.is_compiling() else torch.mul(row, scale, out=out)
+    return fit, best_atom(correlation.addcmul_(fit, row, value=-1))
+
+
+def omp(A: Tensor, y: Tensor, k: int, lower: Callable = lower_correlations) -> Tensor:
     """Batch-OMP for real data: Cholesky on the Gram matrix, keeping the rows Q^T A."""
     gram, x = A.T @ A, y.new_zeros(len(y), A.shape[1])
-    size = max(_CHUNK_BYTES // (k * A.shape[1] * A.itemsize), 64)
+    size = max(_chunk_bytes(y) // (k * A.shape[1] * A.itemsize), 64)
     for signals, solution in zip(y.split(size), x.split(size), strict=True):
         correlation, count = signals @ A, len(signals)
         rows, fit = y.new_empty(count, k, A.shape[1]), y.new_empty(count, k, 1)
-        support = torch.empty(count, k, dtype=torch.int64, device=y.device)
+        support, atom = torch.empty(count, k, dtype=torch.int64, device=y.device), best_atom(correlation)
         for step in range(k):
-            atom = correlation.abs().max(-1, keepdim=True).indices
-            row = gram.index_select(0, atom[:, 0])
+            row, support[:, step] = gram.index_select(0, atom[:, 0]), atom[:, 0]
             if step:
                 overlap = rows[:, :step].gather(-1, atom.unsqueeze(1).expand(-1, step, 1))
                 row.unsqueeze(1).baddbmm_(overlap.mT, rows[:, :step], alpha=-1)
-            scale = row.gather(-1, atom).rsqrt()
-            torch.mul(row, scale, out=rows[:, step])
-            fit[:, step], support[:, step] = correlation.gather(-1, atom) * scale, atom[:, 0]
-            correlation.addcmul_(fit[:, step], rows[:, step], value=-1)
+            fit[:, step], atom = lower(correlation, row, atom, rows[:, step])
         triangle = rows.gather(-1, support.unsqueeze(1).expand(-1, k, -1))
         solution.scatter_(-1, support, torch.linalg.solve_triangular(triangle, fit, upper=True).squeeze(-1))
     return x
+
+
+class Codes(NamedTuple):
+    """A sparse solution (B, k). A signal that stopped early is padded with the value 0."""
+
+    support: Tensor
+    values: Tensor
+
+    def dense(self, n_atoms: int) -> Tensor:
+        return self.values.new_zeros(len(self.values), n_atoms).scatter_add_(-1, self.support, self.values)
+
+
+def project_out(rest: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For the part of an atom outside the span: its direction, its length, the fit on it, and the residual."""
+    length = rest.norm(dim=-1, keepdim=True)
+    direction = rest / length
+    fit = (direction * residual).sum(-1, keepdim=True)
+    return direction, length, fit, torch.addcmul(residual, fit, direction, value=-1)
+
+
+def omp_on_residual(
+    A: Tensor,
+    y: Tensor,
+    k: int,
+    tol: float | None = None,
+    choose: Callable = best_atom,
+    project: Callable = project_out,
+) -> Codes:
+    """OMP for real data by one product with A a step, and Gram-Schmidt. A signal that meets `tol` is dropped."""
+    atoms, residual, signals = A.T.contiguous(), y, torch.arange(len(y), device=y.device)
+    codes = Codes(signals.new_zeros(len(y), k), y.new_zeros(len(y), k))
+    if tol is not None:
+        signals = (y.norm(dim=-1) > tol).nonzero()[:, 0]
+        residual = y[signals]
+    count = len(signals)
+    basis, triangle = y.new_empty(count, k, y.shape[1]), y.new_zeros(count, k, k + 1)  # R, then Q^T y
+    support, places = signals.new_zeros(count, k), torch.arange(count, device=y.device)
+    for step in range(k):
+        going = slice(None) if tol is None else places
+        atom = choose(residual @ A)[:, 0]
+        rest, support[going, step] = atoms.index_select(0, atom), atom
+        if step:
+            earlier = basis[going, :step]
+            overlaps = earlier @ rest.unsqueeze(-1)
+            rest.unsqueeze(1).baddbmm_(overlaps.mT, earlier, alpha=-1)
+            triangle[going, :step, step] = overlaps[..., 0]
+        basis[going, step], length, fit, residual = project(rest, residual)
+        triangle[going, step, step], triangle[going, step, k] = length[:, 0], fit[:, 0]
+        if tol is not None:
+            unfitted = (residual.norm(dim=-1) > tol).nonzero()[:, 0]
+            places, residual = places[unfitted], residual[unfitted]
+            if not len(places):
+                break
+    size = step + 1
+    R = triangle[:, :size, :size]
+    R.diagonal(dim1=1, dim2=2).masked_fill_(R.diagonal(dim1=1, dim2=2) == 0, 1)
+    codes.support[signals] = support
+    codes.values[signals, :size] = torch.linalg.solve_triangular(R, triangle[:, :size, k:], upper=True)[
+        ..., 0
+    ]
+    return codes
 
 
 def iht(A: Tensor, y: Tensor, k: int, step: float, n_iter: int) -> Tensor:
@@ -126,20 +199,36 @@ def masked_lstsq(A: Tensor, y: Tensor, mask: Tensor) -> Tensor:
     return y.new_zeros(mask.shape).scatter_(-1, support, values)
 
 
-def soft_omp(A: Tensor, y: Tensor, k: int, tau: float, weights: Tensor) -> Tensor:
+def soft_choice(correlation: Tensor, gain: Tensor) -> Tensor:
+    return torch.softmax(correlation.abs() * gain, -1)
+
+
+def extend_basis(basis: Tensor, column: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+    overlap = (basis.conj() * column.unsqueeze(1)).sum(-1, keepdim=True)
+    rest = column - (overlap * basis).sum(1)
+    direction = rest / rest.norm(dim=-1, keepdim=True)
+    residual = residual - torch.linalg.vecdot(direction, residual).unsqueeze(-1) * direction
+    return torch.cat([basis, direction.unsqueeze(1)], 1), residual
+
+
+def soft_omp(
+    A: Tensor,
+    y: Tensor,
+    k: int,
+    tau: float,
+    weights: Tensor,
+    choose: Callable = soft_choice,
+    extend: Callable = extend_basis,
+) -> Tensor:
     """Gram-Schmidt in place of a least-squares solve in each layer, and real products for the real rows."""
     adjoint, gain = A.conj().resolve_conj(), weights.abs() / tau
     atoms = torch.view_as_real(A.T.contiguous()).flatten(1) if A.is_complex() else A.T
     residual, rows, columns, basis = y, [], [], y.new_zeros(len(y), 0, y.shape[1])
     for _ in range(k):
-        rows.append(torch.softmax((residual @ adjoint).abs() * gain, -1))
+        rows.append(choose(residual @ adjoint, gain))
         column = rows[-1] @ atoms
         columns.append(torch.view_as_complex(column.unflatten(1, (-1, 2))) if A.is_complex() else column)
-        overlap = (basis.conj() * columns[-1].unsqueeze(1)).sum(-1, keepdim=True)
-        rest = columns[-1] - (overlap * basis).sum(1)
-        direction = rest / rest.norm(dim=-1, keepdim=True)
-        residual = residual - torch.linalg.vecdot(direction, residual).unsqueeze(-1) * direction
-        basis = torch.cat([basis, direction.unsqueeze(1)], 1)
+        basis, residual = extend(basis, columns[-1], residual)
     triangle, fit = basis.conj() @ torch.stack(columns, -1), basis.conj() @ y.unsqueeze(-1)
     return (torch.linalg.solve_triangular(triangle, fit, upper=True) * torch.stack(rows, 1)).sum(1)
 

@@ -9,8 +9,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
-
 
 class Trace(NamedTuple):
     answer: Any
@@ -18,20 +16,11 @@ class Trace(NamedTuple):
     peak_bytes: int | None  # above the level before the call, the answer included; None if not measurable
 
 
-def trace(call: Callable[[], Any], device: torch.device) -> Trace:
-    peak = _watch_resident_set() if device.type == "cpu" else _watch_accelerator(device)
+def trace(call: Callable[[], Any]) -> Trace:
+    peak = _watch_resident_set()
     start = time.perf_counter()
     answer = call()
-    if device.type != "cpu":
-        torch.accelerator.synchronize(device)
     return Trace(answer, time.perf_counter() - start, peak())
-
-
-def _watch_accelerator(device: torch.device) -> Callable[[], int | None]:
-    torch.accelerator.synchronize(device)
-    torch.accelerator.reset_peak_memory_stats(device)
-    before = torch.accelerator.memory_allocated(device)
-    return lambda: torch.accelerator.max_memory_allocated(device) - before
 
 
 def _watch_resident_set() -> Callable[[], int | None]:

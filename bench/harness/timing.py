@@ -57,13 +57,11 @@ def thread_count(count: int) -> Iterator[None]:
             torch.set_num_threads(previous)
 
 
-def to_completion(call: Callable[[], Any], device: torch.device) -> Callable[[], None]:
-    """The call as it is timed: its result is freed, and a GPU is waited for."""
+def _discarding(call: Callable[[], Any]) -> Callable[[], None]:
+    """The call as it is timed: its result is freed."""
 
     def run() -> None:
         call()
-        if device.type != "cpu":
-            torch.accelerator.synchronize(device)
 
     return run
 
@@ -79,14 +77,13 @@ def interleave(
     ours: Contender,
     peer: Contender,
     peer_estimate: float,
-    device: torch.device,
     seconds: float,
 ) -> Samples:
     """pytest-benchmark times our calls, and the peer takes its turns in the untimed set-up between them.
 
     `peer_estimate` is the time of an earlier call. It is the only sample of a peer too slow for another.
     """
-    run_ours, run_peer = to_completion(ours.call, device), to_completion(peer.call, device)
+    run_ours, run_peer = _discarding(ours.call), _discarding(peer.call)
     settle = SETTLE_SECONDS * (ours.own_threads or peer.own_threads)
     estimate = seconds_of(run_ours)
     repeats = max(1, round(TURN_SECONDS / estimate))

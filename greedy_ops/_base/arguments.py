@@ -187,6 +187,8 @@ class Operands:
         if tensor.device != self.device:
             if not tensor.is_cpu:
                 raise ValueError(f"{name} is on device {tensor.device}; move it to the others' {self.device}")
+            if name in ("tau", "step"):  # on the device, reading them would be a wait
+                check_values_at_hand(name, tensor)
             tensor = sent(tensor.to(dtype), self.device)
         tensor = _cast(tensor, dtype, self.device)
         if tensor.numel() == 1:

@@ -82,3 +82,12 @@ def group_matrices(A: Tensor, batch: Shape) -> Tensor:
     while own and own[-1] == 1:
         own = own[:-1]
     return flatten(A.reshape(*own, *A.shape[-2:]), batch[: len(own)], 2)
+
+
+def support_bound(mask: Tensor) -> int:
+    """A bound on the nonzero entries in a row of `mask`, for which the host waits on a GPU.
+
+    It is a power of two or the row's length, so that few kernels are compiled.
+    """
+    most = max(int(mask.count_nonzero(-1).max()), 1)
+    return min(1 << (most - 1).bit_length(), mask.shape[-1])

@@ -19,6 +19,7 @@ from typing import Any
 
 import torch
 
+from greedy_ops._base import modes
 from greedy_ops._base.contract import Sizes
 from greedy_ops.backends import _forks
 
@@ -28,7 +29,8 @@ _FASTEST = {"cpu": "native", "cuda": "triton"}
 _DEFAULT = os.environ.get("GREEDY_OPS_BACKEND") or "auto"
 
 _thread = threading.local()  # Dynamo in torch 2.8 would read a subclass's default, and not the thread's value
-_thread.name = _DEFAULT  # a lookup that finds nothing is slow
+_thread.name = _DEFAULT
+_open_blocks: dict[object, str] = {}  # the choice of each `use_backend` block under way, in any thread
 
 # The core must be loaded before any fork in order to learn of it: a child must not use OpenMP's threads.
 with contextlib.suppress(ImportError):
@@ -37,8 +39,20 @@ _forks.guard()
 
 
 def requested() -> str:
-    """The back end that this thread asks for, or "auto"."""
-    return getattr(_thread, "name", _DEFAULT)
+    """The back end that this thread asks for, or "auto".
+
+    A thread that only runs backward passes, as autograd's own for a GPU does, follows the latest open
+    `use_backend` block of any thread. So a checkpoint is recomputed on the back end of its forward pass.
+    """
+    name = getattr(_thread, "name", None)
+    if name is not None:
+        return name
+    if torch.compiler.is_dynamo_compiling():
+        return _DEFAULT
+    if modes.in_backward():
+        return [_DEFAULT, *_open_blocks.values()][-1]
+    _thread.name = _DEFAULT
+    return _DEFAULT
 
 
 @contextlib.contextmanager
@@ -58,12 +72,17 @@ def use_backend(name: str) -> Iterator[None]:
         tensor([1., 0., 1.])
     """
     _require(name, "the back end")
-    previous = requested()
+    previous = getattr(_thread, "name", None)
     _thread.name = name
+    block = None if torch.compiler.is_dynamo_compiling() else object()
+    if block is not None:
+        _open_blocks[block] = name
     try:
         yield
     finally:
         _thread.name = previous
+        if block is not None:
+            del _open_blocks[block]
 
 
 def why_missing(name: str) -> str | None:

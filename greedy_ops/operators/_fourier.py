@@ -31,6 +31,7 @@ class PartialFourier(Operator):
     frequencies: Tensor
     # Frequencies that were left on the CPU, and their copy on a device.
     _sent: tuple[Tensor, Tensor] | None = None
+    _may_repeat = True  # False if the frequencies are known to be distinct
 
     def __init__(self, n_atoms: int, frequencies: ArrayLike, *, dtype: torch.dtype = torch.complex64) -> None:
         n_atoms = check_count("n_atoms", n_atoms)
@@ -51,6 +52,12 @@ class PartialFourier(Operator):
             raise TypeError(f"dtype must be torch.complex64 or torch.complex128, got {dtype!r}")
         super().__init__((len(frequencies), n_atoms), dtype=dtype)
         self.register_buffer("frequencies", frequencies % n_atoms)
+        self._look_for_repeats()
+        self.register_load_state_dict_post_hook(PartialFourier._look_for_repeats)
+
+    def _look_for_repeats(self, _keys: Any = None) -> None:
+        own = self.frequencies
+        self._may_repeat = not modes.readable(own) or len(own.unique()) < len(own)
 
     def matvec(self, x: Tensor) -> Tensor:
         """`A x` (B, m) for x (B, N)."""
@@ -60,7 +67,11 @@ class PartialFourier(Operator):
         """`A^H r` (B, N) for r (B, m)."""
         m, n_atoms = self.shape
         spectrum = r.new_zeros(*r.shape[:-1], n_atoms)
-        spectrum.index_add_(-1, self._frequencies_on(r.device), r / math.sqrt(m))
+        frequencies, terms = self._frequencies_on(r.device), r / math.sqrt(m)
+        if self._may_repeat and r.is_cuda:  # on a GPU, `index_add_` sums repeats in an order that varies
+            spectrum.movedim(-1, 0).index_put_((frequencies,), terms.movedim(-1, 0), accumulate=True)
+        else:
+            spectrum.index_add_(-1, frequencies, terms)
         return torch.fft.ifft(spectrum, norm="forward")
 
     def __getstate__(self) -> dict[str, Any]:

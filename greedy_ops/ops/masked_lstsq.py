@@ -1,7 +1,7 @@
 import torch
 from torch import Tensor
 
-from greedy_ops._base import shapes
+from greedy_ops._base import modes, shapes
 from greedy_ops._base.arguments import ArrayLike, Operands, check_count, check_number, check_ridge
 from greedy_ops._base.contract import Sizes
 from greedy_ops._base.shapes import flatten, group_matrices
@@ -67,6 +67,8 @@ def masked_lstsq(
     if max_support is not None:
         max_support = shapes.smaller(check_count("max_support", max_support), A.shape[-1])
     mask = operands.real(mask) if mask.is_floating_point() else mask.to(operands.device)
+    if max_support is None and mask.is_cuda and modes.readable(mask) and mask.numel():
+        max_support = shapes.support_bound(mask)  # counted here, it serves the backward pass too
     x = MASKED_LSTSQ(
         A=group_matrices(operands.field(A), batch),
         y=flatten(operands.field(y), batch, 1),

@@ -19,6 +19,7 @@ import triton.language as tl
 from torch import Tensor
 
 from greedy_ops._base.contract import Buffers, Call, Gradients, Needs, Outputs
+from greedy_ops._base.shapes import support_bound
 from greedy_ops.kernels._batch import add_outer, parts
 from greedy_ops.kernels._launch import aligned, kernel, launch, number, row_tile, shared
 from greedy_ops.kernels.math import _field as field
@@ -65,7 +66,7 @@ def masked_solve(
     None, `shortest` gets the shortest v with M^H v = demand, and `demand` the t with v = M t.
     A column that is not finite sets the count to UNSOUND.
     """
-    basis, triangle, scratch, pitch = factors
+    basis, triangle, scratch, pitch = factors.basis, factors.triangle, factors.scratch, factors.pitch
     row, live, lane, _length, _pitch = program_space(n_rows, m, pitch, tile.ROWS, tile.BLOCK)
     count = tl.load(count_ptr + row, live, other=0)
     live &= (count > m) if tile.DUAL else (count >= 0) & (count <= k)
@@ -140,8 +141,7 @@ def _in_parts(call: Call) -> Iterator[_Part]:
     A, y, mask, ridge, bound = call.A, call.y, call.mask, call.ridge, call.max_support
     (groups, m, n_atoms), batch = A.shape, y.shape[0]
     if bound is None:
-        bound = max(int(torch.count_nonzero(mask, -1).max()), 1)  # the one wait for the device
-        bound = min(1 << (bound - 1).bit_length(), n_atoms)  # few distinct sizes, so few compilations
+        bound = support_bound(mask)
     atoms = A.mT.contiguous()
     if not ridge and bound > max(2 * m, MAX_WIDTH):
         (y, mask), bound = thinned(atoms, y, mask, bound), m

@@ -28,7 +28,7 @@ def fit_prefixes(columns, y, factors, fits, grad, images, pulled, n_rows, m, k, 
 
     Given the gradient g of each fit, it also writes u = (C^H C)^-1 g to `pulled`, and C u to `images`.
     """
-    basis, triangle, residual = factors
+    basis, triangle, residual = factors.basis, factors.triangle, factors.residual
     space = program_space(n_rows, m, m, tile.ROWS, tile.BLOCK)
     row, live, lane, _length, _pitch = space
     index = tl.arange(0, tile.WIDTH)[None, None, :]
@@ -56,7 +56,7 @@ def fit_prefixes(columns, y, factors, fits, grad, images, pulled, n_rows, m, k, 
 @kernel
 def lstsq_backward(factors, coefficients, grad, scratch, d_columns, dy, n_rows, m, n, tile):
     """Writes dy = C t and dC = r t^H - dy x^H, where t = (C^H C)^-1 grad and r is the residual."""
-    basis, triangle, residual = factors
+    basis, triangle, residual = factors.basis, factors.triangle, factors.residual
     space = program_space(n_rows, m, m, tile.ROWS, tile.BLOCK)
     row, live, lane, _length, _pitch = space
     index = tl.arange(0, tile.WIDTH)[None, None, :]

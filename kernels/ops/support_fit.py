@@ -14,12 +14,15 @@ from greedy_ops.kernels._batch import parts
 from greedy_ops.kernels._launch import shared
 from greedy_ops.kernels.ops.projected_lstsq import fit_columns
 
+TERMS_PER_SUM = 4
+"""How many terms of A's gradient go into one partial sum, on average."""
+
 
 class _Part(NamedTuple):
     """Some signals of a call, with their atoms gathered."""
 
     signals: slice
-    atoms: Tensor  # (B k): where each column is among all the G N atoms
+    atoms: Tensor  # (B, k): where each column is among all the G N atoms. Any atom stands for a missing one.
     present: Tensor  # (B, k, 1 or m): the entries of `columns` that come from A
     columns: Tensor  # (B, k, m)
     y: Tensor  # (B, m), NaN for an invalid signal
@@ -31,14 +34,28 @@ def _in_parts(call: Call) -> Iterator[_Part]:
     for _, signals in parts(groups, batch, bytes_each=(3 * k + 2 * call.kept) * (m + k) * call.y.itemsize):
         support, lengths, y = call.support[signals], call.lengths[signals].unsqueeze(1), call.y[signals]
         matrix = torch.arange(signals.start, signals.stop, device=y.device).unsqueeze(1) // (batch // groups)
-        atom = support.clamp(0, n_atoms - 1)
-        present = ((atom == support) & (torch.arange(k, device=y.device) < lengths)).unsqueeze(-1)
+        slots = torch.arange(support.numel(), device=y.device).view(-1, k)
+        listed = (support >= 0) & (support < n_atoms) & (slots[0] < lengths)
+        present = listed.unsqueeze(-1)
         if call.observed is not None:
             observed = shared(call.observed, batch)[signals]
             y, present = torch.where(observed, y, 0), present & observed.unsqueeze(1)
-        atoms = atom.add_(matrix, alpha=n_atoms).flatten()
-        columns = torch.where(present, table.index_select(0, atoms).view(-1, k, m), 0)
+        # Missing columns are spread over all atoms, lest `_add_by_atom` get one long run of them.
+        atoms = torch.where(listed, support, slots % n_atoms).add_(matrix, alpha=n_atoms)
+        columns = torch.where(present, table.index_select(0, atoms.flatten()).view(-1, k, m), 0)
         yield _Part(signals, atoms, present, columns, y=torch.where(lengths < 0, torch.nan, y))
+
+
+def _add_by_atom(sums: Tensor, atoms: Tensor, terms: Tensor) -> None:
+    """Adds each of `terms` (B, k, m) to the row of `sums` (G N, m) that `atoms` (B, k) names.
+
+    On a GPU torch sorts the indices, so the result repeats bit for bit. But one warp adds all the terms of an
+    index. So the signals take turns among several copies of `sums`, which divides a popular atom's terms.
+    """
+    copies = max(atoms.numel() // (TERMS_PER_SUM * len(sums)), 1)
+    turn = torch.arange(len(atoms), device=atoms.device).unsqueeze(1) % copies
+    partial = sums.new_zeros(copies, *sums.shape)
+    sums += partial.index_put_((turn.expand_as(atoms), atoms), terms, accumulate=True).sum(0)
 
 
 def forward(call: Call, *, out: Outputs, tape: Buffers) -> None:
@@ -59,7 +76,5 @@ def backward(call: Call, *, grad: Tensor, result: None, tape: Buffers, needs: Ne
         if by_atom is not None:
             residuals = torch.baddbmm(part.y.unsqueeze(1), fits, part.columns, alpha=-1)
             terms = torch.bmm(pulled.mH, residuals).baddbmm_(fits.mH, images, alpha=-1)
-            # On a GPU torch sorts the indices and adds in that order, so the sum repeats bit for bit.
-            terms = torch.where(part.present, terms, 0).flatten(0, 1)
-            by_atom.flatten(0, 1).index_put_((part.atoms,), terms, accumulate=True)
+            _add_by_atom(by_atom.flatten(0, 1), part.atoms, torch.where(part.present, terms, 0))
     return [None if by_atom is None else by_atom.mT, grad_y, None, None, None]

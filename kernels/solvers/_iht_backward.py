@@ -172,7 +172,7 @@ def search_backward(
 
     `image` is A p, and `returned` is A^H A p.
     """
-    mask, gradient, direction, scale_ptr = search
+    mask, gradient, direction = search.mask, search.gradient, search.direction
     row, live = field.program_rows(n_rows, ROWS)
     lane = tl.arange(0, BLOCK)[None, :]
     power = field.squared_norm(direction, row, live, lane, N)
@@ -183,7 +183,7 @@ def search_backward(
         inside = live & (start + lane < m)
         Ap = field.load(image, row, start + lane, inside)
         field.store(d_image, row, start + lane, image_backward(Ap, ratio, factor), inside)
-    factor *= tl.load(scale_ptr + row, live, other=0)
+    factor *= tl.load(search.scale_ptr + row, live, other=0)
     for start in range(0, N, BLOCK):
         column = start + lane
         inside = live & (column < N)

@@ -234,8 +234,8 @@ def safeguard(
 
     It also takes back the move of a signal that had met `stop`.
     """
-    x, mask, residual = before
-    next_x, next_mask, next_residual = after
+    x, mask, residual = before.x, before.mask, before.residual
+    next_x, next_mask, next_residual = after.x, after.mask, after.residual
     row, live = field.program_rows(n_rows, ROWS)
     lane = tl.arange(0, BLOCK)[None, :]
     length = tl.load(length_ptr + row * length_stride, live, other=0)

@@ -121,14 +121,15 @@ def fit_backward(record, scratch, d_column, returned, space, layer, k, tile, LON
     """
     row, live, lane, m, _pitch = space
     basis, triangle = record.basis, record.triangle
-    d_residuals, factors, overlaps, d_coefficients = scratch
+    d_residuals, factors, overlaps = scratch.d_residuals, scratch.factors, scratch.overlaps
     index = tl.arange(0, tile.WIDTH)[None, None, :]
     count = tl.where(live, layer + 1, 0)
     r, v = field.vector_of(record.residuals, layer + 1, m), field.vector_of(d_residuals, layer + 1, m)
     remove_span(basis, v, overlaps, space, layer + 1, False, tile.CHUNK, LONG)
     w = field.minus(field.zeros(row + index, basis), field.load(overlaps, row, index, index < count))
     if returned:
-        direct = solve_adjoint(triangle, field.load(d_coefficients, row, index, index < count), row, count, k)
+        d_coefficients = field.load(scratch.d_coefficients, row, index, index < count)
+        direct = solve_adjoint(triangle, d_coefficients, row, count, k)
         w = field.plus(w, direct)
         tl.debug_barrier()
         field.store(overlaps, row, index, direct, index < count)

@@ -17,6 +17,8 @@ MAX_GRAM_BYTES = 1 << 26
 TORCH_SPEEDUP = 8
 """The least that torch's products, on a shared matrix, are taken to gain over a program's."""
 
+ROUTES = ("gram", "whole", "layers")
+
 
 def route(call: Call) -> Literal["gram", "whole", "layers"]:
     """One launch needs m and N of at most `MAX_BLOCK`, since a program holds its vectors in registers.

@@ -37,54 +37,100 @@ LISTED_PER_STEP = 64
 _QR_DEFAULTS = {"shared_residual": None, "screen": None, "shortlist": None}
 
 
-class Plan(NamedTuple):
-    """How a call of `omp` or `somp` is solved."""
+ROUTES = ("gram", "one launch", "screening", "products")
+"""The routes of an exact solve. `route` describes them."""
 
-    route: Callable[..., None]  # It takes a part of the call, this plan and the `_shared_arguments`.
-    uses_gram: bool
-    gram_tile: Tile | None  # The tile of the Gram kernel, if that runs.
-    packs: bool  # Whether the batch reads enough atoms to repay a copy of A in which they are contiguous.
+
+class Switches(NamedTuple):
+    """The options of a call of `omp`, or what stands for them in a call of `somp`."""
+
     L: int  # The number of signals that share a support.
     positive: bool
     by_residual: bool
     masked: bool  # Whether `observed` is given. Each signal would then have a Gram matrix of its own.
+    packs: bool  # Whether the batch reads enough atoms to repay a copy of A in which they are contiguous.
+
+
+class Plan(NamedTuple):
+    """How a call of `omp` or `somp` is solved. It ends on the fields of `Switches`."""
+
+    route: Callable[..., None]  # It takes a part of the call, this plan and the `_shared_arguments`.
+    uses_gram: bool
+    gram_tile: Tile | None  # The tile of the Gram kernel, if that runs.
+    L: int
+    positive: bool
+    by_residual: bool
+    masked: bool
+    packs: bool
+
+
+def _switches(call: Call) -> Switches:
+    y, (groups, _, n_atoms) = call.y, call.A.shape
+    L = y.shape[1] if y.ndim == 3 else 1
+    packs = y.shape[0] * L * call.k >= groups * n_atoms
+    if y.ndim == 3:
+        return Switches(L, False, False, False, packs)
+    return Switches(L, call.positive, call.by_residual, call.observed is not None, packs)
+
+
+def _gram_tile(call: Call, switches: Switches) -> Tile | None:
+    _, m, n_atoms = call.A.shape
+    return _omp_gram.tile_for(
+        m, n_atoms, switches.L, call.k, call.y.dtype, switches.by_residual, switches.packs
+    )
+
+
+def gram_kernel_holds(m: int, N: int, k: int) -> bool:
+    """Whether the Gram kernel has the registers for plain OMP in float32."""
+    return _omp_gram.tile_for(m, N, 1, k, torch.float32, False, True) is not None
+
+
+def _has_gram(call: Call, switches: Switches) -> bool:
+    signals = call.y.shape[0] * switches.L
+    return not switches.masked and (
+        call.gram is not None or _gram_pays(call.A.shape, call.y.itemsize, signals, call.k)
+    )
+
+
+def route(call: Call) -> str:
+    """Chooses the first route that applies.
+
+    1. "shortlists", if `atoms_per_pass` lists fewer than all atoms.
+    2. "gram", if there is a Gram matrix and a signal's state fits in registers. The matrix is the
+       caller's, or is formed if it pays. A large A goes without if it is of a half type, or screening wins.
+    3. "one launch", if the kernel reads A sooner than the host launches a step. It can use a Gram
+       matrix, but must read A wherever that cancels.
+    4. "screening", in single precision: for a large A, or where a Gram matrix outgrows the registers.
+    5. "products".
+    """
+    A, y, switches = call.A, call.y, _switches(call)
+    (_, m, n_atoms), batch = A.shape, y.shape[0]
+    if y.ndim == 2 and call.atoms_per_pass > 1 and LISTED_PER_STEP * call.atoms_per_pass < n_atoms:
+        return "shortlists"
+    screens = y.dtype in (torch.float32, torch.complex64) and not switches.by_residual
+    if screens and m * n_atoms >= LEAST_SCREENED:
+        # A step reads a row of the Gram matrix for each atom so far, where QR reads two vectors of length m.
+        steps = batch * switches.L * call.k
+        gram_wins = A.dtype == y.dtype and (n_atoms <= 2 * m or steps * n_atoms <= LAUNCH_READS)
+        if not gram_wins:
+            return "screening"
+    has_gram = _has_gram(call, switches)
+    if has_gram and _gram_tile(call, switches):
+        return "gram"
+    if _is_direct(m * n_atoms, batch, switches.L):
+        return "one launch"
+    screens = screens and (has_gram or n_atoms > _omp_gram.MAX_ATOMS or m * n_atoms >= LEAST_SCREENED)
+    return "screening" if screens else "products"
 
 
 def _plan(call: Call) -> Plan:
-    """Chooses the first route that applies.
-
-    1. `_by_shortlists`, if `atoms_per_pass` lists fewer than all atoms.
-    2. `_on_gram`, if there is a Gram matrix and a signal's state fits in registers. The matrix is the
-       caller's, or is formed if it pays. A large A goes without if it is of a half type, or screening wins.
-    3. `_in_one_launch`, if the kernel reads A sooner than the host launches a step. It can use a Gram
-       matrix, but must read A wherever that cancels.
-    4. `_by_screening`, in single precision: for a large A, or where a Gram matrix outgrows the registers.
-    5. `_by_products`.
-    """
-    A, y, k = call.A, call.y, call.k
-    (groups, m, n_atoms), batch = A.shape, y.shape[0]
-    if y.ndim == 3:  # somp has none of the switches
-        L, positive, by_residual, masked = y.shape[1], False, False, False
-    else:
-        L, positive, by_residual, masked = 1, call.positive, call.by_residual, call.observed is not None
-    steps = batch * L * k
-    packs = steps >= groups * n_atoms
-    switches = (packs, L, positive, by_residual, masked)
-    if y.ndim == 2 and call.atoms_per_pass > 1 and LISTED_PER_STEP * call.atoms_per_pass < n_atoms:
-        return Plan(_by_shortlists, False, None, *switches)
-    screens = y.dtype in (torch.float32, torch.complex64) and not by_residual
-    if screens and m * n_atoms >= LEAST_SCREENED:
-        # A step reads a row of the Gram matrix for each atom so far, where QR reads two vectors of length m.
-        gram_wins = A.dtype == y.dtype and (n_atoms <= 2 * m or steps * n_atoms <= LAUNCH_READS)
-        if not gram_wins:
-            return Plan(_by_screening, False, None, *switches)
-    has_gram = not masked and (call.gram is not None or _gram_pays(A.shape, y.itemsize, batch * L, k))
-    if has_gram and (tile := _omp_gram.tile_for(m, n_atoms, L, k, y.dtype, by_residual, packs)):
-        return Plan(_on_gram, True, tile, *switches)
-    if _is_direct(m * n_atoms, batch, L):  # QR takes the distances of rule="residual" from A
-        return Plan(_in_one_launch, has_gram and not by_residual, None, *switches)
-    screens = screens and (has_gram or n_atoms > _omp_gram.MAX_ATOMS or m * n_atoms >= LEAST_SCREENED)
-    return Plan(_by_screening if screens else _by_products, False, None, *switches)
+    chosen, switches = route(call), _switches(call)
+    if chosen == "gram":
+        return Plan(_on_gram, True, _gram_tile(call, switches), *switches)
+    if chosen == "one launch":  # QR takes the distances of rule="residual" from A
+        return Plan(_in_one_launch, _has_gram(call, switches) and not switches.by_residual, None, *switches)
+    by_steps = {"shortlists": _by_shortlists, "screening": _by_screening, "products": _by_products}
+    return Plan(by_steps[chosen], False, None, *switches)
 
 
 def _is_direct(entries: int, batch: int, L: int) -> bool:

@@ -21,6 +21,8 @@ from greedy_ops.kernels.solvers._iht_forward import Selection
 MAX_VECTOR_BYTES = 1 << 14
 """Longer vectors spill from the registers, and the backward kernel then takes minutes to compile."""
 
+ROUTES = ("whole", "layers")
+
 
 def route(call: Call) -> Literal["whole", "layers"]:
     """One launch each way, if a program's registers hold the vectors and the head, and `programs_multiply`.

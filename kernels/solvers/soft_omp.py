@@ -1,4 +1,4 @@
-"""Soft-OMP. It takes one launch each way if `programs_multiply`, and else runs layer by layer."""
+"""Soft-OMP: the choice of its route, and its tape."""
 
 import functools
 
@@ -9,6 +9,13 @@ from greedy_ops._base.contract import Buffers, Call, Gradients, Layouts, Needs, 
 from greedy_ops.kernels._batch import programs_multiply, split_call
 from greedy_ops.kernels.solvers import _soft_omp_layers, _soft_omp_whole
 from greedy_ops.kernels.solvers._soft_omp_fit import Shapes, record_shapes, size_of
+
+ROUTES = ("whole", "layers")
+
+
+def route(call: Call) -> str:
+    """One launch each way if `programs_multiply`. Otherwise torch's products stand between the kernels."""
+    return "whole" if programs_multiply(call.A, call.y.shape[0]) else "layers"
 
 
 def _layouts(batch: int, shapes: Shapes, k: int, dtype: torch.dtype) -> Layouts:
@@ -22,7 +29,7 @@ def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
 
 
 def forward(call: Call, *, out: Outputs, tape: Buffers) -> None:
-    whole = programs_multiply(call.A, call.y.shape[0])
+    whole = route(call) == "whole"
     slots = call.k if whole or tape else 1
     solve = _soft_omp_whole.forward if whole else functools.partial(_soft_omp_layers.forward, slots=slots)
     if tape:
@@ -37,5 +44,5 @@ def forward(call: Call, *, out: Outputs, tape: Buffers) -> None:
 
 
 def backward(call: Call, *, grad: Tensor, result: None, tape: Buffers, needs: Needs) -> Gradients:
-    route = _soft_omp_whole if programs_multiply(call.A, call.y.shape[0]) else _soft_omp_layers
-    return route.backward(call, grad, tape, needs)
+    module = _soft_omp_whole if route(call) == "whole" else _soft_omp_layers
+    return module.backward(call, grad, tape, needs)

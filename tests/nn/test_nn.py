@@ -4,7 +4,6 @@ import copy
 import pickle
 
 import numpy as np
-import pylops
 import pytest
 import scipy.sparse.linalg
 import torch
@@ -231,13 +230,15 @@ OPERATORS = {
     "operator": (Operator((12, 24), lambda x: x @ A.T, lambda r: r @ A.conj(), dtype=A.dtype), A, True),
     "fourier": (FOURIER, FOURIER(torch.eye(24)).T, True),
     "scipy": (scipy.sparse.linalg.aslinearoperator(A.numpy()), A, False),
-    "pylops": (pylops.MatrixMult(A.numpy(), dtype="complex128"), A, False),
+    "pylops": (None, A, False),
 }
 
 
 @each_net
 @pytest.mark.parametrize(("operator", "matrix", "differentiable"), OPERATORS.values(), ids=OPERATORS)
 def test_an_operator_stands_for_its_matrix(kind, operator, matrix, differentiable):
+    if operator is None:
+        operator = pytest.importorskip("pylops").MatrixMult(A.numpy(), dtype="complex128")
     net, dense = copy.deepcopy(make(kind, operator, refit=True)), make(kind, matrix, refit=True)
     assert_close(net(Y), dense(Y))
     if differentiable:

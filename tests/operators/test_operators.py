@@ -7,7 +7,6 @@ import math
 import sys
 
 import numpy as np
-import pylops
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
@@ -66,7 +65,7 @@ def pair(kind):
     if kind == "fourier":
         return PartialFourier(N, frequencies), fourier_matrix(N, frequencies)
     if kind == "pylops":
-        rows = (frequencies % N).numpy()
+        pylops, rows = pytest.importorskip("pylops"), (frequencies % N).numpy()
         A = pylops.Restriction(N, rows, dtype="complex128") @ pylops.signalprocessing.FFT(N, engine="numpy")
         return A, fourier_matrix(N, frequencies) * math.sqrt(M / N)
     matrix = gaussian(torch.float64 if "real" in kind else torch.complex128)
@@ -268,7 +267,11 @@ def solve_with(function):
         (lambda: PartialFourier(8, [1], dtype=torch.float32), TypeError, "complex64"),
         (lambda: PartialFourier(8, [1])(torch.ones(7)), ValueError, r"x must have shape \(\.\.\., 8\)"),
         (lambda: dot_test(torch.eye(2)), TypeError, "must be an Operator"),
-        (lambda: dot_test(pylops.signalprocessing.FFT(8, real=True)), TypeError, "clinear=False"),
+        (
+            lambda: dot_test(pytest.importorskip("pylops").signalprocessing.FFT(8, real=True)),
+            TypeError,
+            "clinear=False",
+        ),
         (lambda: dot_test(scipy.sparse.linalg.LinearOperator((2, 2), abs)), TypeError, "rmatvec"),
     ],
 )

@@ -72,12 +72,12 @@ def test_mistakes_are_named(backend, name, kernel_calls):
     mistakes = [mistake for mistake in MISTAKES if mistake[0] in call.arguments]
     if name == "bounded_topk_mask":  # Its k is real, and has tests of its own.
         mistakes = [each for each in mistakes if each[0] != "k"]
-    if not call[call.signal].is_cpu:  # The values of a tensor on a GPU are not read.
-        mistakes = [each for each in mistakes if each[0] not in ("tau", "step")]
     assert len(mistakes) >= 8
     for key, spoil, error, message in mistakes:
         with pytest.raises(error, match=rf"\b{key}\b.*{message}"):
-            call(**{key: spoil(call[key])})
+            with torch.device("cpu"):  # a `tau` or `step` on a GPU would not be read
+                spoiled = spoil(call[key])
+            call(**{key: spoiled})
     assert not kernel_calls
 
 

@@ -1,5 +1,6 @@
 """`omp(..., atoms_per_pass=p)`, against the reference."""
 
+import numpy as np
 import pytest
 import torch
 from support.calls import assert_close, gaussian_matrix, randn
@@ -15,7 +16,7 @@ pytestmark = pytest.mark.parametrize("backend", ["torch", "native", "triton"], i
         (torch.float64, {}),
         (torch.complex128, {}),
         (torch.float64, {"positive": True}),
-        (torch.float64, {"normalize": True, "weights": 1 + torch.arange(700) % 2 / 9, "tol": 0.5}),
+        (torch.float64, {"normalize": True, "weights": 1 + np.arange(700) % 2 / 9, "tol": 0.5}),
     ],
     ids=["real", "complex", "positive", "weighted"],
 )

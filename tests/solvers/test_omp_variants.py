@@ -154,7 +154,8 @@ def nonnegative_omp(A, y, k):
 def test_positive_is_scipys_nnls_while_atoms_leave(backend):
     A = torch.exp(-((torch.linspace(0, 1, 16)[:, None] - torch.linspace(0, 1, 30)).double() ** 2) * 30)
     y = randn(4 if backend == "triton" else 100, 30).square() ** 2 @ A.T
-    answers, left = zip(*[nonnegative_omp(A.numpy(), signal, 8) for signal in y.cpu().numpy()], strict=True)
+    matrix, signals = A.cpu().numpy(), y.cpu().numpy()
+    answers, left = zip(*[nonnegative_omp(matrix, signal, 8) for signal in signals], strict=True)
     result = greedy_ops.omp(A, y, 8, positive=True, full_output=True)
     assert sum(left) >= len(y) / 2
     assert_close(result.solution, torch.as_tensor(np.array(answers)), 1e-9)  # the atoms' condition is 1e4

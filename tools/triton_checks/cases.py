@@ -43,7 +43,7 @@ class Case:
         def draw(*shape: int, dtype: torch.dtype = self.dtype, scale: float = 1.0) -> Tensor:
             if device == "meta":
                 return torch.empty(shape, dtype=dtype, device=device)
-            return scale * torch.randn(shape, dtype=dtype, generator=generator)
+            return (scale * torch.randn(shape, dtype=dtype, generator=generator)).to(device)
 
         arguments: dict[str, Any] = {}
         if self.name in SELECTIONS:

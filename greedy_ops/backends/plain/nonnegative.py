@@ -41,7 +41,8 @@ class NonNegativeFit:
             slope = (self._columns @ self.residual.unsqueeze(-1)).squeeze(-1)
             gain, best = torch.where(offered & ~free & (slope > noise), slope, 0.0).max(-1, keepdim=True)
             free = free | (feasible & (gain > 0) & (slots == best))
-            if modes.readable(gain) and (feasible & ~(gain > 0) | ~wanted).all():
+            settled = feasible & ~(gain > 0) | ~wanted
+            if modes.readable(settled) and not modes.captured(settled) and settled.all():
                 break
         self._x = x
         return wanted

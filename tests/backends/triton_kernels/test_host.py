@@ -96,7 +96,6 @@ class Operands(NamedTuple):
     absent: Any
     factor: Any
     length: int
-    BLOCK: Any = None
 
 
 class Result(NamedTuple):
@@ -104,9 +103,9 @@ class Result(NamedTuple):
 
 
 @_launch.kernel
-def scale_rows(operands, result, n_rows, ROWS: tl.constexpr):
+def scale_rows(operands, result, n_rows, ROWS: tl.constexpr, BLOCK: tl.constexpr):
     row, live = _field.program_rows(n_rows, ROWS)
-    lane = tl.arange(0, operands.BLOCK)[None, :]
+    lane = tl.arange(0, BLOCK)[None, :]
     inside = live & (lane < operands.length)
     factor = tl.load(operands.factor.factor_ptr + row * operands.factor.factor_stride, live, other=0)
     if operands.absent is None:

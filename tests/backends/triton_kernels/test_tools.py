@@ -1,22 +1,24 @@
-"""The compile check and the GPU report."""
+"""The checks of the kernels that need no GPU."""
 
 import os
 import re
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 from support.calls import run_python
-from triton_checks import gpu_report
 
 from greedy_ops.kernels._miscompiled import TRITON_VERSION
+
+ROOT = Path(__file__).resolve().parents[3]
 
 
 def run_tool(name, *arguments, **variables):
     environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"} | variables
     command = [sys.executable, "-m", f"tools.triton_checks.{name}", *arguments]
-    return subprocess.run(command, cwd=gpu_report.ROOT, env=environment, capture_output=True, text=True)
+    return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
 
 
 @pytest.mark.no_sanitizer
@@ -56,32 +58,14 @@ def test_a_new_batch_size_compiles_nothing_new():
             few = keys(case, 3 if case.name == "masked_lstsq" else 1)
             print(len(few) > 0, few == keys(case, 16))
         """
-    printed = run_python(
-        source, TRITON_INTERPRET=None, PYTHONPATH=str(gpu_report.ROOT / "tools"), timeout=600
-    )
+    printed = run_python(source, TRITON_INTERPRET=None, PYTHONPATH=str(ROOT / "tools"), timeout=600)
     assert printed.split() == ["True"] * 14
-
-
-def test_without_a_gpu_the_report_says_so_and_fails(tmp_path):
-    hidden = {"CUDA_VISIBLE_DEVICES": "", "HIP_VISIBLE_DEVICES": "-1"}
-    done = run_tool("gpu_report", "--report", str(tmp_path / "report.txt"), **hidden)
-    assert done.returncode == 1 and "No GPU" in done.stderr
-    assert not list(tmp_path.iterdir())
-
-
-def test_the_report_holds_every_step_and_names_those_that_failed(tmp_path):
-    steps = {"first": ["-c", "raise SystemExit('broken')"], "second": ["-c", "print(6 * 7)"]}
-    assert gpu_report.write_report(tmp_path / "out" / "report.txt", steps) == ["first"]
-    lines = (tmp_path / "out" / "report.txt").read_text().splitlines()
-    assert "broken" in lines and "42" in lines and lines[-1] == "## Failed: first"
 
 
 def test_the_gpu_check_installs_no_triton_over_torchs_own():
     """ROCm's is another distribution, so pip would not see that one is there."""
-    extras = tomllib.loads((gpu_report.ROOT / "pyproject.toml").read_text())["project"][
-        "optional-dependencies"
-    ]
-    recipe = (gpu_report.ROOT / "Makefile").read_text().partition("$(GPU_VENV)/installed:")[2]
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    recipe = (ROOT / "Makefile").read_text().partition("$(GPU_VENV)/installed:")[2]
 
     def packages(requirement):
         own = re.fullmatch(r"(?:\.|greedy-ops)\[(.*)\]", requirement)

@@ -1,0 +1,1 @@
+"""The races on a GPU, and the sweep of its routes. `tools.gpu_check` runs them."""
