@@ -185,8 +185,8 @@ class PursuitWorker {
   }
 
  private:
-  // The Gram matrix's gradient is lost in rounding once the residual is below this share of the fit's terms.
-  static constexpr R kLeastResidualForGram = 1024 * kEpsilon<R>;
+  // The Gram matrix's gradient is lost in rounding once its entries are below this share of the fit's terms.
+  static constexpr R kLeastGramGradient = 64 * kEpsilon<R>;
 
   // A signal in units of a power of two near its largest entry, so that no square leaves the type's range.
   struct Signal {
@@ -322,15 +322,17 @@ class PursuitWorker {
     R terms = 0;
     for (Index i = 0; gram_ && i < x.size; ++i)
       terms += real_product(x.values[i], x.values[i] * gram_->diagonal().get(x.atoms[i]));
-    if (!gram_ || signal.misfit < kLeastResidualForGram * square_root(terms)) {
-      mark(Path::kDenseProduct);
-      products_.adjoint(signal.residual(), signal.gradient());
-      return false;
+    if (gram_) {
+      combine_rows(
+          signal.gradient(), signal.adjoint_of_y().data(), x.size,
+          [&](Index i) { return gram_->row(x.atoms[i]); }, [&](Index i) { return -x.values[i]; });
+      const R least =
+          kLeastGramGradient * square_root(terms) * square_root(gram_->diagonal().get(x.atoms[0]));
+      if (square_root(squared_norm(signal.gradient()) / in_.n) >= least) return true;
     }
-    combine_rows(
-        signal.gradient(), signal.adjoint_of_y().data(), x.size,
-        [&](Index i) { return gram_->row(x.atoms[i]); }, [&](Index i) { return -x.values[i]; });
-    return true;
+    mark(Path::kDenseProduct);
+    products_.adjoint(signal.residual(), signal.gradient());
+    return false;
   }
 
   // A term of A x that is rounding error becomes 0: such are the spare atoms of a signal sparser than k.

@@ -30,6 +30,7 @@ unallocated = Tensor._is_zerotensor
 """Whether a tensor is one of autograd's zeros that have no memory, such as the gradient of `sgn`."""
 
 below_autograd = torch._C._AutoDispatchBelowAutograd
+_hooks_on_saves = torch._C._autograd._top_saved_tensors_default_hooks
 
 
 def device_type(tensor: Tensor) -> str:
@@ -105,11 +106,11 @@ def all_stopped(done: Tensor, iterations: int) -> bool:
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Products keep their precision inside it: autocast is off, and so is TF32 unless they are traced."""
+    """Products and saved tensors keep their precision inside it. Only traced products may still use TF32."""
     kind = device.type
     casts = _casts(kind == "mps") and kind != "meta"
-    if _rounds_products(kind == "cpu"):
-        return _exactly(kind, casts)
+    if (rounds := _rounds_products(kind == "cpu")) or exact_saves():
+        return _exactly(kind, casts, rounds)
     return torch.autocast(kind, enabled=False) if casts else contextlib.nullcontext()
 
 
@@ -144,12 +145,66 @@ def _rounds_products(on_cpu: bool) -> bool:
 
 
 @contextlib.contextmanager
-def _exactly(kind: str, casts: bool) -> Iterator[None]:
+def _exactly(kind: str, casts: bool, rounds: bool) -> Iterator[None]:
     with (
-        precision.full_precision(),
+        precision.full_precision() if rounds else contextlib.nullcontext(),
         torch.autocast(kind, enabled=False) if casts else contextlib.nullcontext(),
+        exact_saves() or contextlib.nullcontext(),
     ):
         yield
+
+
+def exact_saves() -> Any:
+    """A context in which the hooks on saved tensors get bytes, which they can move but not round, or None.
+
+    A backward pass divides the rounding of scores by `tau`, and multiplies that of a fit by its condition.
+    """
+    hooks = None if torch.compiler.is_compiling() else _hooks_on_saves(False)
+    if hooks is None:
+        return None
+    pack, unpack = functools.partial(_pack_bytes, hooks[0]), functools.partial(_unpack_bytes, hooks[1])
+    return torch.autograd.graph.saved_tensors_hooks(pack, unpack)
+
+
+def _pack_bytes(pack: Callable[..., Any], tensor: Tensor) -> tuple[Any, torch.dtype | None]:
+    if type(tensor) not in _ORDINARY or tensor.layout != torch.strided or tensor.itemsize == 1:
+        return pack(tensor), None
+    return pack(tensor.detach().resolve_conj().resolve_neg().unsqueeze(-1).view(torch.uint8)), tensor.dtype
+
+
+def _unpack_bytes(unpack: Callable[..., Tensor], saved: tuple[Any, torch.dtype | None]) -> Tensor:
+    data, dtype = unpack(saved[0]), saved[1]
+    if dtype is None:
+        return data
+    steps = (data.storage_offset(), *data.stride()[:-1])
+    if data.stride(-1) != 1 or any(step % dtype.itemsize for step in steps):
+        data = data.clone(memory_format=torch.contiguous_format)
+    return data.byte().view(dtype).squeeze(-1)
+
+
+def next_node() -> int:
+    """The number that this thread's next node in an autograd graph will get."""
+    return 0 if torch.compiler.is_compiling() else torch._C._autograd._get_sequence_nr()
+
+
+def keep_autocast_off(result: Tensor, first_node: int) -> None:
+    """Runs the backward pass from `result` down to `first_node` without autocast, even inside its block."""
+    if not torch.compiler.is_compiling() and result.grad_fn is not None:
+        result.grad_fn.register_prehook(functools.partial(_leave_autocast, result.device.type, first_node))
+
+
+def _leave_autocast(kind: str, first_node: int, _grads: Any) -> None:
+    """Autograd sets its thread's state anew for each node, so each node must switch autocast off."""
+    if kind == "meta" or not torch.is_autocast_enabled(kind):
+        return
+    torch.set_autocast_enabled(kind, False)
+    waiting, seen = [torch._C._current_autograd_node()], set()
+    while waiting:
+        for node, _ in waiting.pop().next_functions:
+            if node and node not in seen and node.next_functions and node._sequence_nr() >= first_node:
+                node.register_prehook(lambda _: torch.set_autocast_enabled(kind, False))
+                waiting.append(node)
+                seen.add(node)
 
 
 def with_autograd() -> contextlib.AbstractContextManager[Any]:

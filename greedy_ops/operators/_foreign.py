@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from greedy_ops._base.arguments import REAL_OF
 from greedy_ops._base.containers import LINEAR_OPERATORS, SPARSE_MATRICES, is_one_of
 from greedy_ops.operators._operator import Operator
 
@@ -54,12 +53,6 @@ class ForeignOperator(Operator):
         """`|A|^2` entry by entry, of a sparse matrix."""
         entries = self.wrapped.tocsr().astype(np.promote_types(self.wrapped.dtype, np.float64))
         return ForeignOperator(abs(entries).power(2))
-
-    def _column_norms(self, dtype: torch.dtype, device: torch.device) -> Tensor:
-        if not self.is_sparse:
-            return super()._column_norms(dtype, device)
-        sums = self.squared_entries().adjoint(torch.ones(self.shape[0], dtype=torch.float64, device="cpu"))
-        return sums.sqrt().to(device, REAL_OF[dtype])
 
     def _numpy_product(self, rows: np.ndarray, adjoint: bool) -> np.ndarray:
         A = self.wrapped

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from greedy_ops._base import modes
+from greedy_ops.operators._dot_test import dot_test
 from greedy_ops.operators._foreign import ForeignOperator
 from greedy_ops.operators._operator import Operator
 
@@ -23,6 +24,11 @@ class OperatorProducts:
     def matrix(self) -> Tensor:
         """The matrix (1, m, N), from m adjoint products. It is never kept, since an operator may change."""
         identity = torch.eye(self._operator.shape[0], dtype=self._dtype, device=self._device)
+        try:
+            if modes.readable(identity) and not (modes.captured(identity) or modes.transformed()):
+                dot_test(self._operator, device=self._device)
+        except ValueError:  # the adjoint is wrong, so only the forward product shows the matrix
+            return self.columns(torch.arange(self.n_atoms, device=self._device).unsqueeze(0)).mT
         return self.adjoint(identity).conj().resolve_conj().unsqueeze(0)
 
     def has_gradient(self) -> bool:
@@ -46,4 +52,7 @@ class OperatorProducts:
 
     def column_norms(self) -> Tensor:
         """The norms (1, N) of the columns."""
+        if self.sparse is not None:
+            rows = torch.ones(1, self.sparse.shape[0], dtype=self._dtype.to_real(), device=self._device)
+            return self.sparse.squared_entries().adjoint(rows).sqrt().to(rows.dtype)
         return self._operator._column_norms(self._dtype, self._device).unsqueeze(0)

@@ -4,9 +4,10 @@ from torch import Tensor
 from greedy_ops._base import modes, shapes
 from greedy_ops._base.arguments import ArrayLike, Operands, check_count, check_number, check_ridge
 from greedy_ops._base.contract import Sizes
-from greedy_ops._base.shapes import flatten, group_matrices
-from greedy_ops._base.signature import Option, Signature, Slot
+from greedy_ops._base.signature import HALVES, Option, Signature, Slot
+from greedy_ops.backends.plain.linalg import Matrices, by_group, column_norms, norm
 from greedy_ops.backends.plain.masked_lstsq import masked_lstsq as plain
+from greedy_ops.ops._invalid import filled, valid_rows
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._registered import register_public
 
@@ -32,6 +33,22 @@ MASKED_LSTSQ = Primitive(
     plain,
     waits_without="max_support",
 )
+
+
+def steadied(
+    A: Tensor, y: Tensor, x: Tensor, rounded: Tensor, half: torch.dtype, bound: int | None
+) -> Tensor:
+    """The fits x (B, N), but refitted with a ridge wherever they are spoilt once `rounded` to a half type.
+
+    Coherent atoms get large opposite coefficients. The ridge is the expected square of their rounding.
+    """
+    with modes.without_autocast(x.device):
+        spoilt = ~(norm(Matrices(A).apply(x - rounded)) <= norm(y) / 16)
+    if modes.at_hand(spoilt) and not spoilt.any():
+        return x
+    mask = (by_group(x != 0, A.shape[0]) / column_norms(A.detach()).clamp(min=1e-13)).reshape(x.shape)
+    damped = MASKED_LSTSQ(A=A, y=y, mask=mask, ridge=torch.finfo(half).eps ** 2 / 12, max_support=bound)
+    return torch.where(spoilt & ~x.isnan(), damped, x)
 
 
 def masked_lstsq(
@@ -69,14 +86,14 @@ def masked_lstsq(
     mask = operands.real(mask) if mask.is_floating_point() else mask.to(operands.device)
     if max_support is None and mask.is_cuda and modes.readable(mask) and mask.numel():
         max_support = shapes.support_bound(mask)  # counted here, it serves the backward pass too
-    x = MASKED_LSTSQ(
-        A=group_matrices(operands.field(A), batch),
-        y=flatten(operands.field(y), batch, 1),
-        mask=flatten(mask, batch, 1, shared=True),
-        ridge=check_ridge(ridge),
-        max_support=max_support,
-    )
-    return operands.result(x, batch)
+    A = operands.matrices(operands.field(A), batch)
+    y, mask = operands.flat(operands.field(y), batch, 1), operands.flat(mask, batch, 1, shared=True)
+    valid = valid_rows(y, mask if mask.is_floating_point() else None) if modes.needs_grad((A, mask)) else None
+    y, mask = filled(y, valid, 0.0), filled(mask, valid, 0.0) if mask.is_floating_point() else mask
+    x = MASKED_LSTSQ(A=A, y=y, mask=mask, ridge=check_ridge(ridge), max_support=max_support)
+    if (half := operands.result_dtype) in HALVES:
+        x = steadied(A, y, x, x.to(half), half, max_support)
+    return operands.result(filled(x, valid, torch.nan), batch)
 
 
 register_public(

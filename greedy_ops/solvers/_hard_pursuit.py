@@ -10,12 +10,12 @@ from greedy_ops._base.arguments import check_count
 from greedy_ops._base.constants import constant
 from greedy_ops._base.contract import Call, Sizes
 from greedy_ops._base.signature import Option, Signature, Slot
-from greedy_ops.backends.plain.linalg import fitted_level, norm, poison
+from greedy_ops.backends.plain.linalg import Matrices, fitted_level, norm_in_range, poison
 from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.solvers._iterate import Iterate
 from greedy_ops.solvers._problem import Products, by_signal, products
-from greedy_ops.solvers._pursuit_steps import Pursuit, stored
+from greedy_ops.solvers._pursuit_steps import Pursuit, is_stored
 from greedy_ops.solvers._slots import SYSTEM, TOL
 from greedy_ops.solvers._thresholding import OPTIONS, OUTPUTS, check_options
 
@@ -36,7 +36,7 @@ def _definition(call: Call) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         step=call.step,
         tau=constant(0.0, y.real.dtype, y.device),
     )
-    current, noise, size = pursuit.start(call.x0), fitted_level(y.dtype, call.k), _norm_in_range(y)
+    current, noise, size = pursuit.start(call.x0), fitted_level(y.dtype, call.k), norm_in_range(y)
     done = size <= (tol if call.x0 is None else -1.0)
     iterations = torch.zeros_like(done, dtype=torch.int64)
     least, best_mask = torch.full_like(size, torch.inf), current.mask
@@ -45,10 +45,10 @@ def _definition(call: Call) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         previous, current = current, _advance_unless(done, Pursuit.advance, pursuit, current)
         path = [*path, current.x] if call.kept > 1 else [current.x]
         iterations = iterations + ~done
-        misfit = _norm_in_range(current.residual)
+        misfit = norm_in_range(current.residual)
         if call.ends_unfitted:
             least, best_mask = least.minimum(misfit), torch.where(misfit < least, current.mask, best_mask)
-        moved = _norm_in_range(current.x - previous.x) > noise * _norm_in_range(current.x)
+        moved = norm_in_range(current.x - previous.x) > noise * norm_in_range(current.x)
         done = done | ~moved | (misfit <= noise * size) | (misfit <= tol)
         if modes.all_stopped(done, iteration):
             break
@@ -63,12 +63,6 @@ def _definition(call: Call) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return x[:, : call.kept], support, x[:, -1].gather(-1, support), iterations.squeeze(-1)
 
 
-def _norm_in_range(rows: Tensor) -> Tensor:
-    """`norm`, for entries whose squares would leave the range of their type."""
-    peak = rows.detach().abs().amax(-1, keepdim=True).clamp(min=torch.finfo(rows.dtype).tiny)
-    return peak * norm(rows.detach() * peak.reciprocal())
-
-
 def _refit(pursuit: Pursuit, current: Iterate) -> Iterate:
     return pursuit.iterate(pursuit.fit(current.mask, torch.zeros_like(current.x), pursuit.k), current.mask)
 
@@ -77,8 +71,7 @@ def _advance_unless(
     done: Tensor, advance: Callable[[Pursuit, Iterate], Iterate], pursuit: Pursuit, current: Iterate
 ) -> Iterate:
     """Advances the signals that are not done. Where the host can see which those are, only they cost work."""
-    matrices = stored(pursuit.A)
-    if not modes.at_hand(done) or (matrices is not None and matrices.shape[0] != 1):
+    if not modes.at_hand(done) or (isinstance(pursuit.A, Matrices) and pursuit.A.A.shape[0] != 1):
         return advance(pursuit, current).unless(done, current)
     if not done.any():
         return advance(pursuit, current)
@@ -89,7 +82,7 @@ def _advance_unless(
 
 def _without_rounding_error(A: Products, x: Tensor, floor: Tensor) -> Tensor:
     """Zeroes each term of A x that is below `floor` (B, 1): the spare atoms of a signal sparser than k."""
-    if stored(A) is None:
+    if not is_stored(A):
         return x  # its column norms would cost m products
     lengths = by_signal(A.column_norms(), x.shape[0])
     return torch.where(x.detach().abs() * lengths.unsqueeze(1) < floor.unsqueeze(1), 0.0, x)

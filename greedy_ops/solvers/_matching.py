@@ -1,22 +1,24 @@
 """OMP with all its switches in plain PyTorch: the definition of `omp` and `somp`."""
 
+import importlib
 import math
+from types import ModuleType
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from greedy_ops import backends
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import check_count
 from greedy_ops._base.contract import Call, Sizes
 from greedy_ops._base.shapes import smaller
 from greedy_ops.backends.plain import linalg
-from greedy_ops.backends.plain.linalg import Matrices, fitted_level, noise_level, norm, poison
+from greedy_ops.backends.plain.linalg import Matrices, fitted_level, noise_level, norm, norm_in_range, poison
 from greedy_ops.backends.plain.nonnegative import NonNegativeFit
 from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.operators._products import OperatorProducts
-from greedy_ops.solvers._lengths import native_steps
 from greedy_ops.solvers._problem import Products, at_layer, by_signal, check_steps, products
 from greedy_ops.solvers.result import Status
 
@@ -74,8 +76,8 @@ def match(call: Call) -> list[Tensor]:
             atoms = torch.where(fit.coefficients() > 0, atoms, -1)
         else:
             fit.refine_residual()
-        if isinstance(fit, linalg.IncrementalQR) and rule.by_residual:
-            rule.remove_direction(fit.last_direction())
+            if rule.by_residual:
+                rule.remove_direction(fit.last_direction())
         if modes.all_stopped(~active, step + 1):
             break
 
@@ -85,26 +87,21 @@ def match(call: Call) -> list[Tensor]:
         atoms, values = atoms.gather(-1, order), values.gather(-1, order.unsqueeze(1))
     padding = (0, k - atoms.shape[-1])
     support = pad(atoms, padding, value=-1).masked_fill(soundness.isnan(), -1)
-    values = by_member = pad(values, padding) * soundness.unsqueeze(-1)
-    if call.kept:
-        dense = linalg.scatter(support.unsqueeze(1).expand_as(values), values, A.n_atoms).unsqueeze(1)
-    else:
-        dense = y.new_zeros(batch, 0, members, A.n_atoms)
+    values = pad(values, padding) * soundness.unsqueeze(-1)
+    x = linalg.scatter(support.unsqueeze(1).expand_as(values), values, A.n_atoms)
+    dense = x.unsqueeze(1) if call.kept else y.new_zeros(batch, 0, members, A.n_atoms)
     if not grouped:
         dense, values = dense.squeeze(2), values.squeeze(1)
     if not call.report:
         return [dense, support, values]
-    misfit = y - A.apply(linalg.scatter(support.unsqueeze(1).expand_as(by_member), by_member, A.n_atoms))
+    misfit = y - A.apply(x)
     residual_norm = norm(misfit.flatten(1) if observed is None else torch.where(observed, misfit[:, 0], 0.0))
-    residual_norm = residual_norm * soundness
-    status = torch.where(iterations < k, Status.EXHAUSTED.value, Status.COMPLETED.value)
     # The loop judged `tol` by a residual that was rounded in another order than this one.
-    slack = (
-        (norm(fit.residual.reshape(batch, members * m)) <= limit) * noise_level(y.dtype) * norm(y.flatten(1))
-    )
-    status = torch.where(residual_norm <= limit + slack, Status.CONVERGED.value, status)
+    slack = (norm(fit.residual.reshape(batch, members * m)) <= limit) * noise_level(y.dtype)
+    status = torch.where(iterations < k, Status.EXHAUSTED.value, Status.COMPLETED.value)
+    status = torch.where(residual_norm <= limit + slack * norm(y.flatten(1)), Status.CONVERGED.value, status)
     status = torch.where(soundness.isnan(), Status.INVALID.value, status)
-    iterations = iterations.masked_fill(soundness.isnan(), 0)
+    iterations, residual_norm = iterations.masked_fill(soundness.isnan(), 0), residual_norm * soundness
     return [dense, linalg.pad_support(support), values, iterations[:, 0], residual_norm[:, 0], status[:, 0]]
 
 
@@ -126,7 +123,7 @@ class _Rule:
         self._atoms_per_pass = 1 if grouped else call.atoms_per_pass
         self._norms, self._noise_level = norm(y.flatten(1)), noise_level(y.dtype)
         is_plain = not (self.positive or self.by_residual) and self._atoms_per_pass == 1
-        self.steps = native_steps(y) if is_plain and not isinstance(A, Matrices) else None
+        self.steps = _native_steps(y) if is_plain and not isinstance(A, Matrices) else None
         if self.by_residual:  # the atoms' squared norms, and those of their parts outside the span
             self._whole = self._outside = squared_column_norms(A, y[:, 0], observed)
 
@@ -176,13 +173,17 @@ class _Rule:
         return torch.where(useful, listed_scores, scores)
 
 
+def _native_steps(y: Tensor) -> ModuleType | None:
+    """The C++ core's kernels for a step on an operator, if they may serve these signals."""
+    if not modes.at_hand(y) or modes.transformed() or not y.numel():
+        return None
+    is_native = backends.resolve(backends.requested(), "cpu") == "native"
+    return importlib.import_module("greedy_ops.backends.native.steps") if is_native else None
+
+
 def _norms_over_group(correlation: Tensor) -> Tensor:
-    """The norms (B, N) of correlations (B, L, N), scaled first since their squares may overflow."""
-    sizes = correlation.abs()
-    if sizes.shape[1] == 1:
-        return sizes[:, 0]
-    peak = sizes.amax(1).clamp(min=torch.finfo(sizes.dtype).tiny)
-    return peak * torch.linalg.vector_norm(sizes / peak.unsqueeze(1), dim=1)
+    """The norms (B, N) of correlations (B, L, N)."""
+    return correlation[:, 0].abs() if correlation.shape[1] == 1 else norm_in_range(correlation.mT).squeeze(-1)
 
 
 def _marks(atoms: Tensor, n_atoms: int) -> Tensor:

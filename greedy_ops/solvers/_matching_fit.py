@@ -1,4 +1,4 @@
-"""What `omp` and `somp` do around their primitives: weights before, gradients and the `Result` after."""
+"""What `omp` and `somp` do around their primitives: lengths before, gradients and the `Result` after."""
 
 import math
 from typing import Any
@@ -8,39 +8,55 @@ from torch import Tensor
 from torch.nn.functional import threshold
 
 from greedy_ops._base import modes
-from greedy_ops._base.contract import Outputs
+from greedy_ops._base.contract import Call, Outputs
+from greedy_ops.backends.plain.linalg import norm
+from greedy_ops.ops._parts import in_parts
+from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._support_fit import SUPPORT_FIT
 from greedy_ops.solvers._lengths import SHORTEST, lengths_of
 from greedy_ops.solvers._matching import squared_column_norms
-from greedy_ops.solvers._problem import Problem, by_signal, products
-from greedy_ops.solvers._report import as_result
-from greedy_ops.solvers.result import Result
+from greedy_ops.solvers._problem import Problem, products
+from greedy_ops.solvers._report import as_result, as_returned, in_chunks
+from greedy_ops.solvers.result import Result, Status
 
 
-def selection_weights(problem: Problem, normalize: bool, *, by_residual: bool = False) -> Tensor | None:
-    """The problem's weights, under `normalize` over the lengths of its columns. The fit needs no change.
+def prepare_search(problem: Problem, k: int, normalize: bool | None, by_residual: bool = False) -> bool:
+    """Divides the weights by the lengths of the columns, under `normalize`. The fit needs no change.
 
-    Only a matrix of extreme lengths is replaced by one with unit columns. The residual rule ignores lengths.
+    Returns whether `search` must do so instead: for an operator, or lengths that differ by signal. Only a
+    matrix of extreme lengths is replaced by one with unit columns. The residual rule ignores lengths.
     """
-    A, y, weights, lengths = problem.A, problem.y, problem.weights, None
-    if not normalize:
-        return weights
-    if isinstance(A, Tensor) and (modes.at_hand(A) or not (by_residual or problem.observed is not None)):
-        lengths, extreme = lengths_of(A.detach(), blank=math.inf)
-        if extreme and lengths is not None:
-            problem.divide_columns(lengths, copy=True)
-            lengths = None
-    if by_residual:
-        return weights
-    if problem.observed is not None or not isinstance(A, Tensor):
-        with torch.no_grad(), modes.without_autocast(y.device):
-            lengths = squared_column_norms(products(problem.A), y, problem.observed).sqrt().unsqueeze(0)
-        lengths = threshold(lengths, SHORTEST[lengths.dtype], math.inf)
-    elif lengths is None:
-        return weights
-    elif lengths.shape[0] != 1:
-        lengths = by_signal(lengths.squeeze(1), y.shape[0]).unsqueeze(0)
-    return lengths.reciprocal() if weights is None else weights / lengths
+    normalize = problem.wants_unit_columns(normalize)
+    problem.read_small_operator(k)
+    A, divides = problem.A, normalize and not by_residual
+    shared = isinstance(A, Tensor) and len(A) == 1 and problem.observed is None
+    if normalize and isinstance(A, Tensor) and (modes.at_hand(A) or (divides and shared)):
+        lengths, extreme = lengths_of(A.detach(), problem.operands.result_dtype, blank=math.inf)
+        if lengths is not None and extreme:
+            problem.A, problem.lengths = A / lengths, lengths
+        elif lengths is not None and divides and shared:
+            problem.weights = lengths.reciprocal() if problem.weights is None else problem.weights / lengths
+    return divides and not shared
+
+
+def search(problem: Problem, primitive: Primitive, divides: bool, **arguments: Any) -> Outputs:
+    """Runs `omp` or `somp`, without a gradient even through an operator. `divides` is `prepare_search`'s."""
+    A = problem.A if problem.read_matrix is None else problem.read_matrix
+    if isinstance(A, Tensor) and not divides:
+        return primitive(A=A, y=problem.y, **arguments)
+
+    def solve(call: Call) -> Outputs:
+        own = dict(zip(call._fields, call, strict=True))
+        if divides:
+            lengths = squared_column_norms(products(call.A), call.y, own.get("observed")).sqrt()
+            inverse = threshold(lengths, SHORTEST[lengths.dtype], math.inf).reciprocal().unsqueeze(0)
+            own["weights"] = inverse if call.weights is None else call.weights * inverse
+        return primitive(**own) if isinstance(A, Tensor) else primitive.by_definition(**own)
+
+    with torch.no_grad(), modes.without_autocast(problem.y.device):
+        return primitive.signature.out(
+            *in_parts(solve, primitive.signature.call(A=A, y=problem.y, **arguments))
+        )
 
 
 def refit(problem: Problem, found: Outputs, *, kept: int = 1, positive: bool = False) -> Tensor:
@@ -64,7 +80,30 @@ def refit(problem: Problem, found: Outputs, *, kept: int = 1, positive: bool = F
     return fits - fits.detach().clamp(max=0) if positive else fits
 
 
-def result_of(problem: Problem, found: Outputs, values: Tensor, **path: Any) -> Result:
+def result_of(problem: Problem, found: Outputs, values: Tensor, tol: Tensor | None, **path: Any) -> Result:
     """The `Result` of a primitive that reported. `path` is its `path` or its `path_values`."""
-    report = {"iterations": found.iterations, "residual_norm": found.residual_norm, "status": found.status}
+    misfit, status = found.residual_norm, found.status
+    if problem.lengths is not None or problem.operands.result_dtype != values.dtype:
+        with torch.no_grad(), modes.without_autocast(values.device):
+            misfit = _misfit(problem, found.support, as_returned(problem, values, found.support))
+        missed = (status == Status.CONVERGED.value) & (misfit > (math.inf if tol is None else tol))
+        overflowed = (status != Status.INVALID.value) & ~misfit.isfinite()
+        status = status.masked_fill(missed, Status.EXHAUSTED.value).masked_fill(
+            overflowed, Status.DIVERGED.value
+        )
+    report = {"iterations": found.iterations, "residual_norm": misfit, "status": status}
     return as_result(problem, **report, support=found.support, values=values, **path)
+
+
+def _misfit(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
+    """|y - A x| over the observed rows, (B,). It reads only the atoms taken, since A may be large."""
+    A, y = products(problem.A), problem.y
+
+    def misfit(y: Tensor, support: Tensor, values: Tensor, observed: Tensor) -> Tensor:
+        fit = (values if y.ndim == 3 else values.unsqueeze(1)) @ A.columns(support).to(y.dtype)
+        return norm(torch.where(observed, y - fit.view(y.shape), 0.0).flatten(1)).squeeze(-1)
+
+    observed = (y.new_ones((), dtype=torch.bool) if problem.observed is None else problem.observed).expand(
+        y.shape
+    )
+    return in_chunks(problem, misfit, support.shape[1] * problem.n_rows, y, support, values, observed)

@@ -12,14 +12,16 @@ from greedy_ops._base import arguments as checks
 from greedy_ops._base import modes, shapes
 from greedy_ops._base.arguments import REAL_OF, ArrayLike, Operands, Scalar, as_tensor, is_plain
 from greedy_ops._base.constants import constant
-from greedy_ops._base.shapes import Shape, broadcast, flatten
+from greedy_ops._base.memory import check_fits
+from greedy_ops._base.shapes import Shape, broadcast
 from greedy_ops._base.signature import HALVES
-from greedy_ops.backends.plain.linalg import Matrices
+from greedy_ops.backends.plain.linalg import Matrices, by_group
 from greedy_ops.operators import Dictionary, Operator
 from greedy_ops.operators._foreign import as_operator
 from greedy_ops.operators._products import OperatorProducts
+from greedy_ops.ops._invalid import filled, valid_rows
 from greedy_ops.ops._primitive import Primitive
-from greedy_ops.solvers._lengths import SHORTEST, UnitColumns, divided, is_large, lengths_of
+from greedy_ops.solvers._lengths import SHORTEST, UnitColumns, is_large, lengths_of
 
 Products: TypeAlias = Matrices | OperatorProducts | UnitColumns
 MatrixLike: TypeAlias = ArrayLike | Dictionary | Operator
@@ -62,11 +64,14 @@ class Problem:
     x0: Tensor | None = None  # (B, N)
     observed: Tensor | None = None  # (B?, m)
     lengths: Tensor | None = None  # (G, 1, N), if the columns of `A` have been divided by these
+    valid: Tensor | None = None  # (B,), if the signals that hold NaN have been replaced by zeros
     batch: Shape  # the caller's batch shape, of B entries
     n_rows: int
     n_atoms: int
     _dictionary: Dictionary | None = None
-    _read_matrix: Tensor | None = None  # (1, m, N), the entries of a small operator, without a gradient
+    _first_node: int | None = None  # where the autograd graph of an operator's products starts
+    _screened = False
+    read_matrix: Tensor | None = None  # (1, m, N), the entries of a small operator, without a gradient
 
     def __init__(
         self,
@@ -78,7 +83,9 @@ class Problem:
         observed: ArrayLike | None = None,
         grouped: bool = False,
         takes_half: bool = False,
+        any_order: bool = False,
     ) -> None:
+        """With `any_order` the batch is flattened in the order that spares copies of a stack of matrices."""
         operands = self.operands = Operands()
         alone = weights is None and x0 is None and observed is None and not grouped
         if alone and y is not None and is_plain(A, y):
@@ -110,20 +117,22 @@ class Problem:
 
         if operator is None:
             stays = takes_half and matrix.dtype in HALVES and self._kernels_read(matrix, y)
-            self.A = shapes.group_matrices(matrix if stays else operands.field(matrix), self.batch)
+            group = operands.matrices if any_order else shapes.group_matrices
+            self.A = group(matrix if stays else operands.field(matrix), self.batch)
         else:
             self.A = OperatorProducts(operator, operands.work_dtype, operands.device)
-        self.y = flatten(operands.field(y), self.batch, 1 + grouped)
+            self._first_node = modes.next_node()
+        self.y = operands.flat(operands.field(y), self.batch, 1 + grouped)
         if flags is not None:
-            self.observed = flatten(flags.to(operands.device), self.batch, 1, shared=True)
+            self.observed = operands.flat(flags.to(operands.device), self.batch, 1, shared=True)
         if x0 is not None:
-            self.x0 = flatten(operands.field(x0), self.batch, 1)
+            self.x0 = operands.flat(operands.field(x0), self.batch, 1)
         if isinstance(weights, PerLayer):
             self.weights = operands.real(weights.values).unsqueeze(1)
         elif weights is not None and weights.ndim == 1:  # one view, as each is a node for autograd
             self.weights = operands.real(weights).view(1, 1, self.n_atoms)
         elif weights is not None:
-            self.weights = flatten(operands.real(weights), self.batch, 1, shared=True).unsqueeze(0)
+            self.weights = operands.flat(operands.real(weights), self.batch, 1, shared=True).unsqueeze(0)
 
     def _kernels_read(self, matrix: Tensor, y: Tensor) -> bool:
         """Whether only Triton's kernels will read a half-precision matrix, which they widen as they go."""
@@ -151,6 +160,25 @@ class Problem:
         self.batch = broadcast("observed", own, self.batch)
         return flags.bool().expand(*own, self.n_rows)
 
+    def set_aside_invalid(self, *parameters: Any) -> None:
+        """Keeps signals with NaN out of the gradients of A, the weights, x0 and these `parameters`."""
+        if self._screened or not torch.is_grad_enabled():
+            return
+        self._screened, weights = True, self.weights
+        if isinstance(self.A, Tensor) and not modes.needs_grad((self.A, weights, self.x0, *parameters)):
+            return
+        own = weights.transpose(0, 1) if weights is not None and weights.shape[1] != 1 else None
+        self.valid = valid = valid_rows(self.y, self.x0, own)
+        self.y = filled(self.y, valid, 0.0)
+        self.x0 = None if self.x0 is None else filled(self.x0, valid, 0.0)
+        self.weights = weights if own is None else filled(own, valid, 1.0).transpose(0, 1)
+
+    def check_room(self, vectors: int, advice: str = "Work through the batch in parts.") -> None:
+        """Raises `MemoryError` unless there is room for so many vectors of N entries for each signal."""
+        n_bytes = vectors * (self.y.numel() // self.n_rows) * self.n_atoms * self.y.itemsize
+        if modes.readable(self.y):
+            check_fits("the solver", n_bytes, self.y.device, advice, "its result and its work")
+
     def wants_unit_columns(self, normalize: bool | None, step: Any = None) -> bool:
         """Settles `normalize=None`. A fixed step is in the units of A, and an operator hides its lengths."""
         if normalize is None:
@@ -159,27 +187,23 @@ class Problem:
 
     def normalize(self, normalize: bool | None, step: Any = None) -> None:
         """Turns this into the problem with unit columns, if that is wanted. `finish` converts x back."""
+        A = self.A
         if not self.wants_unit_columns(normalize, step):
             return
-        if isinstance(self.A, Tensor):
-            lengths, extreme = lengths_of(self.A, blank=1.0)
-            if lengths is not None:
-                # Without a copy the loop runs in Python, where it holds some 16 vectors for each signal.
-                few = not modes.readable(self.y) or 16 * len(self.y) < self.A.shape[0] * self.n_rows
-                self.divide_columns(lengths, copy=extreme or not (is_large(self.A) and few))
-            return
-        with modes.without_autocast(self.y.device), torch.set_grad_enabled(self.A.has_gradient()):
-            lengths = self.A.column_norms().unsqueeze(1)
-        self.divide_columns(threshold(lengths, SHORTEST[lengths.dtype], 1.0), copy=False)
-
-    def divide_columns(self, lengths: Tensor, *, copy: bool) -> None:
-        """Divides the columns by `lengths` (G, 1, N): in a copy of A, or else in each product with it."""
-        A, self.lengths = self.A, lengths
-        assert not isinstance(A, UnitColumns)
         if isinstance(A, Tensor):
-            self.A = A / lengths if copy else UnitColumns(Matrices(A), lengths)
+            lengths, extreme = lengths_of(A, self.operands.result_dtype, blank=1.0)
+            if lengths is None:
+                return
+            # Without a copy the loop runs in Python, where it holds some 16 vectors for each signal.
+            spares = is_large(A) and len(A) == 1 and not extreme
+            spares = spares and not (modes.readable(A) and 16 * len(self.y) > self.n_rows)
+            self.A = UnitColumns(Matrices(A), lengths.flatten()) if spares else A / lengths
         else:
-            self.A = UnitColumns(A, lengths)
+            assert isinstance(A, OperatorProducts)
+            with modes.without_autocast(self.y.device):
+                lengths = threshold(A.column_norms().unsqueeze(1), SHORTEST[REAL_OF[self.y.dtype]], 1.0)
+                self.A = A.matrix() / lengths if A.is_small else UnitColumns(A, lengths.flatten())
+        self.lengths = lengths
         if self.x0 is not None:
             self.x0 = self.x0 * by_signal(lengths.squeeze(1), self.y.shape[0])
 
@@ -220,37 +244,50 @@ class Problem:
 
     def run(self, primitive: Primitive, **arguments: Any) -> Any:
         """A solver's fused kernel for a matrix, and its loop for an operator."""
+        self.set_aside_invalid(*arguments.values())
         if isinstance(self.A, Tensor):
             return primitive(A=self.A, y=self.y, **arguments)
+        return self.run_definition(primitive, **arguments)
+
+    def run_definition(self, primitive: Primitive, **arguments: Any) -> Any:
+        """A solver's loop. Autograd keeps a vector or more from each layer, and a soft loop holds four."""
+        held = arguments.get("kept", 1) + (4 if primitive.differentiable else 0)
+        if arguments.get("tol") is None and self.needs_grad(*arguments.values()):
+            held += arguments.get("n_iter", arguments["k"])
+        self.check_room(held)
         with modes.without_autocast(self.y.device):
             return primitive.by_definition(A=self.A, y=self.y, **arguments)
 
     def read_small_operator(self, steps: int) -> None:
-        """Lets `search` use an operator's matrix, if that takes no more products than so many steps would."""
+        """Reads an operator's matrix for OMP, if that takes no more products than so many steps would."""
         A, y = self.A, self.y
-        if isinstance(A, Tensor) or not A.is_small or modes.transformed():
+        if not isinstance(A, OperatorProducts) or not A.is_small or modes.transformed():
             return
         if modes.readable(y) and math.prod(y.shape[:-1]) * steps < self.n_rows:  # a traced batch may vary
             return
         with torch.no_grad(), modes.without_autocast(y.device):
-            self._read_matrix = A.matrix()
+            self.read_matrix = A.matrix()
         if not A.has_gradient():
-            self.A = self._read_matrix
+            self.A = self.read_matrix
 
-    def search(self, primitive: Primitive, **arguments: Any) -> Any:
-        """`run`, with no gradient even through an operator."""
-        if isinstance(self.A, Tensor):
-            return primitive(A=self.A, y=self.y, **arguments)
-        with torch.no_grad():
-            if self._read_matrix is not None:
-                return primitive(A=self._read_matrix, y=self.y, **arguments)
-            return self.run(primitive, **arguments)
+    def in_given_units(self, x: Tensor, support: Tensor | None = None) -> Tensor:
+        """Coefficients (B, ..., N), or (B, ..., k) on a `support` (B, k), over the lengths of their atoms."""
+        lengths = self.lengths
+        if lengths is None:
+            return x
+        if support is not None:
+            own = lengths.gather(-1, by_group(support, len(lengths)).flatten(1).unsqueeze(1))
+            return x / own.view(x.shape[0], *[1] * (x.ndim - 2), x.shape[-1])
+        if len(lengths) == 1:
+            return x / (lengths if x.ndim == 3 else lengths[0])
+        return (by_group(x, len(lengths)) / lengths).reshape(x.shape)
 
     def finish(self, x: Tensor, support: Tensor | None = None) -> Tensor:
-        """Coefficients (B, ..., N), or (B, ..., k) on a `support`, in the caller's units, batch and type."""
-        if self.lengths is not None:
-            x = divided(x, self.lengths, support)
-        return self.operands.result(x, self.batch)
+        """Coefficients as for `in_given_units`, with the caller's units, batch shape and type."""
+        x = self.in_given_units(x, support)
+        if self._first_node is not None:
+            modes.keep_autocast_off(x, self._first_node)
+        return self.operands.result(filled(x, self.valid, torch.nan), self.batch)
 
 
 def shared_tolerance(tol: Any, y: Tensor) -> Tensor:

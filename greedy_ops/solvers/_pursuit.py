@@ -9,12 +9,15 @@ from greedy_ops import backends
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import Scalar, check_count, check_ridge, check_values_at_hand
 from greedy_ops._base.shapes import larger, smaller
-from greedy_ops.backends.plain.linalg import Matrices, inner
+from greedy_ops._base.signature import HALVES
+from greedy_ops.backends.plain.linalg import Matrices, inner, scatter
+from greedy_ops.operators._products import OperatorProducts
+from greedy_ops.ops.masked_lstsq import steadied
 from greedy_ops.solvers._divergence import COHERENT_ATOMS, LONG_STEP, warn_if_diverged
 from greedy_ops.solvers._hard_pursuit import HARD_PURSUIT
-from greedy_ops.solvers._problem import Problem, Products, Tolerance, by_signal, check_steps
-from greedy_ops.solvers._pursuit_steps import Pursuit, stored
-from greedy_ops.solvers._report import report
+from greedy_ops.solvers._problem import Problem, Products, Tolerance, by_signal, check_steps, products
+from greedy_ops.solvers._pursuit_steps import Pursuit, is_stored
+from greedy_ops.solvers._report import as_returned, report
 from greedy_ops.solvers.result import Result
 
 
@@ -22,10 +25,10 @@ def run_pursuit(
     problem: Problem,
     k: int,
     n_iter: int,
-    *,
     normalize: bool | None,
     return_path: bool,
     full_output: bool,
+    *,
     step: Scalar | None = None,
     added_per_atom: int = 0,
     ends_unfitted: bool = False,
@@ -39,8 +42,9 @@ def run_pursuit(
     k = check_steps(k, problem.n_rows, problem.n_atoms)
     n_iter, tol = check_count("n_iter", n_iter), problem.tolerance(tol)
     soft, tau, ridge = _check_softness(problem, softness)
+    problem.set_aside_invalid(step, tau)
     problem.normalize(normalize, step)
-    iterations = sparse = None
+    iterations, sparse, first_node = None, None, modes.next_node()
     with modes.without_autocast(problem.y.device):
         A = _products(problem)
         shared: dict[str, Any] = {
@@ -51,22 +55,26 @@ def run_pursuit(
             "weights": problem.weights,
             "step": None if added_per_atom else _step_length(step, problem, A),
         }
+        kept = n_iter if return_path else int(soft or not full_output)
+        tracked = problem.needs_grad(problem.x0, shared["step"], *([problem.weights, tau] if soft else []))
+        # The soft loop holds several vectors at once, and autograd keeps a few from each iteration that runs.
+        problem.check_room(kept + (6 + 3 * n_iter * tracked if soft else 3 * tracked))
         if soft:
             pursuit = Pursuit(A=A, tau=tau, soft=True, ridge=ridge, **shared)
             x = _unroll(pursuit, problem.x0, n_iter, keep_path=return_path)
+            modes.keep_autocast_off(x, first_node)
         else:
-            shared |= {
-                "x0": problem.x0,
-                "tol": tol,
-                "n_iter": n_iter,
-                "kept": n_iter if return_path else int(not full_output),
-            }
+            shared |= {"x0": problem.x0, "tol": tol, "n_iter": n_iter, "kept": kept}
             if isinstance(A, Matrices) and _has_kernel(A.A, problem.y, problem.x0, shared["step"]):
                 found = HARD_PURSUIT(A=A.A, **shared)
             else:
-                found = HARD_PURSUIT.by_definition(A=A, **shared)
+                found = HARD_PURSUIT.by_definition(A=A.A if isinstance(A, Matrices) else A, **shared)
             x, iterations, sparse = found.x, found.iterations, (found.support, found.values)
-    if not full_output and (soft or stored(A) is None):  # the fits are not exact
+            if (half := problem.operands.result_dtype) in HALVES:
+                atoms, rounded = A.columns(sparse[0]).mT, as_returned(problem, found.values, found.support)
+                sparse = found.support, steadied(atoms, problem.y, found.values, rounded, half, k)
+                x = torch.cat([x[:, :-1], scatter(*sparse, A.n_atoms).unsqueeze(1)], 1) if kept else x
+    if not full_output and (soft or not is_stored(A)):  # the fits are not exact
         warn_if_diverged(problem, x, COHERENT_ATOMS if step is None else LONG_STEP)
     return report(
         problem,
@@ -129,9 +137,7 @@ def _check_softness(problem: Problem, softness: tuple[Scalar, float] | None) -> 
 
 def _products(problem: Problem) -> Products:
     A = problem.A
-    if isinstance(A, Tensor):
-        return Matrices(A)
-    return Matrices(A.matrix()) if A.is_small else A
+    return Matrices(A.matrix()) if isinstance(A, OperatorProducts) and A.is_small else products(A)
 
 
 def _unroll(pursuit: Pursuit, x0: Tensor | None, n_iter: int, keep_path: bool) -> Tensor:

@@ -10,14 +10,13 @@ from greedy_ops.ops.masked_lstsq import MASKED_LSTSQ
 from greedy_ops.ops.soft_topk_mask import SOFT_TOPK_MASK
 from greedy_ops.solvers import _conjugate_gradients
 from greedy_ops.solvers._iterate import Iterate
-from greedy_ops.solvers._lengths import UnitColumns, divided
+from greedy_ops.solvers._lengths import UnitColumns
 from greedy_ops.solvers._problem import Products, selection_scores
 
 
-def stored(A: Products) -> Tensor | None:
-    """The matrices (G, m, N) behind the products, or None for an operator."""
-    given = A.given if isinstance(A, UnitColumns) else A
-    return given.A if isinstance(given, Matrices) else None
+def is_stored(A: Products) -> bool:
+    """Whether the entries of A are in memory, so that its fits are exact."""
+    return isinstance(A.given if isinstance(A, UnitColumns) else A, Matrices)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,10 +63,10 @@ class Pursuit:
         mask, so that the error shrinks as the pursuit settles.
         """
         A = self.A
-        if isinstance(A, UnitColumns) and isinstance(A.given, Matrices):
-            as_given = dataclasses.replace(self, A=A.given)
-            fit = as_given.fit(divided(mask, A.lengths), divided(guess, A.lengths), size)
-            return divided(fit, A.lengths.reciprocal())
+        if isinstance(A, UnitColumns) and is_stored(A):
+            return A.lengths * dataclasses.replace(self, A=A.given).fit(
+                mask / A.lengths, guess / A.lengths, size
+            )
         if isinstance(A, Matrices) and not self.soft:
             return MASKED_LSTSQ(A=A.A, y=self.y, mask=mask != 0, max_support=smaller(size, A.n_atoms))
         guess = guess if self.soft else guess.detach()

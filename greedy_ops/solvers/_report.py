@@ -10,13 +10,14 @@ from torch import Tensor
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import REAL_OF
 from greedy_ops._base.shapes import larger
-from greedy_ops.backends.plain.linalg import Matrices, norm, scatter
-from greedy_ops.solvers._lengths import UnitColumns, divided
+from greedy_ops.backends.plain.linalg import norm, scatter
+from greedy_ops.ops._invalid import filled
 from greedy_ops.solvers._problem import Problem, products
 from greedy_ops.solvers.result import Result, Status
 
 _DIVERGED_GROWTH = 2.0
 _CHUNK_ENTRIES = 1 << 18  # so that a chunk's temporaries stay in the cache
+_DEVICE_CHUNK_ENTRIES = 1 << 27
 
 
 def report(
@@ -36,14 +37,18 @@ def report(
     `iterations`, every signal ran `cap` of them.
     """
     if not (full_output or return_path) and sparse and problem.lengths is not None and _writable(iterates):
-        x = iterates.squeeze(1).scatter_(-1, sparse[0], divided(sparse[1], problem.lengths, sparse[0]))
-        return problem.operands.result(x, problem.batch)
+        x = iterates.squeeze(1).scatter_(-1, sparse[0], problem.in_given_units(sparse[1], sparse[0]))
+        return problem.operands.result(filled(x, problem.valid, torch.nan), problem.batch)
     if not full_output:
         return problem.finish(iterates if return_path else iterates.squeeze(1))
     if iterations is None:
         iterations = torch.full_like(problem.y[:, 0], cap, dtype=torch.int64)
     with torch.no_grad(), modes.without_autocast(problem.y.device):
-        residual_norm = sparse_misfit(problem, *sparse) if sparse else _misfit(problem, iterates[:, -1])
+        if sparse:
+            residual_norm = sparse_misfit(problem, sparse[0], as_returned(problem, sparse[1], sparse[0]))
+        else:
+            residual_norm = _misfit(problem, as_returned(problem, iterates[:, -1]))
+        residual_norm = filled(residual_norm, problem.valid, torch.nan)
         status = _status(problem, residual_norm, iterations < cap, tol)
     support, values = sparse or (None, None)
     found = {"iterations": iterations, "residual_norm": residual_norm, "status": status}
@@ -61,16 +66,13 @@ def as_result(
 ) -> Result:
     """Gives a solver's outputs (B, ...) the caller's batch shape and type. `parts` are those of x."""
     batch, real = problem.batch, REAL_OF[problem.operands.result_dtype]
-    parts = {
-        name: problem.finish(part, support if name.endswith("values") else None)
-        for name, part in parts.items()
-        if part is not None
-    }
+    for name, part in parts.items():
+        parts[name] = None if part is None else problem.finish(part, support if "values" in name else None)
     if len(batch) != 1:
         iterations, residual_norm, status = (
-            each.reshape(batch) for each in (iterations, residual_norm, status)
+            problem.operands.batched(each, batch) for each in (iterations, residual_norm, status)
         )
-        support = None if support is None else support.reshape(*batch, support.shape[-1])
+        support = None if support is None else problem.operands.batched(support, batch)
     return Result(
         n_atoms=problem.n_atoms,
         iterations=iterations,
@@ -81,11 +83,12 @@ def as_result(
     )
 
 
-def in_chunks(function: Callable[..., Tensor], width: int, *tensors: Tensor) -> Tensor:
+def in_chunks(problem: Problem, function: Callable[..., Tensor], width: int, *tensors: Tensor) -> Tensor:
     """A function of each signal, whose temporaries hold `width` entries for it, in bounded memory."""
-    if not modes.at_hand(tensors[0]) or len(tensors[0]) * width <= _CHUNK_ENTRIES:
+    size = max((_CHUNK_ENTRIES if problem.y.is_cpu else _DEVICE_CHUNK_ENTRIES) // width, 1)
+    is_stack = isinstance(problem.A, Tensor) and len(problem.A) != 1  # a chunk would cut through its groups
+    if is_stack or not modes.readable(problem.y) or len(problem.y) <= size:
         return function(*tensors)
-    size = max(_CHUNK_ENTRIES // width, 1)
     parts = (function(*chunk) for chunk in zip(*[tensor.split(size) for tensor in tensors], strict=True))
     first = next(parts)
     whole = first.new_empty(len(tensors[0]), *first.shape[1:])
@@ -94,31 +97,32 @@ def in_chunks(function: Callable[..., Tensor], width: int, *tensors: Tensor) -> 
     return whole
 
 
+def as_returned(problem: Problem, x: Tensor, support: Tensor | None = None) -> Tensor:
+    """x in the problem's own units and type, with the rounding or overflow that `Problem.finish` brings."""
+    given = problem.in_given_units(x, support)
+    if problem.operands.result_dtype == x.dtype:
+        return x if given is x else torch.where(given.isinf(), given, x)
+    return torch.where(given == 0, 0.0, x * (given.to(problem.operands.result_dtype) / given))
+
+
 def _misfit(problem: Problem, x: Tensor) -> Tensor:
     """|y - A x|, (B,)."""
 
     def misfit(y: Tensor, x: Tensor) -> Tensor:
         return norm(y - products(problem.A).apply(x)).squeeze(-1)
 
-    matrices = problem.A if isinstance(problem.A, Tensor) else problem.lengths
-    if matrices is not None and matrices.shape[0] != 1:  # a chunk would cut through the groups
-        return misfit(problem.y, x)
-    return in_chunks(misfit, problem.n_rows, problem.y, x)
+    return in_chunks(problem, misfit, problem.n_rows, problem.y, x)
 
 
 def sparse_misfit(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
     """|y - A x|, (B,), without the dense x of the whole batch."""
     A, n_atoms = problem.A, problem.n_atoms
-    if isinstance(A, UnitColumns) and isinstance(A.given, Matrices):
-        return _misfit(problem, scatter(support, values, n_atoms))
+
+    def by_product(y: Tensor, support: Tensor, values: Tensor) -> Tensor:
+        return norm(y - products(A).apply(scatter(support, values, n_atoms))).squeeze(-1)
+
     if not isinstance(A, Tensor):
-        return in_chunks(
-            lambda y, *sparse: norm(y - A.apply(scatter(sparse[0], sparse[1], n_atoms))).squeeze(-1),
-            n_atoms,
-            problem.y,
-            support,
-            values,
-        )
+        return in_chunks(problem, by_product, n_atoms, problem.y, support, values)
     groups, m, _ = A.shape
     table = A.detach().mT.resolve_conj().contiguous().reshape(groups * n_atoms, m)
     signals = torch.arange(support.shape[0], device=A.device).unsqueeze(-1)
@@ -127,7 +131,7 @@ def sparse_misfit(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
     def misfit(y: Tensor, support: Tensor, values: Tensor, first_atoms: Tensor) -> Tensor:
         return norm(y - combine_rows(table, support + first_atoms, values)).squeeze(-1)
 
-    return in_chunks(misfit, m, problem.y, support, values.detach(), first_atoms)
+    return in_chunks(problem, misfit, m, problem.y, support, values.detach(), first_atoms)
 
 
 def combine_rows(table: Tensor, atoms: Tensor, values: Tensor) -> Tensor:
@@ -146,7 +150,7 @@ def _status(problem: Problem, residual_norm: Tensor, early: Tensor, tol: Tensor 
     start = norm(problem.y).squeeze(-1)
     if problem.x0 is not None:
         start = start.maximum(_misfit(problem, problem.x0))
-    valid = start.isfinite()
+    valid = start.isfinite() if problem.valid is None else problem.valid
     if problem.weights is not None:
         valid = valid & problem.weights.isfinite().all(-1).all(0)
     matrices = problem.A if problem.lengths is None else problem.lengths

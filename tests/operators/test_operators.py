@@ -340,3 +340,13 @@ def test_a_million_unknowns_in_under_2_gb():
     print(printed)  # docs/operators.md quotes these figures
     hard_error, soft_error, peak_bytes = map(float, printed.split())
     assert hard_error < 1e-4 and soft_error < 1e-4 and peak_bytes < 2e9
+
+
+@on_cpu_backends
+@pytest.mark.parametrize("solver", [omp, *PURSUITS])
+def test_a_small_operator_with_a_wrong_adjoint_is_read_by_its_forward_product(backend, solver):
+    matrix, y = gaussian(torch.complex128), torch.randn(10, M, dtype=torch.complex128)
+    unconjugated = Operator((M, N), lambda x: x @ matrix.T, lambda r: r @ matrix, dtype=matrix.dtype)
+    result = solver(unconjugated, y, K, full_output=True)
+    torch.testing.assert_close(result.solution, solver(matrix, y, K, normalize=False))
+    torch.testing.assert_close(result.residual_norm, (y - result.solution @ matrix.T).norm(dim=-1))

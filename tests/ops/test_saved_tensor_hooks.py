@@ -1,7 +1,8 @@
 """What docs/behaviour.md says of hooks on saved tensors."""
 
+import pytest
 import torch
-from support.calls import SOFT, assert_finite, every_variant, sample
+from support.calls import EVERY_VARIANT, RELATIVES, SOLVERS, assert_all_close, on_cpu_backends, sample
 
 
 def run_with_hook(call, pack):
@@ -13,31 +14,32 @@ def rounding_to(dtype):
     return lambda saved: saved.to(dtype).to(saved.dtype) if saved.is_floating_point() else saved
 
 
-@every_variant
-def test_a_hook_that_copies_changes_nothing_and_one_that_rounds_leaves_gradients_finite(backend, name):
-    call = sample(name, torch.float32, m=5, N=7, k=2)
+@pytest.mark.parametrize("name", EVERY_VARIANT + RELATIVES)
+def test_no_hook_changes_a_gradient(backend, name):
+    options = {"normalize": False} if name in SOLVERS + RELATIVES else {}
+    call = sample(name, torch.float32, m=5, N=7, k=2, **options)
     exact = call.run()
-    copied = run_with_hook(call, torch.clone)
-    assert all(torch.equal(copied[key], exact[key]) for key in exact)
-    for dtype in (torch.bfloat16, torch.float16):
-        rounded = run_with_hook(call, rounding_to(dtype))
-        assert torch.equal(rounded["output"], exact["output"])
-        assert_finite(rounded)
-        # No bound holds in general, but this call is well conditioned and has no near-tie.
-        allowed = (64 if name in SOFT else 8) * torch.finfo(dtype).eps
-        for key, gradient in exact.items():
-            assert (rounded[key] - gradient).norm() <= allowed * gradient.norm(), (key, dtype)
+    for hook in (torch.clone, rounding_to(torch.bfloat16), rounding_to(torch.float16)):
+        assert_all_close(run_with_hook(call, hook), exact, 1e-6)
 
 
-def test_rounding_can_spoil_a_gradient_unless_the_call_is_exempt(backend):
+@on_cpu_backends
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+@pytest.mark.parametrize("tracked", ["A", "weights"])
+def test_rounding_does_not_reach_an_ill_conditioned_backward_pass(backend, dtype, tracked):
     """At this temperature the layers' columns are nearly parallel."""
-    call = sample("soft_omp", m=5, N=7, k=3, tau=30.0)
+    call = sample("soft_omp", dtype, m=5, N=7, k=3, tau=30.0)
+    call = call.replace(**{tracked: call[tracked].requires_grad_()})
+    (exact,) = torch.autograd.grad(call().abs().square().sum(), call[tracked])
+    with torch.autograd.graph.saved_tensors_hooks(rounding_to(torch.bfloat16), lambda saved: saved):
+        x = call()
+    (found,) = torch.autograd.grad(x.abs().square().sum(), call[tracked])
+    assert (found - exact).norm() <= 4 * torch.finfo(torch.bfloat16).eps * exact.norm()
 
-    def exempt(**arguments):
-        with torch.autograd.graph.saved_tensors_hooks(torch.Tensor.detach, lambda saved: saved):
-            return call.function(**arguments)
 
-    exact, hook = call.run(), rounding_to(torch.bfloat16)
-    rounded, spared = run_with_hook(call, hook), run_with_hook(call.through(exempt), hook)
-    assert max((rounded[key] - exact[key]).norm() / exact[key].norm() for key in exact) > 1
-    assert all(torch.equal(spared[key], exact[key]) for key in exact)
+def test_a_hook_still_gets_all_that_is_saved(backend):
+    """Offloading must move the tape, or it would save no memory."""
+    call, moved = sample("soft_topk_mask").tracked(), []
+    with torch.autograd.graph.saved_tensors_hooks(lambda saved: moved.append(saved.nbytes), lambda _: None):
+        call()
+    assert sum(moved) >= call["scores"].nbytes

@@ -36,15 +36,15 @@ def test_values_and_gradients_are_those_of_unit_columns(backend, name, dtype):
 
 @on_cpu_backends
 @every_solver
-@pytest.mark.parametrize("copied", [True, False], ids=["copied", "in place"])
-def test_a_stack_reports_in_its_own_units(backend, name, copied, monkeypatch):
+@pytest.mark.parametrize("copied", [True, False], ids=["stack", "large"])
+def test_a_stack_and_a_large_matrix_report_in_their_own_units(backend, name, copied, monkeypatch):
     if not copied:
         monkeypatch.setattr(_lengths, "_MOST_COPIED_ON_CPU", 0)
-    call = sample(name, A=unequal(2, 40, 11))
+    call = sample(name, A=unequal(2, 40, 11) if copied else unequal(40, 11))
     assert_matches_reference(call)
     result, expected = call(full_output=True), call.exact()()
     assert_close(result.solution, expected)
-    residuals = call["y"] - times(call["A"].unsqueeze(1) if name == "somp" else call["A"], expected)
+    residuals = call["y"] - times(call["A"].unsqueeze(-3) if name == "somp" else call["A"], expected)
     assert_close(result.residual_norm, residuals.flatten(1).norm(dim=1))
 
 

@@ -49,9 +49,9 @@ class CholeskyOmp {
       catch_up(weights);
       Choice<R> choice = shortlist_ ? listed_best(weights) : likely_best(weights);
       if (!is_clear(choice)) {
-        if (shortlist_ && !is_noise(choice)) return false;  // the list may be dry or not
+        if (shortlist_ && choice.score > 0 && exceeds(choice.atom, 1)) return false;  // the list may be dry
         choice = scorer_.best(c_, weights, cholesky_.energies(), progress_);
-        if (is_noise(choice) && (choice.score == 0 || is_fitted())) break;
+        if (choice.score == 0 || (choice.score < kInfinity<R> && !is_clear(choice) && is_fitted())) break;
         if (!is_clear(choice)) return false;
       }
       if (!append(choice.atom) || (in_.positive && !keep_positive())) return false;
@@ -123,15 +123,6 @@ class CholeskyOmp {
   GREEDY_INLINE bool is_clear(Choice<R> choice) const {
     return choice.score > 0 && choice.score < kInfinity<R> &&
            exceeds(choice.atom, larger<R>(16, 2 * steepest_));
-  }
-
-  // Whether the best choice is lost in the rounding of the Gram matrix. The residual rule
-  // leaves that open for an atom nearly in the span, whose score rounding may have lifted.
-  bool is_noise(Choice<R> choice) const {
-    if (choice.score == 0) return true;
-    const bool lifted = in_.by_residual && cholesky_.energies().outside.get(choice.atom) * kHarmlessGrowth <
-                                               energies_.get(choice.atom);
-    return choice.score < kInfinity<R> && !lifted && !exceeds(choice.atom, 1);
   }
 
   GREEDY_INLINE bool append(Position atom) {

@@ -20,7 +20,6 @@ class GramOmp {
         columns_(matrix, in.k),
         taken_(in.k),
         fit_(in.k),
-        correlations_(1, in.k),
         search_(in, gram) {}
 
   // Writes the signal's outputs and returns true, or declines it: writes nothing and returns false.
@@ -31,9 +30,8 @@ class GramOmp {
     while (taken_.count < in_.k && !taken_.met_tol) {
       const Vec<R>* weights = weights_.get(taken_.count, signal.b);
       const Pick<F> pick = search_.next(taken_, adjoint_of_y, fit_.solution(), weights);
-      const bool is_noise = pick.score < kInfinity<R> && !exceeds(pick, signal.noise());
-      if (pick.score == 0 || (is_noise && is_fitted(signal))) break;
-      // Just above the noise, the rounding of the Gram matrix could pass for signal.
+      if (pick.score == 0) break;
+      // Near the noise, the rounding of the Gram matrix could pass for signal, or hide it.
       if (!(pick.score < kInfinity<R> && exceeds(pick, 16 * signal.noise()))) return false;
       const R gain = fit_.append(pick.overlaps, gram_.diagonal().get(pick.atom), pick.correlation);
       if (gain < 0) return false;
@@ -55,15 +53,6 @@ class GramOmp {
  private:
   Bundle<F> solution() const { return {fit_.solution(), 1, 0}; }
 
-  // Refines the fit, and returns whether its residual is rounding error, which only A itself can tell.
-  GREEDY_APART bool is_fitted(const ScaledSignal<F>& signal) {
-    if (taken_.count == 0) return false;
-    columns_.use(taken_.atoms, taken_.count);
-    columns_.correlate(columns_.residual(signal, 0, fit_.solution()), correlations_[0]);
-    fit_.refine(correlations_[0]);
-    return signal.is_fitted(columns_.misfit(signal, taken_.atoms, solution()), taken_.steps);
-  }
-
   GREEDY_INLINE bool exceeds(const Pick<F>& pick, R noise) const {
     return real_product(pick.correlation, pick.correlation) > noise * gram_.diagonal().get(pick.atom);
   }
@@ -75,7 +64,6 @@ class GramOmp {
   Columns<F> columns_;
   Progress taken_;
   GramFit<F> fit_;
-  Vectors<F> correlations_;
   BoundedSearch<F> search_;
 };
 

@@ -1,31 +1,16 @@
-"""Kernels that no derivative or graph sees, and that so need no primitive.
+"""The two halves of a step of OMP on an operator, which csrc/solvers/omp/steps.h describes.
 
-They are the norms of a matrix's columns, and the two halves of a step of OMP on an operator.
+No derivative or graph sees the search for a support, so these kernels need no primitive.
 """
-
-import array
 
 import torch
 from torch import Tensor
 
-from greedy_ops._base.arguments import REAL_OF
 from greedy_ops.backends.native import in_memory_order, run
 from greedy_ops.backends.plain.linalg import IncrementalQR
 
 _WIDEST_PACK = 16  # entries
 _FIRST_BASIS_BYTES = 1 << 26  # The basis grows beyond this on demand, since `tol` may stop far short of k.
-
-
-def column_norms(A: Tensor) -> tuple[Tensor, float, float]:
-    """The norms (G, 1, N) of the columns of A (G, m, N), and the least and the largest of them.
-
-    Either A or its transpose is contiguous. The largest is NaN if any norm is.
-    """
-    groups, m, n_atoms = A.shape
-    norms, extremes = A.new_empty(groups, 1, n_atoms, dtype=REAL_OF[A.dtype]), array.array("d", (0, 0))
-    sizes = {"G": groups, "m": m, "N": n_atoms, "A_transposed": not A.is_contiguous()}
-    run("column_norms", A.dtype, {"A": A, "norms": norms, "extremes": extremes.buffer_info()[0], **sizes})
-    return norms, extremes[0], extremes[1]
 
 
 def best_atom(
@@ -60,14 +45,9 @@ class FusedQR(IncrementalQR):
         self._projections.append(column.new_empty(batch, 1))
         sizes = dict(zip(("B", "capacity", "pitch"), self._basis.shape, strict=True), m=m, rank=rank)
         self._probe = torch.nn.functional.pad(self._probe, (0, 1))
-        state = {
-            "probe": self._probe,
-            "basis": self._basis,
-            "residual": self.residual,
-            "column": self._column.copy_(column),
-        }
+        state = {"basis": self._basis, "residual": self.residual, "column": self._column.copy_(column)}
         outputs = {"triangle": self._triangle[-1], "projection": self._projections[-1], "kept": kept}
-        run("append_column", self.residual.dtype, sizes | state | outputs)
+        run("append_column", self.residual.dtype, sizes | state | outputs | {"probe": self._probe})
         return kept
 
     def refine_residual(self) -> None:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,6 +42,12 @@ def norm(a: Tensor) -> Tensor:
     return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
 
 
+def norm_in_range(rows: Tensor) -> Tensor:
+    """`norm`, for entries whose squares would leave the range of their type."""
+    peak = rows.detach().abs().amax(-1, keepdim=True).clamp(min=torch.finfo(rows.dtype).tiny)
+    return peak * norm(rows.detach() * peak.reciprocal())
+
+
 def poison(*tensors: Tensor) -> Tensor:
     """A factor (B, 1): NaN for each signal with an entry that is not finite, else 1."""
     finite = torch.stack([tensor.isfinite().flatten(1).all(-1, keepdim=True) for tensor in tensors]).all(0)
@@ -52,23 +59,38 @@ def column_norms(A: Tensor) -> Tensor:
     if A.stride(-1) != 1 or A.itemsize < 4 or not modes.at_hand(A):
         return torch.linalg.vector_norm(A, dim=-2, keepdim=True, dtype=work_dtype(A.dtype))
     # On a CPU, torch's norm across rows takes ten times as long as a sum of squares.
-    size = A.numel()
-    if size > _SQUARES_AT_ONCE and A.shape[1] > 1:
-        parts = A.split(max(_SQUARES_AT_ONCE * A.shape[1] // size, 1), 1)
-        squares = functools.reduce(torch.add, map(_column_squares, parts))
-    else:
-        squares = _column_squares(A)
+    rows = max(_SQUARES_AT_ONCE // max(A.shape[0] * A.shape[2], 1), 1)
+    parts = A.split(rows, 1) if A.shape[1] > rows else [A]
+    terms = (((part.conj() * part).real if A.is_complex() else part * part).sum(1, True) for part in parts)
+    squares = functools.reduce(torch.add, terms)
     # The root has no finite slope at 0.
     return squares.clamp(min=torch.finfo(A.dtype).tiny).sqrt() if squares.requires_grad else squares.sqrt()
-
-
-def _column_squares(A: Tensor) -> Tensor:
-    return ((A.conj() * A).real if A.is_complex() else A * A).sum(1, keepdim=True)
 
 
 def by_group(signals: Tensor, groups: int) -> Tensor:
     """Signals (B, ..., n) as (G, rows, n), with the rows that each of G matrices serves."""
     return signals.reshape(groups, math.prod(signals.shape[:-1]) // max(groups, 1), signals.shape[-1])
+
+
+class _Product(torch.autograd.Function):
+    """A compiler traces the backward pass under the autocast of its caller, which this one switches off."""
+
+    @staticmethod
+    def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
+        ctx.save_for_backward(left, right)
+        return left @ right
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+        left, right = ctx.saved_tensors
+        with torch.autocast(grad.device.type, enabled=False):
+            return grad @ right.mH, left.mH @ grad
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for two stacks of equally many matrices, with an exact gradient in a compiled graph."""
+    compiles = torch.compiler.is_dynamo_compiling() and not (modes.transformed() or left.is_meta)
+    return _Product.apply(left, right) if compiles and modes.needs_grad((left, right)) else left @ right
 
 
 class Matrices:
@@ -80,12 +102,14 @@ class Matrices:
 
     def apply(self, x: Tensor) -> Tensor:
         """A x for x (B, ..., N)."""
-        return (by_group(x, self.A.shape[0]) @ self.A.mT).reshape(*x.shape[:-1], self.A.shape[-2])
+        return product(by_group(x, self.A.shape[0]), self.A.mT).reshape(*x.shape[:-1], self.A.shape[-2])
 
     def adjoint(self, r: Tensor) -> Tensor:
         """A^H r for r (B, ..., m)."""
         # Conjugating the signals instead of A spares a copy of A in every product.
-        return (by_group(r, self.A.shape[0]).conj() @ self.A).conj().reshape(*r.shape[:-1], self.n_atoms)
+        return (
+            product(by_group(r, self.A.shape[0]).conj(), self.A).conj().reshape(*r.shape[:-1], self.n_atoms)
+        )
 
     def columns(self, support: Tensor) -> Tensor:
         """The columns (B, n, m) that `support` (B, n) names; zeros for an index of -1."""
@@ -143,8 +167,8 @@ class IncrementalQR:
         return self._basis[:, -1]
 
     def _remove_span(self, vector: Tensor) -> tuple[Tensor, Tensor]:
-        overlap = (vector.conj().unsqueeze(1) @ self._basis.mT).conj()
-        return vector - (overlap @ self._basis).squeeze(1), overlap.squeeze(1)
+        overlap = product(vector.conj().unsqueeze(1), self._basis.mT).conj()
+        return vector - product(overlap, self._basis).squeeze(1), overlap.squeeze(1)
 
     def coefficients(self) -> Tensor:
         """The solution (B, n) for the columns so far, by back-substitution."""
