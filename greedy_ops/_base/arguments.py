@@ -15,7 +15,7 @@ from greedy_ops._base import modes
 from greedy_ops._base.constants import constant
 from greedy_ops._base.containers import as_tensor as as_tensor
 from greedy_ops._base.containers import integers_among
-from greedy_ops._base.shapes import Shape, broadcast, flatten
+from greedy_ops._base.shapes import Shape, broadcast, flatten, group_matrices, reordered, stack_first
 
 ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 Scalar: TypeAlias = float | Tensor
@@ -74,6 +74,7 @@ class Operands:
     device = _CPU
     _device_owner: str | None = None
     _dtype: torch.dtype | None = None
+    _order: Shape | None = None  # in which the batch's dimensions are flattened, if not as they come
     _complex = _exact_work = _exact_result = False
     has_double = True
     """False where an operator would round to float32 whatever the call computes in. Set it before `add`."""
@@ -163,10 +164,34 @@ class Operands:
         """`tensor` in the real type that the call computes in."""
         return _cast(tensor, REAL_OF[self.work_dtype], self.device)
 
+    def matrices(self, A: Tensor, batch: Shape) -> Tensor:
+        """A as (G, m, N). It sets the order of `flat`, so that no matrix is copied for its signals."""
+        self._order = order = stack_first(tuple(A.shape[:-2]), batch) if A.ndim > 2 else None
+        if order is None:
+            return group_matrices(A, batch)
+        return group_matrices(reordered(A, order, 2), tuple([batch[dim] for dim in order]))
+
+    def flat(self, tensor: Tensor, batch: Shape, trailing: int, *, shared: bool = False) -> Tensor:
+        """`shapes.flatten`, in the order that `matrices` chose."""
+        if self._order is not None:
+            tensor, batch = (
+                reordered(tensor, self._order, trailing),
+                tuple([batch[dim] for dim in self._order]),
+            )
+        return flatten(tensor, batch, trailing, shared=shared)
+
+    def batched(self, flat: Tensor, batch: Shape) -> Tensor:
+        """Undoes `flat`."""
+        order = self._order
+        if order is None:
+            return flat.reshape((*batch, *flat.shape[1:])) if batch else flat.squeeze(0)
+        tensor = flat.reshape((*[batch[dim] for dim in order], *flat.shape[1:]))
+        return tensor.movedim(tuple(range(len(order))), order).contiguous()
+
     def result(self, flat: Tensor, batch: Shape) -> Tensor:
         """A kernel's output with the caller's batch shape and type."""
         if len(batch) != 1:
-            flat = flat.reshape(*batch, *flat.shape[1:]) if batch else flat.squeeze(0)
+            flat = self.batched(flat, batch)
         dtype = self.result_dtype
         return flat if flat.dtype == dtype else flat.to(dtype)
 
@@ -198,7 +223,7 @@ class Operands:
                 f"{name} must be a scalar or broadcast to the batch shape {batch}, "
                 f"got shape {tuple(tensor.shape)}"
             )
-        return flatten(tensor, batch, 0)
+        return self.flat(tensor, batch, 0)
 
 
 def _is_container(value: Any) -> bool:

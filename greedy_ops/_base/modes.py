@@ -105,11 +105,14 @@ def all_stopped(done: Tensor, iterations: int) -> bool:
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Products keep their precision inside it: autocast is off, and so is TF32 unless they are traced."""
+    """Products keep their precision inside it: autocast is off, and so is TF32 unless they are traced.
+
+    What autograd saves there keeps its precision too, as under `saving_exactly`.
+    """
     kind = device.type
     casts = _casts(kind == "mps") and kind != "meta"
-    if _rounds_products(kind == "cpu"):
-        return _exactly(kind, casts)
+    if (rounds := _rounds_products(kind == "cpu")) or hooks_on_saves():
+        return _exactly(kind, casts, rounds)
     return torch.autocast(kind, enabled=False) if casts else contextlib.nullcontext()
 
 
@@ -144,12 +147,79 @@ def _rounds_products(on_cpu: bool) -> bool:
 
 
 @contextlib.contextmanager
-def _exactly(kind: str, casts: bool) -> Iterator[None]:
+def _exactly(kind: str, casts: bool, rounds: bool) -> Iterator[None]:
     with (
-        precision.full_precision(),
+        precision.full_precision() if rounds else contextlib.nullcontext(),
         torch.autocast(kind, enabled=False) if casts else contextlib.nullcontext(),
+        saving_exactly(*hooks) if (hooks := hooks_on_saves()) else contextlib.nullcontext(),
     ):
         yield
+
+
+def hooks_on_saves() -> Any:
+    """The pair of hooks that tensors saved for a backward pass go through, unless it is exact or absent."""
+    if torch.compiler.is_compiling() or not torch.is_grad_enabled():
+        return None
+    hooks = torch._C._autograd._top_saved_tensors_default_hooks(False)
+    return None if hooks is None or getattr(hooks[0], "func", None) is _pack_bytes else hooks
+
+
+def saving_exactly(pack: Callable[..., Any], unpack: Callable[..., Any]) -> Any:
+    """A context in which these hooks get bytes in place of numbers, so they can move but not round them.
+
+    A backward pass divides the rounding of scores by `tau`, and multiplies that of a fit by its condition.
+    """
+    return torch.autograd.graph.saved_tensors_hooks(
+        functools.partial(_pack_bytes, pack), functools.partial(_unpack_bytes, unpack)
+    )
+
+
+def _pack_bytes(pack: Callable[..., Any], tensor: Tensor) -> tuple[Any, torch.dtype | None]:
+    if type(tensor) not in _ORDINARY or tensor.layout != torch.strided or unallocated(tensor):
+        return pack(tensor), None
+    return pack(tensor.detach().resolve_conj().resolve_neg().unsqueeze(-1).view(torch.uint8)), tensor.dtype
+
+
+def _unpack_bytes(unpack: Callable[..., Tensor], saved: tuple[Any, torch.dtype | None]) -> Tensor:
+    data, dtype = unpack(saved[0]), saved[1]
+    if dtype is None:
+        return data
+    data = data.to(torch.uint8)
+    if data.stride(-1) != 1 or any(
+        step % dtype.itemsize for step in (data.storage_offset(), *data.stride()[:-1])
+    ):
+        data = data.clone(memory_format=torch.contiguous_format)
+    return data.view(dtype).squeeze(-1)
+
+
+def next_node() -> int:
+    """The number that this thread's next node in an autograd graph will get."""
+    return 0 if torch.compiler.is_compiling() else torch._C._autograd._get_sequence_nr()
+
+
+def keep_autocast_off(result: Tensor, first_node: int) -> None:
+    """Runs the backward pass from `result` down to `first_node` without autocast, even inside its block."""
+    if not torch.compiler.is_compiling() and result.grad_fn is not None:
+        result.grad_fn.register_prehook(functools.partial(_leave_autocast, result.device.type, first_node))
+
+
+def _leave_autocast(kind: str, first_node: int, _grads: Any) -> None:
+    """Autograd sets its thread's state anew for each node, so each node must switch autocast off."""
+    if kind == "meta" or not torch.is_autocast_enabled(kind):
+        return
+    torch.set_autocast_enabled(kind, False)
+    waiting, seen = [torch._C._current_autograd_node()], set()
+    while waiting:
+        for node, _ in waiting.pop().next_functions:
+            if (
+                node is not None
+                and node not in seen
+                and node.next_functions
+                and node._sequence_nr() >= first_node
+            ):
+                node.register_prehook(lambda _: torch.set_autocast_enabled(kind, False))
+                waiting.append(node)
+                seen.add(node)
 
 
 def with_autograd() -> contextlib.AbstractContextManager[Any]:

@@ -74,6 +74,23 @@ def flatten(tensor: Tensor, batch: Shape, trailing: int, *, shared: bool = False
     return tensor.reshape(math.prod(batch), *rest)
 
 
+def stack_first(stack: Shape, batch: Shape) -> Shape | None:
+    """An order of the batch's dimensions that starts with those along which a stack of matrices varies.
+
+    In it, each matrix serves consecutive signals. None stands for the order as it is.
+    """
+    own = _pad(stack, len(batch))
+    dims = list(range(len(batch)))
+    order = [dim for dim in dims if own[dim] != 1] + [dim for dim in dims if own[dim] == 1]
+    return None if order == dims else tuple(order)
+
+
+def reordered(tensor: Tensor, order: Shape, trailing: int) -> Tensor:
+    """A view with its batch dimensions in this order, after any that it lacks are added with size 1."""
+    rank = len(order) + trailing
+    return tensor.reshape(_pad(tuple(tensor.shape), rank)).permute(*order, *range(len(order), rank))
+
+
 def group_matrices(A: Tensor, batch: Shape) -> Tensor:
     """A as (G, m, N), where each matrix serves B/G consecutive signals and so is not copied for them."""
     if A.ndim == 2:

@@ -14,6 +14,8 @@ SMALL_OPERATOR = 1 << 20
 class OperatorProducts:
     """An operator with the methods of `Matrices`, for signals of one type and device."""
 
+    is_shared = True
+
     def __init__(self, operator: Operator, dtype: torch.dtype, device: torch.device) -> None:
         self._operator, self._dtype, self._device = operator, dtype, device
         self.n_atoms = operator.shape[1]
@@ -21,9 +23,25 @@ class OperatorProducts:
         self.sparse = operator if isinstance(operator, ForeignOperator) and operator.is_sparse else None
 
     def matrix(self) -> Tensor:
-        """The matrix (1, m, N), from m adjoint products. It is never kept, since an operator may change."""
+        """The matrix (1, m, N). It is never kept, since an operator may change.
+
+        It takes m adjoint products. If a forward product shows that adjoint to be wrong, it takes N of those.
+        """
         identity = torch.eye(self._operator.shape[0], dtype=self._dtype, device=self._device)
-        return self.adjoint(identity).conj().resolve_conj().unsqueeze(0)
+        matrix = self.adjoint(identity).conj().resolve_conj()
+        if modes.readable(matrix) and not modes.captured(matrix) and not self._acts_as(matrix.detach()):
+            matrix = self._operator._columns(torch.arange(self.n_atoms, device=self._device), self._dtype).mT
+        return matrix.unsqueeze(0)
+
+    def _acts_as(self, matrix: Tensor) -> bool:
+        """Whether the product with one irregular vector is the matrix's, to the operator's precision."""
+        places = torch.arange(1, self.n_atoms + 1, dtype=matrix.real.dtype, device=self._device)
+        x = places.square().sin().to(self._dtype).unsqueeze(0)
+        with torch.no_grad():
+            expected = x @ matrix.mT
+            error = (self.apply(x) - expected).abs().max()
+        eps = max(torch.finfo(each).eps for each in (self._dtype, self._operator.dtype))
+        return not error > min(256 * eps, eps**0.5) * expected.abs().max()
 
     def has_gradient(self) -> bool:
         """Whether the columns have a gradient. Only a product can tell, as a closure hides its tensors."""

@@ -54,4 +54,12 @@ class _Function(torch.autograd.Function):
 
 def differentiable_forward(name: str) -> Callable[..., Any]:
     """`_Function.apply`, of a subclass that gives a result's `grad_fn` the primitive's name."""
-    return modes.apply_of(type(name.title().replace("_", ""), (_Function,), {}))
+    apply = modes.apply_of(type(name.title().replace("_", ""), (_Function,), {}))
+
+    def apply_exactly(*arguments: Any) -> Any:
+        if (hooks := modes.hooks_on_saves()) is None:
+            return apply(*arguments)
+        with modes.saving_exactly(*hooks):
+            return apply(*arguments)
+
+    return apply_exactly

@@ -4,7 +4,7 @@ It is the "torch" back end, and it serves `torch.func`, forward mode and double 
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,18 +12,24 @@ from torch import Tensor
 from greedy_ops import backends
 from greedy_ops._base import modes
 from greedy_ops._base.contract import Call
+from greedy_ops.ops._parts import in_parts
 
 
 class Definition(NamedTuple):
     """`function(call)` returns one tensor, or several."""
 
-    function: Callable[..., Tensor | Sequence[Tensor]]
+    function: Callable[..., Any]
     differentiable: bool
 
     def apply(self, call: Call) -> list[Tensor]:
         """The function alone: the primitives that it calls use whichever back end is in force."""
-        outputs = self.function(call)
-        return [outputs] if isinstance(outputs, Tensor) else list(outputs)
+        first_node = modes.next_node()
+        # Those without a backward pass are the hard solvers, whose result may be sparse.
+        found = self.function(call) if self.differentiable else in_parts(self.function, call)
+        outputs = [found] if isinstance(found, Tensor) else list(found)
+        for output in outputs:
+            modes.keep_autocast_off(output, first_node)
+        return outputs
 
     def outputs(self, call: Call) -> list[Tensor]:
         """The function in plain PyTorch throughout, at full precision."""

@@ -1,5 +1,6 @@
 """What `softsort` and the masks share: their arguments and the straight-through estimator."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from greedy_ops._base.constants import constant
 from greedy_ops._base.contract import Sizes
 from greedy_ops._base.shapes import Shape, flatten
 from greedy_ops._base.signature import HALVES, Option, Signature, Slot
+from greedy_ops.ops._invalid import filled, valid_scores
 from greedy_ops.ops._primitive import Primitive
 
 SCORES = Slot("scores", "real", "B N")
@@ -82,7 +84,9 @@ def select(
     operands = Operands()
     rows, batch = as_rows(primitive, operands, scores, dim=dim, largest=largest)
     k = count_rows(rows, k)
-    selection = primitive(scores=rows, tau=operands.per_signal("tau", tau, batch), k=k)
+    tau = operands.per_signal("tau", tau, batch)
+    valid = valid_scores(rows, tau)
+    selection = filled(primitive(scores=filled(rows, valid, 0.0), tau=tau, k=k), valid, math.nan)
     if hard:
         exact = primitive(scores=rows.detach(), tau=operands.per_signal("tau", 0.0, batch), k=k)
         selection = exact + (selection - selection.detach())

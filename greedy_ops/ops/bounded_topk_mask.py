@@ -8,6 +8,7 @@ from greedy_ops._base.arguments import ArrayLike, Operands, Scalar
 from greedy_ops._base.shapes import Shape
 from greedy_ops._base.signature import Option, Signature, Slot
 from greedy_ops.backends.plain.bounded_topk_mask import bounded_topk_mask as plain
+from greedy_ops.ops._invalid import filled, valid_scores
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._registered import register_public
 from greedy_ops.ops._selection import MASK_SCORES, TAU, as_rows, from_rows
@@ -59,7 +60,9 @@ def bounded_topk_mask(
     operands = Operands()
     rows, batch = as_rows(BOUNDED_TOPK_MASK, operands, scores, dim=dim, largest=largest)
     k, tau = _checked_k(operands, k, batch, rows), operands.per_signal("tau", tau, batch)
-    mask = BOUNDED_TOPK_MASK(scores=rows, k=k, tau=tau, hard=bool(hard), log=bool(log))
+    valid = valid_scores(rows, k, tau)
+    mask = BOUNDED_TOPK_MASK(scores=filled(rows, valid, 0.0), k=k, tau=tau, hard=bool(hard), log=bool(log))
+    mask = filled(mask, valid, torch.nan)
     if log and mask.dtype != operands.result_dtype:  # a narrower type must not overflow
         mask = torch.where(mask.isinf(), mask, mask.clamp(min=torch.finfo(operands.result_dtype).min))
     return from_rows(operands, mask, batch, dim)

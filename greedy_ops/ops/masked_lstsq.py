@@ -4,9 +4,9 @@ from torch import Tensor
 from greedy_ops._base import modes, shapes
 from greedy_ops._base.arguments import ArrayLike, Operands, check_count, check_number, check_ridge
 from greedy_ops._base.contract import Sizes
-from greedy_ops._base.shapes import flatten, group_matrices
 from greedy_ops._base.signature import Option, Signature, Slot
 from greedy_ops.backends.plain.masked_lstsq import masked_lstsq as plain
+from greedy_ops.ops._invalid import filled, valid_rows
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._registered import register_public
 
@@ -69,14 +69,17 @@ def masked_lstsq(
     mask = operands.real(mask) if mask.is_floating_point() else mask.to(operands.device)
     if max_support is None and mask.is_cuda and modes.readable(mask) and mask.numel():
         max_support = shapes.support_bound(mask)  # counted here, it serves the backward pass too
+    A = operands.matrices(operands.field(A), batch)
+    y, mask = operands.flat(operands.field(y), batch, 1), operands.flat(mask, batch, 1, shared=True)
+    valid = valid_rows(y, mask if mask.is_floating_point() else None) if modes.needs_grad((A, mask)) else None
     x = MASKED_LSTSQ(
-        A=group_matrices(operands.field(A), batch),
-        y=flatten(operands.field(y), batch, 1),
-        mask=flatten(mask, batch, 1, shared=True),
+        A=A,
+        y=filled(y, valid, 0.0),
+        mask=filled(mask, valid, 0.0) if mask.is_floating_point() else mask,
         ridge=check_ridge(ridge),
         max_support=max_support,
     )
-    return operands.result(x, batch)
+    return operands.result(filled(x, valid, torch.nan), batch)
 
 
 register_public(

@@ -1,11 +1,15 @@
+import math
+
 from torch import Tensor
 
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import ArrayLike, Operands
-from greedy_ops._base.shapes import broadcast, check_length, check_measurements, flatten, group_matrices
+from greedy_ops._base.memory import check_fits
+from greedy_ops._base.shapes import broadcast, check_length, check_measurements
 from greedy_ops._base.signature import Signature, Slot
-from greedy_ops.backends.plain.linalg import Matrices
+from greedy_ops.backends.plain.linalg import Matrices, product
 from greedy_ops.backends.plain.linalg import projected_lstsq as plain
+from greedy_ops.ops._invalid import filled, valid_rows
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._registered import register_public
 
@@ -45,11 +49,18 @@ def projected_lstsq(A: ArrayLike, y: ArrayLike, rows: ArrayLike) -> Tensor:
     if rows.shape[-2] == 0:
         raise ValueError(f"rows must have shape (..., n, N) with n >= 1, got {tuple(rows.shape)}")
     batch = broadcast("rows", tuple(rows.shape[:-2]), batch)
-    rows = flatten(operands.field(rows), batch, 2)
+    A, first_node = operands.matrices(operands.field(A), batch), modes.next_node()
+    y, rows = operands.flat(operands.field(y), batch, 1), operands.flat(operands.field(rows), batch, 2)
+    if modes.readable(y):
+        n_bytes = len(y) * (rows.shape[1] * A.shape[1] + A.shape[2]) * y.itemsize
+        check_fits("projected_lstsq", n_bytes, y.device, PROJECTED_LSTSQ.advice)
+    valid = valid_rows(y, rows) if modes.needs_grad((A, rows)) else None
+    y, rows = filled(y, valid, 0.0), filled(rows, valid, 0.0)
     with modes.without_autocast(operands.device):
-        columns = Matrices(group_matrices(operands.field(A), batch)).apply(rows)
-        coefficients = PROJECTED_LSTSQ(columns=columns, y=flatten(operands.field(y), batch, 1))
-        return operands.result((coefficients.unsqueeze(1) @ rows).squeeze(1), batch)
+        coefficients = PROJECTED_LSTSQ(columns=Matrices(A).apply(rows), y=y)
+        x = product(coefficients.unsqueeze(1), rows).squeeze(1)
+    modes.keep_autocast_off(x, first_node)
+    return operands.result(filled(x, valid, math.nan), batch)
 
 
 register_public(projected_lstsq, "(Tensor A, Tensor y, Tensor rows)")

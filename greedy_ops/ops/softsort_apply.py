@@ -5,6 +5,7 @@ from greedy_ops._base.arguments import ArrayLike, Operands, Scalar
 from greedy_ops._base.shapes import broadcast, flatten
 from greedy_ops._base.signature import Signature, Slot
 from greedy_ops.backends.plain.sorting import softsort_apply as plain
+from greedy_ops.ops._invalid import filled, valid_scores
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._registered import register_public
 from greedy_ops.ops._selection import SCORES, TAU, K, check_k, count_rows
@@ -51,12 +52,15 @@ def softsort_apply(scores: ArrayLike, values: ArrayLike, k: int | None = None, *
     batch = broadcast("values", tuple(columns.shape[:-2]), tuple(scores.shape[:-1]))
     columns = flatten(operands.field(columns), batch, 2)
     is_complex = columns.is_complex()
+    rows, tau = flatten(operands.real(scores), batch, 1), operands.per_signal("tau", tau, batch)
+    valid = valid_scores(rows, tau, values)
     product = SOFTSORT_APPLY(
-        scores=flatten(operands.real(scores), batch, 1),
+        scores=filled(rows, valid, 0.0),
         values=torch.cat([columns.real, columns.imag], -1) if is_complex else columns,
-        tau=operands.per_signal("tau", tau, batch),
+        tau=tau,
         k=k,
     )
+    product = filled(product, valid, torch.nan)
     if is_complex:
         product = torch.complex(product[..., : columns.shape[-1]], product[..., columns.shape[-1] :])
     return operands.result(product.squeeze(-1) if values.ndim == 1 else product, batch)

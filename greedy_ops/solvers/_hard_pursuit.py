@@ -77,8 +77,7 @@ def _advance_unless(
     done: Tensor, advance: Callable[[Pursuit, Iterate], Iterate], pursuit: Pursuit, current: Iterate
 ) -> Iterate:
     """Advances the signals that are not done. Where the host can see which those are, only they cost work."""
-    matrices = stored(pursuit.A)
-    if not modes.at_hand(done) or (matrices is not None and matrices.shape[0] != 1):
+    if not modes.at_hand(done) or not pursuit.A.is_shared:
         return advance(pursuit, current).unless(done, current)
     if not done.any():
         return advance(pursuit, current)

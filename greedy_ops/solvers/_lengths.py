@@ -11,6 +11,7 @@ from torch.nn.functional import threshold
 
 from greedy_ops import backends
 from greedy_ops._base import modes
+from greedy_ops._base.arguments import FIELDS
 from greedy_ops.backends.plain.linalg import Matrices, by_group, column_norms, noise_level
 from greedy_ops.operators._products import OperatorProducts
 
@@ -46,16 +47,23 @@ def is_large(A: Tensor) -> bool:
     return A.numel() > (_MOST_COPIED_ON_CPU if A.is_cpu else _MOST_COPIED_ON_DEVICE)
 
 
-def lengths_of(A: Tensor, *, blank: float) -> Lengths:
-    """The lengths of the columns of A (G, m, N), with `blank` for one that counts as zero.
+def lengths_of(A: Tensor, result: torch.dtype, *, blank: float) -> Lengths:
+    """The lengths of the columns of A (G, m, N), with `blank` for one that counts as zero in `result`.
 
     On a device the host does not wait to read them, so they are never found to be 1, or extreme.
     """
+    found = _measured(A, blank)
+    if result != torch.float16 or found.values is None:
+        return found
+    # Far shorter than the others, and nearly subnormal, such a column would get a coefficient over 65,504.
+    longest = found.values.detach().nan_to_num(0.0, 0.0).amax(-1, keepdim=True)
+    return Lengths(torch.where(found.values <= (longest / 1024).clamp(max=2**-12), blank, found.values))
+
+
+def _measured(A: Tensor, blank: float) -> Lengths:
     tracked = A.requires_grad and torch.is_grad_enabled()
-    in_order = (
-        not (tracked or A.is_conj()) and A.itemsize >= 4 and (A.is_contiguous() or A.mT.is_contiguous())
-    )
-    if in_order and (steps := native_steps(A)):
+    steps = None if tracked else native_steps(A)
+    if steps and A.dtype in FIELDS and not A.is_conj() and (A.is_contiguous() or A.mT.is_contiguous()):
         lengths, low, high = steps.column_norms(A)
     else:
         lengths = column_norms(A)
@@ -106,6 +114,10 @@ class UnitColumns:
     def __init__(self, given: Matrices | OperatorProducts, lengths: Tensor) -> None:
         self.given, self.lengths, self.n_atoms = given, lengths, given.n_atoms
         self.is_small = isinstance(given, OperatorProducts) and given.is_small
+
+    @property
+    def is_shared(self) -> bool:
+        return self.given.is_shared
 
     def matrix(self) -> Tensor:
         """The matrix (1, m, N) of a small operator."""

@@ -1,4 +1,4 @@
-"""What `omp` and `somp` do around their primitives: weights before, gradients and the `Result` after."""
+"""What `omp` and `somp` do around their primitives: lengths before, gradients and the `Result` after."""
 
 import math
 from typing import Any
@@ -8,38 +8,72 @@ from torch import Tensor
 from torch.nn.functional import threshold
 
 from greedy_ops._base import modes
-from greedy_ops._base.contract import Outputs
+from greedy_ops._base.contract import Call, Outputs
+from greedy_ops.ops._parts import in_parts
+from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._support_fit import SUPPORT_FIT
 from greedy_ops.solvers._lengths import SHORTEST, lengths_of
 from greedy_ops.solvers._matching import squared_column_norms
-from greedy_ops.solvers._problem import Problem, by_signal, products
-from greedy_ops.solvers._report import as_result
-from greedy_ops.solvers.result import Result
+from greedy_ops.solvers._problem import Problem, products
+from greedy_ops.solvers._report import as_result, as_returned, sparse_misfit
+from greedy_ops.solvers.result import Result, Status
 
 
-def selection_weights(problem: Problem, normalize: bool, *, by_residual: bool = False) -> Tensor | None:
-    """The problem's weights, under `normalize` over the lengths of its columns. The fit needs no change.
+class Search:
+    """Runs the primitive of `omp` or `somp`, without a gradient even through an operator.
 
-    Only a matrix of extreme lengths is replaced by one with unit columns. The residual rule ignores lengths.
+    Under `normalize` it divides the weights by the lengths of the columns, and the fit needs no change. Only
+    a matrix of extreme lengths is replaced by one with unit columns. The residual rule ignores lengths.
     """
-    A, y, weights, lengths = problem.A, problem.y, problem.weights, None
-    if not normalize:
+
+    def __init__(
+        self,
+        problem: Problem,
+        primitive: Primitive,
+        k: int,
+        normalize: bool | None,
+        by_residual: bool = False,
+    ) -> None:
+        normalize = problem.wants_unit_columns(normalize)
+        problem.read_small_operator(k)
+        A, observed, lengths = problem.A, problem.observed, None
+        divides = normalize and not by_residual
+        # Lengths that differ by signal, or an operator's, are found for one part of the batch at a time.
+        self._by_part = divides and (observed is not None or not isinstance(A, Tensor) or A.shape[0] != 1)
+        if normalize and isinstance(A, Tensor) and (modes.at_hand(A) or (divides and not self._by_part)):
+            lengths, extreme = lengths_of(A.detach(), problem.operands.result_dtype, blank=math.inf)
+            if extreme and lengths is not None:
+                problem.divide_columns(lengths, copy=True)
+                problem.may_round, lengths = True, None
+            self._by_part = self._by_part and (observed is not None or lengths is not None)
+        self._lengths = lengths if divides and not self._by_part else None
+        self._problem, self._primitive = problem, primitive
+
+    def __call__(self, *, weights: Tensor | None, **arguments: Any) -> Outputs:
+        problem, signature = self._problem, self._primitive.signature
+        A = problem.A if problem.read_matrix is None else problem.read_matrix
+        if not self._by_part:
+            return self._run(A=A, y=problem.y, weights=_over(weights, self._lengths), **arguments)
+        call = signature.call(A=A, y=problem.y, weights=weights, **arguments)
+        return signature.out(*in_parts(self._run_on_own_lengths, call))
+
+    def _run_on_own_lengths(self, call: Call) -> Outputs:
+        arguments = dict(zip(call._fields, call, strict=True))
+        with torch.no_grad(), modes.without_autocast(call.y.device):
+            lengths = squared_column_norms(products(call.A), call.y, arguments.get("observed")).sqrt()
+        lengths = threshold(lengths, SHORTEST[lengths.dtype], math.inf).unsqueeze(0)
+        return self._run(**{**arguments, "weights": _over(call.weights, lengths)})
+
+    def _run(self, **arguments: Any) -> Outputs:
+        if isinstance(arguments["A"], Tensor):
+            return self._primitive(**arguments)
+        with torch.no_grad(), modes.without_autocast(self._problem.y.device):
+            return self._primitive.by_definition(**arguments)
+
+
+def _over(weights: Tensor | None, lengths: Tensor | None) -> Tensor | None:
+    if lengths is None:
         return weights
-    if isinstance(A, Tensor) and (modes.at_hand(A) or not (by_residual or problem.observed is not None)):
-        lengths, extreme = lengths_of(A.detach(), blank=math.inf)
-        if extreme and lengths is not None:
-            problem.divide_columns(lengths, copy=True)
-            lengths = None
-    if by_residual:
-        return weights
-    if problem.observed is not None or not isinstance(A, Tensor):
-        with torch.no_grad(), modes.without_autocast(y.device):
-            lengths = squared_column_norms(products(problem.A), y, problem.observed).sqrt().unsqueeze(0)
-        lengths = threshold(lengths, SHORTEST[lengths.dtype], math.inf)
-    elif lengths is None:
-        return weights
-    elif lengths.shape[0] != 1:
-        lengths = by_signal(lengths.squeeze(1), y.shape[0]).unsqueeze(0)
     return lengths.reciprocal() if weights is None else weights / lengths
 
 
@@ -64,7 +98,17 @@ def refit(problem: Problem, found: Outputs, *, kept: int = 1, positive: bool = F
     return fits - fits.detach().clamp(max=0) if positive else fits
 
 
-def result_of(problem: Problem, found: Outputs, values: Tensor, **path: Any) -> Result:
+def result_of(problem: Problem, found: Outputs, values: Tensor, tol: Tensor | None, **path: Any) -> Result:
     """The `Result` of a primitive that reported. `path` is its `path` or its `path_values`."""
-    report = {"iterations": found.iterations, "residual_norm": found.residual_norm, "status": found.status}
+    misfit, status = found.residual_norm, found.status
+    if problem.may_round:
+        with torch.no_grad(), modes.without_autocast(values.device):
+            misfit = sparse_misfit(problem, found.support, as_returned(problem, values, found.support))
+        if tol is not None:
+            missed = (status == Status.CONVERGED.value) & (misfit > tol)
+            status = torch.where(missed, Status.EXHAUSTED.value, status)
+        status = torch.where(
+            misfit.isfinite() | (status == Status.INVALID.value), status, Status.DIVERGED.value
+        )
+    report = {"iterations": found.iterations, "residual_norm": misfit, "status": status}
     return as_result(problem, **report, support=found.support, values=values, **path)

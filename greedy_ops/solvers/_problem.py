@@ -12,12 +12,14 @@ from greedy_ops._base import arguments as checks
 from greedy_ops._base import modes, shapes
 from greedy_ops._base.arguments import REAL_OF, ArrayLike, Operands, Scalar, as_tensor, is_plain
 from greedy_ops._base.constants import constant
-from greedy_ops._base.shapes import Shape, broadcast, flatten
+from greedy_ops._base.memory import ALWAYS_FITS, check_fits
+from greedy_ops._base.shapes import Shape, broadcast
 from greedy_ops._base.signature import HALVES
 from greedy_ops.backends.plain.linalg import Matrices
 from greedy_ops.operators import Dictionary, Operator
 from greedy_ops.operators._foreign import as_operator
 from greedy_ops.operators._products import OperatorProducts
+from greedy_ops.ops._invalid import filled, valid_rows
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.solvers._lengths import SHORTEST, UnitColumns, divided, is_large, lengths_of
 
@@ -62,11 +64,15 @@ class Problem:
     x0: Tensor | None = None  # (B, N)
     observed: Tensor | None = None  # (B?, m)
     lengths: Tensor | None = None  # (G, 1, N), if the columns of `A` have been divided by these
+    valid: Tensor | None = None  # (B,), if the signals that hold NaN have been replaced by zeros
+    may_round = False  # whether x can lose digits or overflow on its way to the caller's units and type
     batch: Shape  # the caller's batch shape, of B entries
     n_rows: int
     n_atoms: int
     _dictionary: Dictionary | None = None
-    _read_matrix: Tensor | None = None  # (1, m, N), the entries of a small operator, without a gradient
+    _first_node: int | None = None  # where the autograd graph of an operator's products starts
+    _screened = False
+    read_matrix: Tensor | None = None  # (1, m, N), the entries of a small operator, without a gradient
 
     def __init__(
         self,
@@ -78,7 +84,9 @@ class Problem:
         observed: ArrayLike | None = None,
         grouped: bool = False,
         takes_half: bool = False,
+        any_order: bool = False,
     ) -> None:
+        """With `any_order` the batch is flattened in the order that spares copies of a stack of matrices."""
         operands = self.operands = Operands()
         alone = weights is None and x0 is None and observed is None and not grouped
         if alone and y is not None and is_plain(A, y):
@@ -110,20 +118,23 @@ class Problem:
 
         if operator is None:
             stays = takes_half and matrix.dtype in HALVES and self._kernels_read(matrix, y)
-            self.A = shapes.group_matrices(matrix if stays else operands.field(matrix), self.batch)
+            group = operands.matrices if any_order else shapes.group_matrices
+            self.A = group(matrix if stays else operands.field(matrix), self.batch)
         else:
             self.A = OperatorProducts(operator, operands.work_dtype, operands.device)
-        self.y = flatten(operands.field(y), self.batch, 1 + grouped)
+            self._first_node = modes.next_node()
+        self.y = operands.flat(operands.field(y), self.batch, 1 + grouped)
+        self.may_round = operands.result_dtype.itemsize < operands.work_dtype.itemsize
         if flags is not None:
-            self.observed = flatten(flags.to(operands.device), self.batch, 1, shared=True)
+            self.observed = operands.flat(flags.to(operands.device), self.batch, 1, shared=True)
         if x0 is not None:
-            self.x0 = flatten(operands.field(x0), self.batch, 1)
+            self.x0 = operands.flat(operands.field(x0), self.batch, 1)
         if isinstance(weights, PerLayer):
             self.weights = operands.real(weights.values).unsqueeze(1)
         elif weights is not None and weights.ndim == 1:  # one view, as each is a node for autograd
             self.weights = operands.real(weights).view(1, 1, self.n_atoms)
         elif weights is not None:
-            self.weights = flatten(operands.real(weights), self.batch, 1, shared=True).unsqueeze(0)
+            self.weights = operands.flat(operands.real(weights), self.batch, 1, shared=True).unsqueeze(0)
 
     def _kernels_read(self, matrix: Tensor, y: Tensor) -> bool:
         """Whether only Triton's kernels will read a half-precision matrix, which they widen as they go."""
@@ -151,6 +162,27 @@ class Problem:
         self.batch = broadcast("observed", own, self.batch)
         return flags.bool().expand(*own, self.n_rows)
 
+    def set_aside_invalid(self, *parameters: Any) -> None:
+        """Keeps signals with NaN out of the gradients of A, the weights, x0 and these `parameters`."""
+        if self._screened or not torch.is_grad_enabled():
+            return
+        self._screened, weights = True, self.weights
+        if isinstance(self.A, Tensor) and not modes.needs_grad((self.A, weights, self.x0, *parameters)):
+            return
+        own = weights.transpose(0, 1) if weights is not None and weights.shape[1] != 1 else None
+        self.valid = valid = valid_rows(self.y, self.x0, own)
+        self.y = filled(self.y, valid, 0.0)
+        self.x0 = None if self.x0 is None else filled(self.x0, valid, 0.0)
+        self.weights = weights if own is None else filled(own, valid, 1.0).transpose(0, 1)
+
+    def check_room(self, vectors: int, advice: str = "Work through the batch in parts.") -> None:
+        """Raises `MemoryError` unless there is room for so many vectors of N entries for each signal."""
+        if torch.compiler.is_compiling():
+            return
+        n_bytes = vectors * (self.y.numel() // self.n_rows) * self.n_atoms * self.y.itemsize
+        if type(n_bytes) is int and n_bytes > ALWAYS_FITS and modes.readable(self.y):
+            check_fits("the solver", n_bytes, self.y.device, advice, "its result and its work")
+
     def wants_unit_columns(self, normalize: bool | None, step: Any = None) -> bool:
         """Settles `normalize=None`. A fixed step is in the units of A, and an operator hides its lengths."""
         if normalize is None:
@@ -162,7 +194,8 @@ class Problem:
         if not self.wants_unit_columns(normalize, step):
             return
         if isinstance(self.A, Tensor):
-            lengths, extreme = lengths_of(self.A, blank=1.0)
+            lengths, extreme = lengths_of(self.A, self.operands.result_dtype, blank=1.0)
+            self.may_round = self.may_round or extreme
             if lengths is not None:
                 # Without a copy the loop runs in Python, where it holds some 16 vectors for each signal.
                 few = not modes.readable(self.y) or 16 * len(self.y) < self.A.shape[0] * self.n_rows
@@ -220,37 +253,39 @@ class Problem:
 
     def run(self, primitive: Primitive, **arguments: Any) -> Any:
         """A solver's fused kernel for a matrix, and its loop for an operator."""
+        self.set_aside_invalid(*arguments.values())
         if isinstance(self.A, Tensor):
             return primitive(A=self.A, y=self.y, **arguments)
+        return self.run_definition(primitive, **arguments)
+
+    def run_definition(self, primitive: Primitive, **arguments: Any) -> Any:
+        """A solver's loop. Autograd keeps a vector or more from each layer, and a soft loop holds four."""
+        held = arguments.get("kept", 1) + (4 if primitive.differentiable else 0)
+        if self.needs_grad(*arguments.values()):
+            held += arguments.get("n_iter", arguments["k"])
+        self.check_room(held)
         with modes.without_autocast(self.y.device):
             return primitive.by_definition(A=self.A, y=self.y, **arguments)
 
     def read_small_operator(self, steps: int) -> None:
-        """Lets `search` use an operator's matrix, if that takes no more products than so many steps would."""
+        """Reads an operator's matrix for OMP, if that takes no more products than so many steps would."""
         A, y = self.A, self.y
         if isinstance(A, Tensor) or not A.is_small or modes.transformed():
             return
         if modes.readable(y) and math.prod(y.shape[:-1]) * steps < self.n_rows:  # a traced batch may vary
             return
         with torch.no_grad(), modes.without_autocast(y.device):
-            self._read_matrix = A.matrix()
+            self.read_matrix = A.matrix()
         if not A.has_gradient():
-            self.A = self._read_matrix
-
-    def search(self, primitive: Primitive, **arguments: Any) -> Any:
-        """`run`, with no gradient even through an operator."""
-        if isinstance(self.A, Tensor):
-            return primitive(A=self.A, y=self.y, **arguments)
-        with torch.no_grad():
-            if self._read_matrix is not None:
-                return primitive(A=self._read_matrix, y=self.y, **arguments)
-            return self.run(primitive, **arguments)
+            self.A = self.read_matrix
 
     def finish(self, x: Tensor, support: Tensor | None = None) -> Tensor:
         """Coefficients (B, ..., N), or (B, ..., k) on a `support`, in the caller's units, batch and type."""
         if self.lengths is not None:
             x = divided(x, self.lengths, support)
-        return self.operands.result(x, self.batch)
+        if self._first_node is not None:
+            modes.keep_autocast_off(x, self._first_node)
+        return self.operands.result(filled(x, self.valid, torch.nan), self.batch)
 
 
 def shared_tolerance(tol: Any, y: Tensor) -> Tensor:

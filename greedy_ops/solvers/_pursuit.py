@@ -39,6 +39,7 @@ def run_pursuit(
     k = check_steps(k, problem.n_rows, problem.n_atoms)
     n_iter, tol = check_count("n_iter", n_iter), problem.tolerance(tol)
     soft, tau, ridge = _check_softness(problem, softness)
+    problem.set_aside_invalid(step, tau)
     problem.normalize(normalize, step)
     iterations = sparse = None
     with modes.without_autocast(problem.y.device):
@@ -51,20 +52,19 @@ def run_pursuit(
             "weights": problem.weights,
             "step": None if added_per_atom else _step_length(step, problem, A),
         }
+        kept = n_iter if return_path else int(soft or not full_output)
+        tracked = problem.needs_grad(problem.x0, shared["step"], *([problem.weights, tau] if soft else []))
+        # The soft loop holds several vectors at once, and autograd keeps a few from each iteration that runs.
+        problem.check_room(kept + (6 + 3 * n_iter * tracked if soft else 3 * tracked))
         if soft:
             pursuit = Pursuit(A=A, tau=tau, soft=True, ridge=ridge, **shared)
             x = _unroll(pursuit, problem.x0, n_iter, keep_path=return_path)
         else:
-            shared |= {
-                "x0": problem.x0,
-                "tol": tol,
-                "n_iter": n_iter,
-                "kept": n_iter if return_path else int(not full_output),
-            }
+            shared |= {"x0": problem.x0, "tol": tol, "n_iter": n_iter, "kept": kept}
             if isinstance(A, Matrices) and _has_kernel(A.A, problem.y, problem.x0, shared["step"]):
                 found = HARD_PURSUIT(A=A.A, **shared)
             else:
-                found = HARD_PURSUIT.by_definition(A=A, **shared)
+                found = HARD_PURSUIT.by_definition(A=A.A if isinstance(A, Matrices) else A, **shared)
             x, iterations, sparse = found.x, found.iterations, (found.support, found.values)
     if not full_output and (soft or stored(A) is None):  # the fits are not exact
         warn_if_diverged(problem, x, COHERENT_ATOMS if step is None else LONG_STEP)
@@ -136,9 +136,11 @@ def _products(problem: Problem) -> Products:
 
 def _unroll(pursuit: Pursuit, x0: Tensor | None, n_iter: int, keep_path: bool) -> Tensor:
     """The path (B, n_iter, N) of a soft pursuit, or its end (B, 1, N)."""
-    current = pursuit.start(x0)
+    first_node, current = modes.next_node(), pursuit.start(x0)
     path: list[Tensor] = []
     for _ in range(n_iter):
         current = pursuit.advance(current)
         path = [*path, current.x] if keep_path else [current.x]
-    return torch.stack(path, 1)
+    x = torch.stack(path, 1)
+    modes.keep_autocast_off(x, first_node)
+    return x

@@ -11,12 +11,14 @@ from greedy_ops._base import modes
 from greedy_ops._base.arguments import REAL_OF
 from greedy_ops._base.shapes import larger
 from greedy_ops.backends.plain.linalg import Matrices, norm, scatter
-from greedy_ops.solvers._lengths import UnitColumns, divided
+from greedy_ops.ops._invalid import filled
+from greedy_ops.solvers._lengths import UnitColumns, divided, is_large
 from greedy_ops.solvers._problem import Problem, products
 from greedy_ops.solvers.result import Result, Status
 
 _DIVERGED_GROWTH = 2.0
 _CHUNK_ENTRIES = 1 << 18  # so that a chunk's temporaries stay in the cache
+_DEVICE_CHUNK_ENTRIES = 1 << 27
 
 
 def report(
@@ -37,13 +39,17 @@ def report(
     """
     if not (full_output or return_path) and sparse and problem.lengths is not None and _writable(iterates):
         x = iterates.squeeze(1).scatter_(-1, sparse[0], divided(sparse[1], problem.lengths, sparse[0]))
-        return problem.operands.result(x, problem.batch)
+        return problem.operands.result(filled(x, problem.valid, torch.nan), problem.batch)
     if not full_output:
         return problem.finish(iterates if return_path else iterates.squeeze(1))
     if iterations is None:
         iterations = torch.full_like(problem.y[:, 0], cap, dtype=torch.int64)
     with torch.no_grad(), modes.without_autocast(problem.y.device):
-        residual_norm = sparse_misfit(problem, *sparse) if sparse else _misfit(problem, iterates[:, -1])
+        if sparse:
+            residual_norm = sparse_misfit(problem, sparse[0], as_returned(problem, sparse[1], sparse[0]))
+        else:
+            residual_norm = _misfit(problem, as_returned(problem, iterates[:, -1]))
+        residual_norm = filled(residual_norm, problem.valid, torch.nan)
         status = _status(problem, residual_norm, iterations < cap, tol)
     support, values = sparse or (None, None)
     found = {"iterations": iterations, "residual_norm": residual_norm, "status": status}
@@ -68,9 +74,9 @@ def as_result(
     }
     if len(batch) != 1:
         iterations, residual_norm, status = (
-            each.reshape(batch) for each in (iterations, residual_norm, status)
+            problem.operands.batched(each, batch) for each in (iterations, residual_norm, status)
         )
-        support = None if support is None else support.reshape(*batch, support.shape[-1])
+        support = None if support is None else problem.operands.batched(support, batch)
     return Result(
         n_atoms=problem.n_atoms,
         iterations=iterations,
@@ -83,9 +89,10 @@ def as_result(
 
 def in_chunks(function: Callable[..., Tensor], width: int, *tensors: Tensor) -> Tensor:
     """A function of each signal, whose temporaries hold `width` entries for it, in bounded memory."""
-    if not modes.at_hand(tensors[0]) or len(tensors[0]) * width <= _CHUNK_ENTRIES:
+    entries = _CHUNK_ENTRIES if tensors[0].is_cpu else _DEVICE_CHUNK_ENTRIES
+    if not modes.readable(tensors[0]) or len(tensors[0]) * width <= entries:
         return function(*tensors)
-    size = max(_CHUNK_ENTRIES // width, 1)
+    size = max(entries // width, 1)
     parts = (function(*chunk) for chunk in zip(*[tensor.split(size) for tensor in tensors], strict=True))
     first = next(parts)
     whole = first.new_empty(len(tensors[0]), *first.shape[1:])
@@ -94,40 +101,61 @@ def in_chunks(function: Callable[..., Tensor], width: int, *tensors: Tensor) -> 
     return whole
 
 
+def as_returned(problem: Problem, x: Tensor, support: Tensor | None = None) -> Tensor:
+    """x in the problem's own units and type, but rounded as `Problem.finish` will round it."""
+    lengths, dtype = problem.lengths, problem.operands.result_dtype
+    if not problem.may_round or lengths is None:
+        return x.to(dtype).to(x.dtype) if problem.may_round else x
+    return divided(divided(x, lengths, support).to(dtype).to(x.dtype), lengths.reciprocal(), support)
+
+
 def _misfit(problem: Problem, x: Tensor) -> Tensor:
     """|y - A x|, (B,)."""
+    A = products(problem.A)
 
     def misfit(y: Tensor, x: Tensor) -> Tensor:
-        return norm(y - products(problem.A).apply(x)).squeeze(-1)
+        return norm(y - A.apply(x)).squeeze(-1)
 
-    matrices = problem.A if isinstance(problem.A, Tensor) else problem.lengths
-    if matrices is not None and matrices.shape[0] != 1:  # a chunk would cut through the groups
-        return misfit(problem.y, x)
-    return in_chunks(misfit, problem.n_rows, problem.y, x)
+    # A chunk would cut through the groups of a stack.
+    return in_chunks(misfit, problem.n_rows, problem.y, x) if A.is_shared else misfit(problem.y, x)
 
 
 def sparse_misfit(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
-    """|y - A x|, (B,), without the dense x of the whole batch."""
-    A, n_atoms = problem.A, problem.n_atoms
+    """|y - A x| over the observed rows, (B,), without the dense x of the whole batch.
+
+    y is (B, m) for values (B, k), or (B, L, m) for values (B, L, k).
+    """
+    A, y, values, n_atoms = problem.A, problem.y, values.detach(), problem.n_atoms
     if isinstance(A, UnitColumns) and isinstance(A.given, Matrices):
-        return _misfit(problem, scatter(support, values, n_atoms))
+        A, values = A.given.A, divided(values, A.lengths, support)
+    batch, width = y.shape[0], problem.n_rows
+    groups = torch.arange(batch, device=y.device).unsqueeze(-1)
+    if isinstance(A, Tensor):
+        A, groups = A.detach(), groups * A.shape[0] // larger(batch, 1)
+    table = None
     if not isinstance(A, Tensor):
-        return in_chunks(
-            lambda y, *sparse: norm(y - A.apply(scatter(sparse[0], sparse[1], n_atoms))).squeeze(-1),
-            n_atoms,
-            problem.y,
-            support,
-            values,
+        width = n_atoms
+    elif y.ndim == 2 and A.dtype == y.dtype and not is_large(A):
+        table = A.mT.resolve_conj().contiguous().flatten(0, 1)
+    else:
+        width *= support.shape[1]
+
+    def misfit(y: Tensor, support: Tensor, values: Tensor, groups: Tensor, *observed: Tensor) -> Tensor:
+        if table is not None:
+            fit = combine_rows(table, support + groups * n_atoms, values)
+        elif isinstance(A, Tensor):
+            fit = (values if y.ndim == 3 else values.unsqueeze(1)) @ A.mT[groups, support].to(y.dtype)
+        else:
+            fit = A.apply(
+                scatter(support if y.ndim == 2 else support.unsqueeze(1).expand_as(values), values, n_atoms)
+            )
+        residual = y - fit.reshape(y.shape)
+        return norm((torch.where(observed[0], residual, 0.0) if observed else residual).flatten(1)).squeeze(
+            -1
         )
-    groups, m, _ = A.shape
-    table = A.detach().mT.resolve_conj().contiguous().reshape(groups * n_atoms, m)
-    signals = torch.arange(support.shape[0], device=A.device).unsqueeze(-1)
-    first_atoms = signals * groups // larger(support.shape[0], 1) * n_atoms
 
-    def misfit(y: Tensor, support: Tensor, values: Tensor, first_atoms: Tensor) -> Tensor:
-        return norm(y - combine_rows(table, support + first_atoms, values)).squeeze(-1)
-
-    return in_chunks(misfit, m, problem.y, support, values.detach(), first_atoms)
+    observed = [] if problem.observed is None else [problem.observed.expand(y.shape)]
+    return in_chunks(misfit, width, y, support, values, groups, *observed)
 
 
 def combine_rows(table: Tensor, atoms: Tensor, values: Tensor) -> Tensor:
@@ -146,7 +174,7 @@ def _status(problem: Problem, residual_norm: Tensor, early: Tensor, tol: Tensor 
     start = norm(problem.y).squeeze(-1)
     if problem.x0 is not None:
         start = start.maximum(_misfit(problem, problem.x0))
-    valid = start.isfinite()
+    valid = start.isfinite() if problem.valid is None else problem.valid
     if problem.weights is not None:
         valid = valid & problem.weights.isfinite().all(-1).all(0)
     matrices = problem.A if problem.lengths is None else problem.lengths

@@ -109,9 +109,10 @@ def iht(
         >>> iht(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2)
         tensor([0., 2., 0., 3.])
     """
-    problem = Problem(A, y, weights, x0)
+    problem = Problem(A, y, weights, x0, any_order=True)
     k, n_iter = check_count("k", k, problem.n_atoms), check_count("n_iter", n_iter)
     tol = problem.tolerance(tol)
+    problem.set_aside_invalid(step)
     problem.normalize(normalize, step)
     return solve(
         problem, k, step=step, n_iter=n_iter, tol=tol, return_path=return_path, full_output=full_output
@@ -164,8 +165,7 @@ def solve(
         found = problem.run(IHT, gram=problem.gram(), tol=tol, **arguments)
     else:
         check_values_at_hand("step", length)
-        with modes.without_autocast(problem.y.device):
-            found = IHT.by_definition(A=problem.A, y=problem.y, tol=tol, **arguments)
+        found = problem.run_definition(IHT, tol=tol, **arguments)
     if warns:
         warn_if_diverged(problem, found.x, LONG_STEP, sparse=(found.support, found.values))
     return report(

@@ -10,14 +10,13 @@ from torch import Tensor
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import ArrayLike, check_count, is_plain
 from greedy_ops._base.contract import Sizes
-from greedy_ops._base.memory import check_fits
 from greedy_ops._base.signature import Option, Signature, Slot
 from greedy_ops.backends.plain.linalg import scatter
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._selection import K
 from greedy_ops.solvers._lengths import lengths_of
 from greedy_ops.solvers._matching import check_options, match
-from greedy_ops.solvers._matching_fit import refit, result_of, selection_weights
+from greedy_ops.solvers._matching_fit import Search, refit, result_of
 from greedy_ops.solvers._problem import MatrixLike, PerLayer, Problem, Tolerance, check_steps
 from greedy_ops.solvers._slots import ATOMS, GRAM, KEPT, PATH, REPORT, SUPPORT, TOL, WEIGHTS, WITH_REPORT
 from greedy_ops.solvers._typing import solver
@@ -134,7 +133,7 @@ def omp(
     ):
         matrix, rows = A.unsqueeze(0), y if y.ndim == 2 else y.unsqueeze(0)
         measures = (normalize is None or normalize) and (not by_residual or A.is_cpu)
-        lengths, extreme = lengths_of(matrix, blank=math.inf) if measures else (None, False)
+        lengths, extreme = lengths_of(matrix, A.dtype, blank=math.inf) if measures else (None, False)
         if not extreme:
             inverse = None if lengths is None or by_residual else lengths.reciprocal()
             x = OMP(
@@ -142,19 +141,19 @@ def omp(
             ).x
             return x.squeeze(1) if rows is y else x.view(-1)
     reads_A_again = return_path or (normalize is not False and observed is not None)
-    problem = Problem(A, y, weights, observed=observed, takes_half=not reads_A_again)
+    problem = Problem(A, y, weights, observed=observed, takes_half=not reads_A_again, any_order=True)
     k = check_steps(k, problem.n_rows, problem.n_atoms)
-    if return_path and (positive or not full_output) and modes.readable(problem.y):
-        n_bytes = problem.y.shape[0] * k * problem.n_atoms * problem.y.element_size()
-        advice = "Pass full_output=True and read path_values, or work through the batch in parts."
-        check_fits("omp", n_bytes, problem.y.device, advice)
+    if return_path and (positive or not full_output):
+        problem.check_room(
+            k, "Pass full_output=True and read path_values, or work through the batch in parts."
+        )
+    elif not full_output:
+        problem.check_room(1, OMP.advice)
 
-    normalize = problem.wants_unit_columns(normalize)
-    problem.read_small_operator(k)
-    selection = selection_weights(problem, normalize, by_residual=by_residual)
+    search, tol = Search(problem, OMP, k, normalize, by_residual), problem.tolerance(tol)
     settings = {
         "gram": problem.gram(),
-        "tol": problem.tolerance(tol),
+        "tol": tol,
         "observed": problem.observed,
         "positive": positive,
         "by_residual": by_residual,
@@ -164,28 +163,31 @@ def omp(
         _check_switches(settings, dtype=problem.y.dtype, observed=observed is not None)
     refits = return_path or problem.needs_grad()
     kept = int(not (refits or full_output))
-    found = problem.search(OMP, weights=selection, k=k, kept=kept, report=bool(full_output), **settings)
+    found = search(weights=problem.weights, k=k, kept=kept, report=bool(full_output), **settings)
     if not refits:
-        return result_of(problem, found, found.values) if full_output else problem.finish(found.x.squeeze(1))
+        return (
+            result_of(problem, found, found.values, tol)
+            if full_output
+            else problem.finish(found.x.squeeze(1))
+        )
 
     fits = refit(problem, found, kept=k if return_path and not positive else 1, positive=positive)
     values = fits[:, -1] if return_path else fits.squeeze(1)  # a view whose gradient needs no copy
     if full_output and not (return_path and positive):
-        return result_of(problem, found, values, path_values=fits if return_path else None)
+        return result_of(problem, found, values, tol, path_values=fits if return_path else None)
     x = scatter(found.support.unsqueeze(1).expand_as(fits), fits, problem.n_atoms)
     if return_path and positive:
-        x = torch.cat([*_shorter_positive_solves(problem, selection, k, settings), x], 1)
+        x = torch.cat([*_shorter_positive_solves(problem, search, k, settings), x], 1)
     if full_output:
-        return result_of(problem, found, values, path=x)
+        return result_of(problem, found, values, tol, path=x)
     return problem.finish(x if return_path else x.squeeze(1))
 
 
 def _shorter_positive_solves(
-    problem: Problem, weights: Tensor | None, k: int, settings: dict[str, Any]
+    problem: Problem, search: Search, k: int, settings: dict[str, Any]
 ) -> Iterator[Tensor]:
     """The iterates (B, 1, N) before the last. Atoms leave a positive fit, so each is a solve of its own."""
     for steps in range(1, k):
-        found = problem.search(
-            OMP, weights=None if weights is None else weights[:steps], k=steps, kept=0, **settings
-        )
+        weights = None if problem.weights is None else problem.weights[:steps]
+        found = search(weights=weights, k=steps, kept=0, **settings)
         yield scatter(found.support.unsqueeze(1), refit(problem, found, positive=True), problem.n_atoms)

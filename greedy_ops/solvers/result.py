@@ -20,7 +20,8 @@ class Status(enum.IntEnum):
         CONVERGED: Its residual norm is within `tol`.
         EXHAUSTED: It stopped early with nothing to gain beyond rounding: no atom improves OMP's fit, or a
             pursuit's iterate fits or repeats.
-        DIVERGED: Its residual is not finite, or over twice those of both zero and `x0`. Lower the step.
+        DIVERGED: Its residual is not finite, or over twice those of both zero and `x0`. Either the step is
+            too long, or the solution overflows its type.
         INVALID: Its input holds NaN or infinity, so its solution is NaN.
     """
 
@@ -68,24 +69,22 @@ class Result:
     @property
     def solution(self) -> Tensor:
         if self._solution is None:
-            with torch.set_grad_enabled(self._grad_enabled):
-                self._solution = scatter(*self._entries(), self._n_atoms)
+            self._solution = self._dense(*self._entries(), "solution", "support and values")
         return self._solution
 
     @property
     def path(self) -> Tensor | None:
         if self._path is None and self.path_values is not None and self.support is not None:
-            fits = self.path_values
-            if modes.readable(fits):
-                n_bytes = self.support.numel() * self._n_atoms * fits.element_size()
-                check_fits("Result.path", n_bytes, fits.device, "Read path_values instead.")
-            with torch.set_grad_enabled(self._grad_enabled):
-                self._path = scatter(self.support.unsqueeze(-2).expand_as(fits), fits, self._n_atoms)
+            support = self.support.unsqueeze(-2).expand_as(self.path_values)
+            self._path = self._dense(support, self.path_values, "path", "path_values")
         return self._path
 
-    @path.setter
-    def path(self, path: Tensor | None) -> None:
-        self._path, self.path_values = path, None
+    def _dense(self, support: Tensor, values: Tensor, name: str, instead: str) -> Tensor:
+        if modes.readable(values):
+            n_bytes = values.shape[:-1].numel() * self._n_atoms * values.itemsize
+            check_fits(f"Result.{name}", n_bytes, values.device, f"Read {instead} instead.")
+        with torch.set_grad_enabled(self._grad_enabled):
+            return scatter(support, values, self._n_atoms)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A result that release 0.1.0 pickled has `path` as a plain attribute."""

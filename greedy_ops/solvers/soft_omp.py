@@ -7,7 +7,7 @@ from greedy_ops._base import modes
 from greedy_ops._base.arguments import ArrayLike, Scalar
 from greedy_ops._base.contract import Call, Sizes
 from greedy_ops._base.signature import Signature, Slot
-from greedy_ops.backends.plain.linalg import IncrementalQR, noise_level, norm
+from greedy_ops.backends.plain.linalg import IncrementalQR, noise_level, norm, product
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._selection import K
 from greedy_ops.ops.softsort import SOFTSORT
@@ -38,7 +38,7 @@ def _definition(call: Call) -> Tensor:
         rows.append(SOFTSORT(scores=scores, tau=at_layer(call.tau, layer), k=1).to(y.dtype))
         qr.append(A.apply(rows[-1].squeeze(1)), norm(qr.residual) > noise)
         if layer >= call.k - call.kept:
-            iterates.append(qr.coefficients().unsqueeze(1) @ torch.cat(rows, 1))
+            iterates.append(product(qr.coefficients().unsqueeze(1), torch.cat(rows, 1)))
     return torch.cat(iterates, 1)
 
 
@@ -93,13 +93,14 @@ def soft_omp(
         >>> soft_omp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.4)
         tensor([0.0243, 2.0008, 0.0309, 3.0000])
     """
-    problem = Problem(A, y, weights)
+    problem = Problem(A, y, weights, any_order=True)
     k = check_steps(k, problem.n_rows, problem.n_atoms)
     temperature = problem.parameter("tau", tau)
     if isinstance(tau, (int, float)) and tau == 0 and not modes.needs_grad([problem.weights]):
         return omp(
             A, y, k, weights=weights, normalize=normalize, return_path=return_path, full_output=full_output
         )
+    problem.set_aside_invalid(temperature)
     problem.normalize(normalize)
     x = problem.run(SOFT_OMP, weights=problem.weights, tau=temperature, k=k, kept=k if return_path else 1)
     return report(problem, x, cap=k, return_path=return_path, full_output=full_output)

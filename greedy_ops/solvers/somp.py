@@ -9,7 +9,7 @@ from greedy_ops.backends.plain.linalg import scatter
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._selection import K
 from greedy_ops.solvers._matching import check_options, match
-from greedy_ops.solvers._matching_fit import refit, result_of, selection_weights
+from greedy_ops.solvers._matching_fit import Search, refit, result_of
 from greedy_ops.solvers._problem import MatrixLike, Problem, Tolerance, check_steps
 from greedy_ops.solvers._slots import ATOMS, GRAM, KEPT, REPORT, SUPPORT, TOL, WITH_REPORT
 from greedy_ops.solvers._typing import solver
@@ -77,24 +77,23 @@ def somp(
         tensor([[0.0000, 2.0000, 0.0000],
                 [0.0000, 2.5000, 0.0000]])
     """
-    problem = Problem(A, y, weights, grouped=True, takes_half=True)
+    problem = Problem(A, y, weights, grouped=True, takes_half=True, any_order=True)
     k = check_steps(k, problem.n_rows, problem.n_atoms)
-    normalize = problem.wants_unit_columns(normalize)
-    problem.read_small_operator(k)
-    selection = selection_weights(problem, normalize)
+    if not full_output:
+        problem.check_room(1, SOMP.advice)
+    search, tol = Search(problem, SOMP, k, normalize), problem.tolerance(tol)
     refits = problem.needs_grad()
-    found = problem.search(
-        SOMP,
-        weights=selection,
+    found = search(
+        weights=problem.weights,
         gram=problem.gram(),
-        tol=problem.tolerance(tol),
+        tol=tol,
         k=k,
         kept=int(not (refits or full_output)),
         report=bool(full_output),
     )
     values = refit(problem, found) if refits else found.values
     if full_output:
-        return result_of(problem, found, values)
+        return result_of(problem, found, values, tol)
     if refits:
         return problem.finish(scatter(found.support.unsqueeze(1).expand_as(values), values, problem.n_atoms))
     return problem.finish(found.x.squeeze(1))

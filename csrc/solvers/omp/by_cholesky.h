@@ -206,9 +206,11 @@ class CholeskyOmp {
   // Whether the residual is rounding error, which only A itself can tell.
   GREEDY_APART bool is_fitted() {
     if (progress_.count == 0) return false;
+    const auto fits = [&] { return signal_->is_fitted(columns_.misfit(*signal_, progress_.atoms, x()), progress_.steps); };
     substitute();
+    if (fits()) return true;
     refine();
-    return signal_->is_fitted(columns_.misfit(*signal_, progress_.atoms, x()), progress_.steps);
+    return fits();
   }
 
   GREEDY_APART void refine() {

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -71,6 +72,27 @@ def by_group(signals: Tensor, groups: int) -> Tensor:
     return signals.reshape(groups, math.prod(signals.shape[:-1]) // max(groups, 1), signals.shape[-1])
 
 
+class _Product(torch.autograd.Function):
+    """A compiler traces the backward pass under the autocast of its caller, which this one switches off."""
+
+    @staticmethod
+    def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
+        ctx.save_for_backward(left, right)
+        return left @ right
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+        left, right = ctx.saved_tensors
+        with torch.autocast(grad.device.type, enabled=False):
+            return grad @ right.mH, left.mH @ grad
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for two stacks of equally many matrices, with an exact gradient in a compiled graph."""
+    compiles = torch.compiler.is_dynamo_compiling() and not (modes.transformed() or left.is_meta)
+    return _Product.apply(left, right) if compiles and modes.needs_grad((left, right)) else left @ right
+
+
 class Matrices:
     """Products with A (G, m, N), each of whose matrices serves B/G consecutive signals."""
 
@@ -78,14 +100,21 @@ class Matrices:
         self.A = A
         self.n_atoms = A.shape[-1]
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether one matrix serves all signals."""
+        return self.A.shape[0] == 1
+
     def apply(self, x: Tensor) -> Tensor:
         """A x for x (B, ..., N)."""
-        return (by_group(x, self.A.shape[0]) @ self.A.mT).reshape(*x.shape[:-1], self.A.shape[-2])
+        return product(by_group(x, self.A.shape[0]), self.A.mT).reshape(*x.shape[:-1], self.A.shape[-2])
 
     def adjoint(self, r: Tensor) -> Tensor:
         """A^H r for r (B, ..., m)."""
         # Conjugating the signals instead of A spares a copy of A in every product.
-        return (by_group(r, self.A.shape[0]).conj() @ self.A).conj().reshape(*r.shape[:-1], self.n_atoms)
+        return (
+            product(by_group(r, self.A.shape[0]).conj(), self.A).conj().reshape(*r.shape[:-1], self.n_atoms)
+        )
 
     def columns(self, support: Tensor) -> Tensor:
         """The columns (B, n, m) that `support` (B, n) names; zeros for an index of -1."""
@@ -143,8 +172,8 @@ class IncrementalQR:
         return self._basis[:, -1]
 
     def _remove_span(self, vector: Tensor) -> tuple[Tensor, Tensor]:
-        overlap = (vector.conj().unsqueeze(1) @ self._basis.mT).conj()
-        return vector - (overlap @ self._basis).squeeze(1), overlap.squeeze(1)
+        overlap = product(vector.conj().unsqueeze(1), self._basis.mT).conj()
+        return vector - product(overlap, self._basis).squeeze(1), overlap.squeeze(1)
 
     def coefficients(self) -> Tensor:
         """The solution (B, n) for the columns so far, by back-substitution."""

@@ -1,0 +1,36 @@
+"""Keeps a signal that holds NaN out of the gradients of whatever the batch shares.
+
+A backward pass multiplies what it saved by the incoming gradient, and NaN times 0 is NaN. So such a signal
+is replaced by zeros before the computation, and its result by NaN after it.
+"""
+
+import cmath
+import math
+
+import torch
+from torch import Tensor
+
+from greedy_ops._base import modes
+
+
+def valid_rows(*inputs: Tensor | None) -> Tensor | None:
+    """Which signals (B,) are finite in all these inputs (B?, ...), or None if all are known to be."""
+    valid = None
+    for rows in inputs:
+        if rows is None or (modes.at_hand(rows) and cmath.isfinite(rows.detach().sum().item())):
+            continue
+        finite = torch.linalg.vector_norm(rows.detach().flatten(1), math.inf, dim=-1) < math.inf
+        valid = finite if valid is None else valid & finite
+    return valid
+
+
+def valid_scores(scores: Tensor, *shared: Tensor) -> Tensor | None:
+    """`valid_rows` for scores (B, N), in which -inf is allowed, if any of `shared` needs a gradient."""
+    if not modes.needs_grad(shared) or (modes.at_hand(scores) and scores.detach().sum().item() < math.inf):
+        return None
+    return scores.detach().amax(-1) < math.inf
+
+
+def filled(rows: Tensor, valid: Tensor | None, value: float) -> Tensor:
+    """`rows` (B?, ...) with `value` for each signal that is not `valid`. No gradient passes through those."""
+    return rows if valid is None else torch.where(valid.view(-1, *[1] * (rows.ndim - 1)), rows, value)
