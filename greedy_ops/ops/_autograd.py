@@ -1,5 +1,6 @@
 """The autograd Function that joins a primitive's forward and backward kernels."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -57,9 +58,7 @@ def differentiable_forward(name: str) -> Callable[..., Any]:
     apply = modes.apply_of(type(name.title().replace("_", ""), (_Function,), {}))
 
     def apply_exactly(*arguments: Any) -> Any:
-        if (saves := modes.exact_saves()) is None:
-            return apply(*arguments)
-        with saves:
+        with modes.exact_saves() or contextlib.nullcontext():
             return apply(*arguments)
 
     return apply_exactly

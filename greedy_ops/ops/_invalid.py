@@ -17,10 +17,9 @@ def valid_rows(*inputs: Tensor | None) -> Tensor | None:
     """Which signals (B,) are finite in all these inputs (B?, ...), or None if all are known to be."""
     valid = None
     for rows in inputs:
-        if rows is None or (modes.at_hand(rows) and cmath.isfinite(rows.detach().sum().item())):
-            continue
-        finite = torch.linalg.vector_norm(rows.detach().flatten(1), math.inf, dim=-1) < math.inf
-        valid = finite if valid is None else valid & finite
+        if rows is not None and not (modes.at_hand(rows) and cmath.isfinite(rows.detach().sum().item())):
+            finite = torch.linalg.vector_norm(rows.detach().flatten(1), math.inf, dim=-1) < math.inf
+            valid = finite if valid is None else valid & finite
     return valid
 
 

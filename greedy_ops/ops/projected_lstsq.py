@@ -52,8 +52,7 @@ def projected_lstsq(A: ArrayLike, y: ArrayLike, rows: ArrayLike) -> Tensor:
     A, first_node = operands.matrices(operands.field(A), batch), modes.next_node()
     y, rows = operands.flat(operands.field(y), batch, 1), operands.flat(operands.field(rows), batch, 2)
     if modes.readable(y):
-        n_bytes = len(y) * (rows.shape[1] * A.shape[1] + A.shape[2]) * y.itemsize
-        check_fits("projected_lstsq", n_bytes, y.device, PROJECTED_LSTSQ.advice)
+        check_fits("projected_lstsq", len(y) * A.shape[2] * y.itemsize, y.device, PROJECTED_LSTSQ.advice)
     valid = valid_rows(y, rows) if modes.needs_grad((A, rows)) else None
     y, rows = filled(y, valid, 0.0), filled(rows, valid, 0.0)
     with modes.without_autocast(operands.device):

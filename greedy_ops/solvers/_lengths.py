@@ -40,7 +40,7 @@ def lengths_of(A: Tensor, result: torch.dtype, *, blank: float) -> tuple[Tensor 
         outside = (lengths <= shortest) | (lengths >= 1 / shortest)
         if not (is_large(A) and shortest**0.5 < high < 1 / shortest) and A.mT[outside.squeeze(1)].any():
             peaks = A.detach().abs().amax(-2, keepdim=True).to(lengths.dtype)
-            vanishing = peaks < shortest**2.3  # the inverse of its length could overflow
+            vanishing = peaks < torch.finfo(peaks.dtype).tiny * 1024  # its coefficient could overflow
             return (peaks * column_norms(A / peaks.masked_fill(vanishing, 1))).masked_fill(vanishing, 1), True
     return threshold(lengths, shortest, blank), False
 
@@ -50,9 +50,6 @@ class UnitColumns:
 
     def __init__(self, given: Matrices | OperatorProducts, lengths: Tensor) -> None:
         self.given, self.lengths, self.n_atoms = given, lengths, given.n_atoms
-
-    def has_gradient(self) -> bool:
-        return self.lengths.requires_grad
 
     def apply(self, x: Tensor) -> Tensor:
         """A x for x (B, ..., N)."""

@@ -29,19 +29,20 @@ def prepare_search(problem: Problem, k: int, normalize: bool | None, by_residual
     normalize = problem.wants_unit_columns(normalize)
     problem.read_small_operator(k)
     A, divides = problem.A, normalize and not by_residual
-    shared = isinstance(A, Tensor) and len(A) == 1 and problem.observed is None
+    shared = isinstance(A, Tensor) and A.shape[0] == 1 and problem.observed is None
     if normalize and isinstance(A, Tensor) and (modes.at_hand(A) or (divides and shared)):
         lengths, extreme = lengths_of(A.detach(), problem.operands.result_dtype, blank=math.inf)
         if lengths is not None and extreme:
             problem.A, problem.lengths = A / lengths, lengths
         elif lengths is not None and divides and shared:
             problem.weights = lengths.reciprocal() if problem.weights is None else problem.weights / lengths
+        divides = divides and (lengths is not None or problem.observed is not None)
     return divides and not shared
 
 
 def search(problem: Problem, primitive: Primitive, divides: bool, **arguments: Any) -> Outputs:
     """Runs `omp` or `somp`, without a gradient even through an operator. `divides` is `prepare_search`'s."""
-    A = problem.A if problem.read_matrix is None else problem.read_matrix
+    A, signature = problem.A if problem.read_matrix is None else problem.read_matrix, primitive.signature
     if isinstance(A, Tensor) and not divides:
         return primitive(A=A, y=problem.y, **arguments)
 
@@ -54,9 +55,7 @@ def search(problem: Problem, primitive: Primitive, divides: bool, **arguments: A
         return primitive(**own) if isinstance(A, Tensor) else primitive.by_definition(**own)
 
     with torch.no_grad(), modes.without_autocast(problem.y.device):
-        return primitive.signature.out(
-            *in_parts(solve, primitive.signature.call(A=A, y=problem.y, **arguments))
-        )
+        return signature.out(*in_parts(solve, signature.call(A=A, y=problem.y, **arguments)))
 
 
 def refit(problem: Problem, found: Outputs, *, kept: int = 1, positive: bool = False) -> Tensor:
@@ -83,14 +82,12 @@ def refit(problem: Problem, found: Outputs, *, kept: int = 1, positive: bool = F
 def result_of(problem: Problem, found: Outputs, values: Tensor, tol: Tensor | None, **path: Any) -> Result:
     """The `Result` of a primitive that reported. `path` is its `path` or its `path_values`."""
     misfit, status = found.residual_norm, found.status
-    if problem.lengths is not None or problem.operands.result_dtype != values.dtype:
+    if problem.lengths is not None or problem.unit > 1 or problem.operands.result_dtype != values.dtype:
         with torch.no_grad(), modes.without_autocast(values.device):
             misfit = _misfit(problem, found.support, as_returned(problem, values, found.support))
         missed = (status == Status.CONVERGED.value) & (misfit > (math.inf if tol is None else tol))
-        overflowed = (status != Status.INVALID.value) & ~misfit.isfinite()
-        status = status.masked_fill(missed, Status.EXHAUSTED.value).masked_fill(
-            overflowed, Status.DIVERGED.value
-        )
+        status = status.masked_fill(missed, Status.EXHAUSTED.value)
+        status = torch.where(misfit.isfinite() | found.residual_norm.isnan(), status, Status.DIVERGED.value)
     report = {"iterations": found.iterations, "residual_norm": misfit, "status": status}
     return as_result(problem, **report, support=found.support, values=values, **path)
 
@@ -103,7 +100,5 @@ def _misfit(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
         fit = (values if y.ndim == 3 else values.unsqueeze(1)) @ A.columns(support).to(y.dtype)
         return norm(torch.where(observed, y - fit.view(y.shape), 0.0).flatten(1)).squeeze(-1)
 
-    observed = (y.new_ones((), dtype=torch.bool) if problem.observed is None else problem.observed).expand(
-        y.shape
-    )
-    return in_chunks(problem, misfit, support.shape[1] * problem.n_rows, y, support, values, observed)
+    seen = y.new_ones((), dtype=torch.bool) if problem.observed is None else problem.observed
+    return in_chunks(problem, misfit, support.shape[1] * y.shape[-1], y, support, values, seen.expand_as(y))

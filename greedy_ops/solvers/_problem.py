@@ -15,7 +15,7 @@ from greedy_ops._base.constants import constant
 from greedy_ops._base.memory import check_fits
 from greedy_ops._base.shapes import Shape, broadcast
 from greedy_ops._base.signature import HALVES
-from greedy_ops.backends.plain.linalg import Matrices, by_group
+from greedy_ops.backends.plain.linalg import Matrices, by_group, norm
 from greedy_ops.operators import Dictionary, Operator
 from greedy_ops.operators._foreign import as_operator
 from greedy_ops.operators._products import OperatorProducts
@@ -64,12 +64,13 @@ class Problem:
     x0: Tensor | None = None  # (B, N)
     observed: Tensor | None = None  # (B?, m)
     lengths: Tensor | None = None  # (G, 1, N), if the columns of `A` have been divided by these
+    unit = 1.0  # what y, x0, `tol` and `tau` have been divided by
     valid: Tensor | None = None  # (B,), if the signals that hold NaN have been replaced by zeros
     batch: Shape  # the caller's batch shape, of B entries
     n_rows: int
     n_atoms: int
     _dictionary: Dictionary | None = None
-    _first_node: int | None = None  # where the autograd graph of an operator's products starts
+    first_node: int | None = None  # where the autograd graph starts, if it holds products by torch
     _screened = False
     read_matrix: Tensor | None = None  # (1, m, N), the entries of a small operator, without a gradient
 
@@ -83,15 +84,17 @@ class Problem:
         observed: ArrayLike | None = None,
         grouped: bool = False,
         takes_half: bool = False,
-        any_order: bool = False,
+        rearranges: bool = False,
     ) -> None:
-        """With `any_order` the batch is flattened in the order that spares copies of a stack of matrices."""
+        """With `rearranges`, the batch may change its order and y its unit, which only `finish` undoes."""
         operands = self.operands = Operands()
         alone = weights is None and x0 is None and observed is None and not grouped
         if alone and y is not None and is_plain(A, y):
             operands.add_plain(A)
             (self.n_rows, self.n_atoms), self.A = A.shape, A.unsqueeze(0)
             self.batch, self.y = ((y.shape[0],), y) if y.ndim == 2 else ((), y.unsqueeze(0))
+            if rearranges:
+                self._bring_into_range()
             return
         self._dictionary = A if isinstance(A, Dictionary) else None
         operator = as_operator(A)
@@ -117,11 +120,11 @@ class Problem:
 
         if operator is None:
             stays = takes_half and matrix.dtype in HALVES and self._kernels_read(matrix, y)
-            group = operands.matrices if any_order else shapes.group_matrices
+            group = operands.matrices if rearranges else shapes.group_matrices
             self.A = group(matrix if stays else operands.field(matrix), self.batch)
         else:
             self.A = OperatorProducts(operator, operands.work_dtype, operands.device)
-            self._first_node = modes.next_node()
+            self.first_node = modes.next_node()
         self.y = operands.flat(operands.field(y), self.batch, 1 + grouped)
         if flags is not None:
             self.observed = operands.flat(flags.to(operands.device), self.batch, 1, shared=True)
@@ -133,6 +136,16 @@ class Problem:
             self.weights = operands.real(weights).view(1, 1, self.n_atoms)
         elif weights is not None:
             self.weights = operands.flat(operands.real(weights), self.batch, 1, shared=True).unsqueeze(0)
+        if rearranges:
+            self._bring_into_range()
+
+    def _bring_into_range(self) -> None:
+        """Changes the unit of signals whose squares would leave the range of their type."""
+        y, shortest = self.y, SHORTEST[REAL_OF[self.y.dtype]]
+        if modes.at_hand(y) and y.numel() and not shortest < norm(y.flatten()).item() < 1 / shortest:
+            peak = y.detach().abs().nan_to_num(0.0, 0.0).max().item()
+            if peak > torch.finfo(y.dtype).tiny and not shortest < peak < 1 / shortest:
+                self.unit, self.y, self.x0 = peak, y / peak, None if self.x0 is None else self.x0 / peak
 
     def _kernels_read(self, matrix: Tensor, y: Tensor) -> bool:
         """Whether only Triton's kernels will read a half-precision matrix, which they widen as they go."""
@@ -195,7 +208,7 @@ class Problem:
             if lengths is None:
                 return
             # Without a copy the loop runs in Python, where it holds some 16 vectors for each signal.
-            spares = is_large(A) and len(A) == 1 and not extreme
+            spares = is_large(A) and A.shape[0] == 1 and not extreme
             spares = spares and not (modes.readable(A) and 16 * len(self.y) > self.n_rows)
             self.A = UnitColumns(Matrices(A), lengths.flatten()) if spares else A / lengths
         else:
@@ -214,13 +227,13 @@ class Problem:
         if type(tol) in (int, float) or not (
             isinstance(tol, (Tensor, list, tuple)) or getattr(tol, "ndim", 0) > 0
         ):
-            return shared_tolerance(tol, self.y)
+            return shared_tolerance(tol, self.y, self.unit)
         limits = self.operands.per_signal("tol", as_tensor("tol", tol).detach(), self.batch)
         if modes.at_hand(limits) and modes.at_hand(self.y) and not ((limits >= 0) & limits.isfinite()).all():
             y = self.y if self.observed is None else torch.where(self.observed, self.y, 0.0)
             valid = y.isfinite().flatten(1).all(-1)
             checks.check_values("tol", limits.expand(len(y))[valid])
-        return limits
+        return limits if self.unit == 1 else limits / self.unit
 
     def parameter(self, name: str, value: Scalar | PerLayer) -> Tensor:
         """A temperature or step as (layers?, B?)."""
@@ -229,7 +242,7 @@ class Problem:
         tensor = self.operands.per_signal(name, value, self.batch, positive=name == "step")
         if not isinstance(self.A, Tensor):  # no primitive will look at it
             checks.check_values_at_hand(name, tensor)
-        return tensor.unsqueeze(0)
+        return (tensor / self.unit if name == "tau" and self.unit != 1 else tensor).unsqueeze(0)
 
     def gram(self) -> Tensor | None:
         if self._dictionary is None or not isinstance(self.A, Tensor):
@@ -238,7 +251,7 @@ class Problem:
 
     def needs_grad(self, *others: Tensor | None) -> bool:
         """Whether a derivative may be asked of A, y or `others`. For an operator, only its columns count."""
-        if not isinstance(self.A, Tensor):
+        if isinstance(self.A, OperatorProducts):
             return modes.transformed() or modes.needs_grad((self.y, *others)) or self.A.has_gradient()
         return modes.transformed() or modes.needs_grad((self.A, self.y, *others))
 
@@ -252,7 +265,7 @@ class Problem:
     def run_definition(self, primitive: Primitive, **arguments: Any) -> Any:
         """A solver's loop. Autograd keeps a vector or more from each layer, and a soft loop holds four."""
         held = arguments.get("kept", 1) + (4 if primitive.differentiable else 0)
-        if arguments.get("tol") is None and self.needs_grad(*arguments.values()):
+        if arguments.get("tol") is None and modes.needs_grad((self.A, self.y, *arguments.values())):
             held += arguments.get("n_iter", arguments["k"])
         self.check_room(held)
         with modes.without_autocast(self.y.device):
@@ -271,30 +284,29 @@ class Problem:
             self.A = self.read_matrix
 
     def in_given_units(self, x: Tensor, support: Tensor | None = None) -> Tensor:
-        """Coefficients (B, ..., N), or (B, ..., k) on a `support` (B, k), over the lengths of their atoms."""
-        lengths = self.lengths
+        """x (B, ..., N), or (B, ..., k) on a `support` (B, k), in the units of A and y as given."""
+        lengths, x = self.lengths, x if self.unit == 1 else x * self.unit
         if lengths is None:
             return x
         if support is not None:
-            own = lengths.gather(-1, by_group(support, len(lengths)).flatten(1).unsqueeze(1))
+            own = lengths.gather(-1, by_group(support, lengths.shape[0]).flatten(1).unsqueeze(1))
             return x / own.view(x.shape[0], *[1] * (x.ndim - 2), x.shape[-1])
-        if len(lengths) == 1:
+        if lengths.shape[0] == 1:
             return x / (lengths if x.ndim == 3 else lengths[0])
-        return (by_group(x, len(lengths)) / lengths).reshape(x.shape)
+        return (by_group(x, lengths.shape[0]) / lengths).reshape(x.shape)
 
     def finish(self, x: Tensor, support: Tensor | None = None) -> Tensor:
         """Coefficients as for `in_given_units`, with the caller's units, batch shape and type."""
         x = self.in_given_units(x, support)
-        if self._first_node is not None:
-            modes.keep_autocast_off(x, self._first_node)
+        if self.first_node is not None:
+            modes.keep_autocast_off(x, self.first_node)
         return self.operands.result(filled(x, self.valid, torch.nan), self.batch)
 
 
-def shared_tolerance(tol: Any, y: Tensor) -> Tensor:
+def shared_tolerance(tol: Any, y: Tensor, unit: float = 1.0) -> Tensor:
     """One number for all the signals y, as a tensor (1,)."""
-    return constant(
-        min(checks.check_number("tol", tol), torch.finfo(y.dtype).max), REAL_OF[y.dtype], y.device
-    )
+    limit = min(checks.check_number("tol", tol) / unit, torch.finfo(y.dtype).max)
+    return constant(limit, REAL_OF[y.dtype], y.device)
 
 
 def check_steps(k: Any, n_rows: int, n_atoms: int) -> int:

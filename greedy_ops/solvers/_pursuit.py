@@ -44,9 +44,10 @@ def run_pursuit(
     soft, tau, ridge = _check_softness(problem, softness)
     problem.set_aside_invalid(step, tau)
     problem.normalize(normalize, step)
-    iterations, sparse, first_node = None, None, modes.next_node()
+    iterations, sparse, problem.first_node = None, None, problem.first_node or modes.next_node()
     with modes.without_autocast(problem.y.device):
-        A = _products(problem)
+        A = products(problem.A)
+        A = Matrices(A.matrix()) if isinstance(A, OperatorProducts) and A.is_small else A
         shared: dict[str, Any] = {
             "y": problem.y,
             "k": k,
@@ -56,13 +57,12 @@ def run_pursuit(
             "step": None if added_per_atom else _step_length(step, problem, A),
         }
         kept = n_iter if return_path else int(soft or not full_output)
-        tracked = problem.needs_grad(problem.x0, shared["step"], *([problem.weights, tau] if soft else []))
+        tracked = modes.needs_grad((problem.A, problem.x0, tau, *shared.values()))
         # The soft loop holds several vectors at once, and autograd keeps a few from each iteration that runs.
         problem.check_room(kept + (6 + 3 * n_iter * tracked if soft else 3 * tracked))
         if soft:
             pursuit = Pursuit(A=A, tau=tau, soft=True, ridge=ridge, **shared)
             x = _unroll(pursuit, problem.x0, n_iter, keep_path=return_path)
-            modes.keep_autocast_off(x, first_node)
         else:
             shared |= {"x0": problem.x0, "tol": tol, "n_iter": n_iter, "kept": kept}
             if isinstance(A, Matrices) and _has_kernel(A.A, problem.y, problem.x0, shared["step"]):
@@ -102,12 +102,10 @@ def _step_length(step: Scalar | None, problem: Problem, A: Products) -> Tensor:
 
     The line search of normalised IHT is no use here: each fit leaves no gradient on its support.
     """
-    if step is not None:
-        length = problem.parameter("step", step)[0]
+    if step is not None or problem.lengths is not None:
+        length = problem.parameter("step", 1.0 if step is None else step)[0]
         check_values_at_hand("step", length)
         return length
-    if problem.lengths is not None:
-        return problem.parameter("step", 1.0)[0]
     if isinstance(A, Matrices):
         entries = A.A.flatten(1)
     else:  # |A^H v|^2 has the mean |A|_F^2 for random signs v. A hash stands in for chance.
@@ -133,11 +131,6 @@ def _check_softness(problem: Problem, softness: tuple[Scalar, float] | None) -> 
     tau, ridge = softness[0], check_ridge(softness[1], positive=True)
     is_hard = isinstance(tau, (int, float)) and tau == 0 and not modes.needs_grad([problem.weights])
     return not is_hard, problem.parameter("tau", tau)[0], 0.0 if is_hard else ridge
-
-
-def _products(problem: Problem) -> Products:
-    A = problem.A
-    return Matrices(A.matrix()) if isinstance(A, OperatorProducts) and A.is_small else products(A)
 
 
 def _unroll(pursuit: Pursuit, x0: Tensor | None, n_iter: int, keep_path: bool) -> Tensor:

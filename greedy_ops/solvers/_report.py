@@ -36,7 +36,9 @@ def report(
     A hard solver also gives its support and its values; then `kept` may be 0. Without
     `iterations`, every signal ran `cap` of them.
     """
-    if not (full_output or return_path) and sparse and problem.lengths is not None and _writable(iterates):
+    rescales = problem.lengths is not None and not (full_output or return_path or iterates.requires_grad)
+    if sparse and rescales and modes.at_hand(iterates) and iterates.numel() > _CHUNK_ENTRIES:
+        # To rewrite only the support spares a pass over x. A GPU would pay more for the launches.
         x = iterates.squeeze(1).scatter_(-1, sparse[0], problem.in_given_units(sparse[1], sparse[0]))
         return problem.operands.result(filled(x, problem.valid, torch.nan), problem.batch)
     if not full_output:
@@ -56,16 +58,12 @@ def report(
     return as_result(problem, **found, support=support, solution=solution, values=values, path=path)
 
 
-def _writable(x: Tensor) -> bool:
-    """Whether to rewrite only the nonzero entries of x. On a GPU, one pass over x takes fewer launches."""
-    return modes.at_hand(x) and x.numel() > _CHUNK_ENTRIES and not (x.requires_grad or modes.transformed())
-
-
 def as_result(
     problem: Problem, *, iterations: Tensor, residual_norm: Tensor, status: Tensor, support: Any, **parts: Any
 ) -> Result:
     """Gives a solver's outputs (B, ...) the caller's batch shape and type. `parts` are those of x."""
     batch, real = problem.batch, REAL_OF[problem.operands.result_dtype]
+    residual_norm = residual_norm if problem.unit == 1 else residual_norm * problem.unit
     for name, part in parts.items():
         parts[name] = None if part is None else problem.finish(part, support if "values" in name else None)
     if len(batch) != 1:
@@ -86,7 +84,7 @@ def as_result(
 def in_chunks(problem: Problem, function: Callable[..., Tensor], width: int, *tensors: Tensor) -> Tensor:
     """A function of each signal, whose temporaries hold `width` entries for it, in bounded memory."""
     size = max((_CHUNK_ENTRIES if problem.y.is_cpu else _DEVICE_CHUNK_ENTRIES) // width, 1)
-    is_stack = isinstance(problem.A, Tensor) and len(problem.A) != 1  # a chunk would cut through its groups
+    is_stack = isinstance(problem.A, Tensor) and problem.A.shape[0] != 1  # a chunk would split its groups
     if is_stack or not modes.readable(problem.y) or len(problem.y) <= size:
         return function(*tensors)
     parts = (function(*chunk) for chunk in zip(*[tensor.split(size) for tensor in tensors], strict=True))

@@ -44,7 +44,7 @@ def cosamp(
         >>> cosamp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2)
         tensor([0., 2., 0., 3.])
     """
-    problem = Problem(A, y, weights, any_order=True)
+    problem = Problem(A, y, weights, rearranges=True)
     return _run(problem, k, n_iter, normalize, return_path, full_output, tol=tol)
 
 
@@ -78,5 +78,5 @@ def soft_cosamp(
         >>> soft_cosamp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.25, n_iter=1).round(decimals=3)
         tensor([0.0000, 1.9930, 0.0000, 3.0000])
     """
-    problem = Problem(A, y, weights, any_order=True)
+    problem = Problem(A, y, weights, rearranges=True)
     return _run(problem, k, n_iter, normalize, return_path, full_output, softness=(tau, ridge))

@@ -51,7 +51,7 @@ def htp(
         >>> htp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2)
         tensor([0., 2., 0., 3.])
     """
-    problem = Problem(A, y, weights, x0, any_order=True)
+    problem = Problem(A, y, weights, x0, rearranges=True)
     return run_pursuit(problem, k, n_iter, normalize, return_path, full_output, step=step, tol=tol)
 
 
@@ -93,7 +93,7 @@ def soft_htp(
         >>> soft_htp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.25, n_iter=1).round(decimals=3)
         tensor([0.0000, 2.0000, 0.0200, 3.0000])
     """
-    problem = Problem(A, y, weights, x0, any_order=True)
+    problem = Problem(A, y, weights, x0, rearranges=True)
     return run_pursuit(
         problem, k, n_iter, normalize, return_path, full_output, step=step, softness=(tau, ridge)
     )

@@ -109,7 +109,7 @@ def iht(
         >>> iht(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2)
         tensor([0., 2., 0., 3.])
     """
-    problem = Problem(A, y, weights, x0, any_order=True)
+    problem = Problem(A, y, weights, x0, rearranges=True)
     k, n_iter = check_count("k", k, problem.n_atoms), check_count("n_iter", n_iter)
     tol = problem.tolerance(tol)
     problem.set_aside_invalid(step)

@@ -141,7 +141,7 @@ def omp(
             ).x
             return x.squeeze(1) if rows is y else x.view(-1)
     reads_A_again = return_path or (normalize is not False and observed is not None)
-    problem = Problem(A, y, weights, observed=observed, takes_half=not reads_A_again, any_order=True)
+    problem = Problem(A, y, weights, observed=observed, takes_half=not reads_A_again, rearranges=True)
     k = check_steps(k, problem.n_rows, problem.n_atoms)
     if return_path and (positive or not full_output):
         problem.check_room(k, "Pass full_output=True and read path_values, or split the batch.")

@@ -73,7 +73,7 @@ def soft_iht(
         >>> soft_iht(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.25, step=1.0).round(decimals=3)
         tensor([0.0000, 1.9980, 0.0000, 3.0000])
     """
-    problem = Problem(A, y, weights, x0, any_order=True)
+    problem = Problem(A, y, weights, x0, rearranges=True)
     k, n_iter = check_count("k", k, problem.n_atoms), check_count("n_iter", n_iter)
     problem.set_aside_invalid(step, tau)
     problem.normalize(normalize, step)

@@ -93,7 +93,7 @@ def soft_omp(
         >>> soft_omp(torch.eye(4), [0.0, 2.0, 0.1, 3.0], 2, tau=0.4)
         tensor([0.0243, 2.0008, 0.0309, 3.0000])
     """
-    problem = Problem(A, y, weights, any_order=True)
+    problem = Problem(A, y, weights, rearranges=True)
     k = check_steps(k, problem.n_rows, problem.n_atoms)
     temperature = problem.parameter("tau", tau)
     if isinstance(tau, (int, float)) and tau == 0 and not modes.needs_grad([problem.weights]):

@@ -113,6 +113,19 @@ def test_a_matrix_in_an_extreme_unit_is_solved(backend, name, unit):
     assert (result.status != Status.INVALID).all()
 
 
+@on_cpu_backends
+@every_solver
+@pytest.mark.parametrize("unit", [2.0**-80, 2.0**-60, 2.0**70])
+def test_signals_in_an_extreme_unit_are_solved(backend, name, unit):
+    call = sample(name, torch.float32, full_output=True)
+    call = call if "tau" in call.arguments else call.replace(tol=0.5)
+    scaled = {key: call[key] * unit for key in ("y", "x0", "tau", "tol") if key in call.arguments}
+    found, expected = call(**scaled), call()
+    assert_close(found.solution / unit, expected.solution)
+    assert_close(found.residual_norm / unit, expected.residual_norm, floor=1.0)
+    assert torch.equal(found.status, expected.status)
+
+
 @pytest.mark.parametrize("solver", [omp, iht])
 @pytest.mark.parametrize("large", [False, True])
 def test_vanishing_columns_do_not_stop_the_others(backend, solver, large, monkeypatch):

@@ -31,6 +31,9 @@ class GramOmp {
       const Vec<R>* weights = weights_.get(taken_.count, signal.b);
       const Pick<F> pick = search_.next(taken_, adjoint_of_y, fit_.solution(), weights);
       if (pick.score == 0) break;
+      const bool is_noise = pick.score < kInfinity<R> && taken_.count > 0 && !exceeds(pick, signal.noise());
+      if (is_noise && signal.is_fitted(columns_.misfit(signal, taken_.atoms, solution()), taken_.steps))
+        break;
       // Near the noise, the rounding of the Gram matrix could pass for signal, or hide it.
       if (!(pick.score < kInfinity<R> && exceeds(pick, 16 * signal.noise()))) return false;
       const R gain = fit_.append(pick.overlaps, gram_.diagonal().get(pick.atom), pick.correlation);
