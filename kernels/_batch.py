@@ -8,7 +8,6 @@ from torch import Tensor
 
 from greedy_ops._base.contract import Call, Layouts, Outputs
 from greedy_ops._base.signature import Slot
-from greedy_ops.kernels._launch import shared
 
 WORKSPACE_BYTES = 1 << 30
 """The scratch memory that one part of a batch may take, unless a single signal needs more."""
@@ -53,9 +52,14 @@ def allocate(layouts: Layouts, signals: Tensor) -> list[Tensor]:
     return [signals.new_empty(signals.shape[0], *shape[1:], dtype=dtype) for shape, dtype in layouts]
 
 
-def slot(buffer: Tensor, layer: int) -> Tensor:
-    """Returns a layer's slice of a buffer (B, slots, ...). If the slots are fewer, layers take turns."""
-    return buffer[:, layer % buffer.shape[1]]
+def slots_of(buffer: Tensor) -> Sequence[Tensor]:
+    """Returns the slices of a buffer (B, slots, ...). Cutting all at once costs the host least."""
+    return buffer.unbind(1)
+
+
+def slot(slots: Sequence[Tensor], layer: int) -> Tensor:
+    """Returns a layer's slice. If the slots are fewer than the layers, the layers take turns."""
+    return slots[layer % len(slots)]
 
 
 def split_call(call: Call, out: Outputs, bytes_each: int) -> Iterator[tuple[Call, Outputs]]:
@@ -79,42 +83,48 @@ def _cut(record: Any, slots: Sequence[Slot], cuts: dict[str, slice]) -> Any:
     return record._replace(**pieces)
 
 
-def at_layer(parameter: Tensor | None, layer: int, batch: int) -> Tensor | None:
-    """Returns one layer's values (B, ...) of a parameter (L?, B?, ...)."""
-    return None if parameter is None else shared(parameter[layer % parameter.shape[0]], batch)
+def by_layer(parameter: Tensor | None, batch: int) -> Sequence[Any]:
+    """Returns the values (B, ...) of a parameter (L?, B?, ...) as slots. An absent one has the slot None."""
+    return [None] if parameter is None else parameter.expand(-1, batch, *parameter.shape[2:]).unbind()
 
 
 class Products:
     """Products of A (G, m, N) with rows (B, ...) of any stride, written in place by torch's BLAS."""
 
     def __init__(self, A: Tensor) -> None:
-        self._groups, self._transposed, self._conjugate = A.shape[0], A.mT, A.conj().resolve_conj()
+        self._groups = A.shape[0]
+        A = A if self._groups > 1 else A[0]  # one matrix needs no view of the rows, which costs the host time
+        self._transposed, self._conjugate = A.mT, A.conj().resolve_conj()
 
-    def _grouped(self, rows: Tensor) -> Tensor:
-        return rows.unflatten(0, (self._groups, -1))
+    def _multiply(self, rows: Tensor, matrix: Tensor, out: Tensor, *, kept: int, sign: int) -> None:
+        if self._groups == 1:
+            out.addmm_(rows, matrix, beta=kept, alpha=sign)
+        else:
+            grouped = (self._groups, -1)
+            out.unflatten(0, grouped).baddbmm_(rows.unflatten(0, grouped), matrix, beta=kept, alpha=sign)
 
     def apply(self, x: Tensor, out: Tensor) -> None:
         """out = A x."""
-        torch.bmm(self._grouped(x), self._transposed, out=self._grouped(out))
+        self._multiply(x, self._transposed, out, kept=0, sign=1)
 
     def adjoint(self, r: Tensor, out: Tensor) -> None:
         """out = A^H r."""
-        torch.bmm(self._grouped(r), self._conjugate, out=self._grouped(out))
+        self._multiply(r, self._conjugate, out, kept=0, sign=1)
 
     def subtract_apply(self, x: Tensor, out: Tensor) -> None:
         """out -= A x."""
-        self._grouped(out).baddbmm_(self._grouped(x), self._transposed, alpha=-1)
+        self._multiply(x, self._transposed, out, kept=1, sign=-1)
 
     def add_adjoint(self, r: Tensor, out: Tensor, sign: int = 1) -> None:
         """out += sign * A^H r."""
-        self._grouped(out).baddbmm_(self._grouped(r), self._conjugate, alpha=sign)
+        self._multiply(r, self._conjugate, out, kept=1, sign=sign)
 
 
 def add_outer(dA: Tensor | None, left: Tensor, right: Tensor, sign: int = 1) -> None:
-    """dA += sign * left right^H, summed over each group's rows of `left` (B, m) and `right` (B, N)."""
+    """dA += sign * left right^H, summed over each group's rows of `left` (B, ..., m) and `right` (B, ..., N)."""
     if dA is not None:
-        groups = (dA.shape[0], -1)
-        dA.baddbmm_(left.unflatten(0, groups).mT, right.unflatten(0, groups).conj(), alpha=sign)
+        groups, m, n_atoms = dA.shape
+        dA.baddbmm_(left.reshape(groups, -1, m).mT, right.reshape(groups, -1, n_atoms).conj(), alpha=sign)
 
 
 class WeightGradient:

@@ -43,6 +43,9 @@ MAX_WARPS = 16
 PER_WARP = 256
 """The entries of a tile that one warp usually holds."""
 
+MANY_ROWS = 1024
+"""From this many rows on, a warp for each row keeps a GPU busy."""
+
 TESTED_LAUNCHERS = ((3, 4), (3, 5), (3, 6), (3, 7), (3, 8), (3, 9))
 """A remembered launch calls Triton's private launcher, so only these versions of Triton get one.
 
@@ -130,7 +133,8 @@ def launch(function: Any, n_rows: int, tile: Tile, /, **arguments: Any) -> None:
     """Runs a kernel on `n_rows` rows, on the device of its first tensor.
 
     Each `tile["ROWS"]` rows get one program, or `tile["programs_across"]` of them. The kernel receives those
-    constants of `tile` that it names.
+    constants of `tile` that it names. The tile also holds `num_warps`, and may hold `num_stages` for a kernel
+    without barriers, and `max_registers`. Fewer registers let more programs share a multiprocessor.
     """
     facts: list[Any] = [function.fn, n_rows, *tile.values(), *arguments]
     tensors: list[Tensor] = []
@@ -193,7 +197,11 @@ def _bind(names: list[str], n_rows: int, tile: Tile, arguments: dict[str, Any]) 
     constants = {name: value for name, value in tile.items() if name in names}
     if "tile" in names and "tile" not in arguments:
         constants["tile"] = _record_type("Tile", tuple(tile))(*map(tl.constexpr, tile.values()))
-    options = {"n_rows": n_rows, "num_warps": tile["num_warps"], **_OPTIONS}
+    options = {"n_rows": n_rows, **_OPTIONS} | {
+        name: tile[name] for name in ("num_warps", "num_stages") if name in tile
+    }
+    if not torch.version.hip:  # left to itself, NVIDIA's assembler spills to stay under a round number
+        options["maxnreg"] = min(65536 // (32 * tile["num_warps"]), tile.get("max_registers", 255), 255)
     return constants | _converted(names, arguments) | options
 
 
@@ -258,8 +266,7 @@ def _recipe(
 def _is_miscompiled(function: Any, device: torch.device, arguments: dict[str, Any]) -> bool:
     if not isinstance(function, triton.JITFunction) or device.type == "meta":
         return False
-    options = vendor_options(arguments["num_warps"], amd=bool(torch.version.hip))
-    return scrambles_masks(function.warmup(grid=(1,), **arguments, **options))
+    return scrambles_masks(function.warmup(grid=(1,), **arguments))
 
 
 def _driver() -> Any:
@@ -272,16 +279,10 @@ def _is_profiled() -> bool:
     return bool(getattr(hook, "calls", hook))
 
 
-def vendor_options(warps: int, *, amd: bool) -> dict[str, int]:
-    """Allows NVIDIA's assembler all registers. Otherwise it spills to stay under a round number of them."""
-    return {} if amd else {"maxnreg": min(65536 // (32 * warps), 255)}
-
-
 def run(function: Any, grid: tuple[int], device: torch.device, arguments: dict[str, Any]) -> Any:
     """Launches by Triton's own path on the current device. Returns the binary, or None if interpreted."""
     if device.type == "cuda":
-        options = vendor_options(arguments["num_warps"], amd=bool(torch.version.hip))
-        return function[grid](**arguments, **options)
+        return function[grid](**arguments)
     # The interpreter keeps its state in globals, and NumPy warns of NaN in lanes that are masked out.
     with _interpreter_lock, np.errstate(all="ignore"):
         return function[grid](**arguments)

@@ -130,8 +130,6 @@ def _is_feasible(sweep: Sweep, batch: int) -> bool:
         return False
     if sweep.route in _READS_A:
         return max(batch, 128) * sweep.m * sweep.N * max(sweep.k, _LAYERS) <= _MOST_READS
-    if sweep.choice == "omp" and sweep.route == "gram":
-        return omp.gram_kernel_holds(sweep.m, sweep.N, sweep.k)
     return True
 
 

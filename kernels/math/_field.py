@@ -80,6 +80,15 @@ def vector_of(matrices, index, pitch):
 
 
 @triton.jit
+def row_of(rows, row):
+    """Returns one row, as rows that all lie on it."""
+    if len(rows) == 3:
+        return rows[0] + row * rows[1], 0, rows[2]
+    else:
+        return rows[0] + row * rows[1], 0
+
+
+@triton.jit
 def from_real(value, rows):
     """Returns a real value as a number of the kind that `rows` holds."""
     if len(rows) == 3:

@@ -5,8 +5,8 @@ scores are packed into the rows `head` in order of index, so that a lower slot w
 gradient use the head and tail form of docs/maths.md, with its letters. `rate` is 1 / tau, and `seen` counts
 the scores above and at the threshold in a row's earlier blocks.
 
-Results for the head return to their places in the row through `scratch`, of k numbers a row, or 2 k backward.
-`tl.gather` would squeeze a whole row into one warp.
+Numbers for each slot of the head pass between threads through `scratch`, which has SCRATCH parts of k numbers
+a row. (`tl.gather` would squeeze a whole row into one warp.) Part 2 is left to callers, for a spare head.
 """
 
 from typing import Any, NamedTuple
@@ -18,6 +18,8 @@ from greedy_ops.kernels._launch import Tile, power_of_two, row_tile
 from greedy_ops.kernels.math._field import INF, load_real, store_real
 from greedy_ops.kernels.math._scores import decay, load_scores
 
+SCRATCH = 4
+
 
 class Cut(NamedTuple):
     """Where each row's head ends."""
@@ -27,9 +29,14 @@ class Cut(NamedTuple):
 
 
 def head_tile(length: int, k: int) -> Tile:
-    """Returns `row_tile` with the head's width HEAD. Its pairs are formed CHUNK x HEAD at a time."""
-    tile, width = row_tile(length), power_of_two(k)
-    return {**tile, "HEAD": width, "CHUNK": min(tile["BLOCK"] // width, width)}
+    """Returns `row_tile` with the head's width HEAD."""
+    return with_pairs(row_tile(length) | {"HEAD": power_of_two(k)})
+
+
+def with_pairs(tile: Tile) -> Tile:
+    """Adds CHUNK: the head's pairs are formed CHUNK x HEAD at a time, about one for each thread."""
+    threads = 32 * tile["num_warps"] // tile["ROWS"]
+    return tile | {"CHUNK": min(max(threads // tile["HEAD"], 1), tile["HEAD"])}
 
 
 @triton.jit
@@ -166,13 +173,52 @@ def recall_cut(head, row, live, k, HEAD: tl.constexpr):
 
 
 @triton.jit
-def _softsort_rows(s_i, s, same, cut, T, rate):
-    """Returns CHUNK rows of softsort: K / Z and -log K in the head, and the tail's a / Z and -log a."""
-    K, distance = decay(tl.abs(s_i - s), rate[:, :, None])
-    K = tl.where(same, 1.0, K)
-    a, height = decay(tl.abs(s_i - cut.threshold[:, :, None]), rate[:, :, None])
-    inverse = tl.where(s_i > -INF, 1.0 / (tl.sum(K, 2, keep_dims=True) + a * T[:, :, None]), 0.0)
-    return K * inverse, distance, a * inverse, height
+def pair_lanes(HEAD: tl.constexpr, CHUNK: tl.constexpr):
+    """Returns the slots of CHUNK x HEAD pairs along one axis: the first CHUNK slots, each with every slot."""
+    pair = tl.arange(0, CHUNK * HEAD)[None, :]
+    return pair // HEAD, pair % HEAD
+
+
+@triton.jit
+def sum_by_slot(pairs, HEAD: tl.constexpr):
+    """Sums values of `pair_lanes` over the first slot of each pair."""
+    return tl.sum(tl.reshape(pairs, (pairs.shape[0], pairs.shape[1] // HEAD, HEAD)), 1)
+
+
+@triton.jit
+def _recall(scratch, row, live, part, slot, k):
+    return load_real(scratch, row, part * k + slot, live & (slot < k))
+
+
+@triton.jit
+def _pair_terms(s_i, s, same, rate):
+    """Returns K and -log K for some pairs of the head's scores. K is symmetric."""
+    K, distance = decay(tl.abs(s_i - s), rate)
+    return tl.where(same, 1.0, K), distance
+
+
+@triton.jit
+def _normalise(
+    head, scratch, h_part: tl.constexpr, row, live, cut, T, rate, k, HEAD: tl.constexpr, CHUNK: tl.constexpr
+):
+    """For each row of softsort in the head, returns 1 / Z, a, -log a and the sum of K h, as (ROWS, HEAD).
+
+    h is part `h_part` of `scratch`, or 0 for None.
+    """
+    offset, own = pair_lanes(HEAD, CHUNK)
+    s = load_head(head, row, live, own, k)
+    Z = tl.full(s.shape, 0, s.dtype)
+    weighted = Z
+    for first in range(0, k, CHUNK):
+        i = first + offset
+        K = _pair_terms(load_head(head, row, live, i, k), s, i == own, rate)[0]
+        Z += K
+        if h_part is not None:
+            weighted = tl.fma(K, _recall(scratch, row, live, h_part, i, k), weighted)
+    s = load_head(head, row, live, tl.arange(0, HEAD)[None, :], k)
+    a, height = decay(tl.abs(s - cut.threshold), rate)
+    inverse = tl.where(s > -INF, 1.0 / (sum_by_slot(Z, HEAD) + a * T), 0.0)
+    return inverse, a, height, sum_by_slot(weighted, HEAD)
 
 
 @triton.jit
@@ -184,25 +230,24 @@ def publish(scratch, row, live, offset, values, k):
 
 
 @triton.jit
-def mask_by_slot(head, row, live, cut, T, rate, k, HEAD: tl.constexpr, CHUNK: tl.constexpr):
+def mask_by_slot(head, scratch, row, live, cut, T, rate, k, HEAD: tl.constexpr, CHUNK: tl.constexpr):
     """Returns the head's mask (ROWS, HEAD), and the factor c that turns the tail's terms into its mask."""
-    slot = tl.arange(0, HEAD)[None, None, :]
-    s = load_head(head, row[:, :, None], live[:, :, None], slot, k)
-    q = tl.full((row.shape[0], HEAD), 0, T.dtype)
-    c = tl.full(T.shape, 0, T.dtype)
+    inverse, a, _height, _weighted = _normalise(head, scratch, None, row, live, cut, T, rate, k, HEAD, CHUNK)
+    publish(scratch, row, live, k, inverse, k)
+    offset, own = pair_lanes(HEAD, CHUNK)
+    s = load_head(head, row, live, own, k)
+    q = tl.full(s.shape, 0, s.dtype)
     for first in range(0, k, CHUNK):
-        i = first + tl.arange(0, CHUNK)[None, :, None]
-        s_i = load_head(head, row[:, :, None], live[:, :, None], i, k)
-        P, _distance, share, _height = _softsort_rows(s_i, s, i == slot, cut, T, rate)
-        q += tl.sum(P, 1)
-        c += tl.sum(share, 1)
-    return q, c
+        i = first + offset
+        K = _pair_terms(load_head(head, row, live, i, k), s, i == own, rate)[0]
+        q = tl.fma(K, _recall(scratch, row, live, 1, i, k), q)
+    return sum_by_slot(q, HEAD), tl.sum(a * inverse, 1, keep_dims=True)
 
 
 @triton.jit
 def head_mask(head, scratch, row, live, cut, T, rate, k, HEAD: tl.constexpr, CHUNK: tl.constexpr):
     """Writes the head's mask to `scratch`, and returns the tail's factor c."""
-    q, c = mask_by_slot(head, row, live, cut, T, rate, k, HEAD, CHUNK)
+    q, c = mask_by_slot(head, scratch, row, live, cut, T, rate, k, HEAD, CHUNK)
     publish(scratch, row, live, 0, q, k)
     return c
 
@@ -225,42 +270,43 @@ def collect_gradient(scores, g, cut, seen, T, G, scratch, row, live, rate, k):
 
 
 @triton.jit
-def gradient_by_slot(head, h, row, live, cut, T, G, rate, k, HEAD: tl.constexpr, CHUNK: tl.constexpr):
-    """Differentiates the head, given the mask's gradient h (ROWS, 1, HEAD) at its scores.
+def gradient_by_slot(head, scratch, row, live, cut, T, G, rate, k, HEAD: tl.constexpr, CHUNK: tl.constexpr):
+    """Differentiates the head, given the mask's gradient h at its scores in part 0 of `scratch`.
 
     Returns their gradient ds, their mask, the tail's two factors, and the head's share of tau * d_tau.
     """
-    slot = tl.arange(0, HEAD)[None, None, :]
-    s = load_head(head, row[:, :, None], live[:, :, None], slot, k)
-    q = tl.full((row.shape[0], HEAD), 0, T.dtype)
-    ds = q
-    c = tl.full(T.shape, 0, T.dtype)
-    c_mu = c
-    d_tau = c
+    inverse, a, height, weighted = _normalise(head, scratch, 0, row, live, cut, T, rate, k, HEAD, CHUNK)
+    share = a * inverse
+    mu = weighted * inverse + share * G
+    d_tail = share * (G - mu * T)  # the gradient of a row's logits, summed over the tail
+    publish(scratch, row, live, k, inverse, k)
+    publish(scratch, row, live, 3 * k, mu, k)
+    offset, own = pair_lanes(HEAD, CHUNK)
+    s, h = load_head(head, row, live, own, k), _recall(scratch, row, live, 0, own, k)
+    own_inverse, own_mu = _recall(scratch, row, live, 1, own, k), _recall(scratch, row, live, 3, own, k)
+    q = tl.full(s.shape, 0, s.dtype)
+    ds, d_tau = q, q
     for first in range(0, k, CHUNK):
-        i = first + tl.arange(0, CHUNK)[None, :, None]
-        s_i = load_head(head, row[:, :, None], live[:, :, None], i, k)
-        P, distance, share, height = _softsort_rows(s_i, s, i == slot, cut, T, rate)
-        mu = tl.sum(P * h, 2, keep_dims=True) + share * G[:, :, None]
-        # The gradients of the logits: one by one in the head, and summed over the tail.
-        d_logit = tl.where(i == slot, 0.0, P * (h - mu))
-        d_tail = share * (G[:, :, None] - mu * T[:, :, None])
-        signed = tl.where((s < s_i) | ((s == s_i) & (slot > i)), d_logit, -d_logit)
-        ds += tl.sum(tl.where(i == slot, -tl.sum(signed, 2, keep_dims=True) - d_tail, signed), 1)
-        d_tau += tl.sum(tl.sum(d_logit * distance, 2, keep_dims=True) + d_tail * height, 1)
-        q += tl.sum(P, 1)
-        c += tl.sum(share, 1)
-        c_mu += tl.sum(share * mu, 1)
-    return ds, q, (c, c_mu), d_tau
+        i = first + offset
+        s_i = load_head(head, row, live, i, k)
+        K, distance = _pair_terms(s_i, s, i == own, rate)
+        P = K * _recall(scratch, row, live, 1, i, k)
+        # A pair has two logits: that of this slot in row i, and that of slot i in this slot's row.
+        d_logit = P * (h - _recall(scratch, row, live, 3, i, k))
+        both = tl.fma(K * own_inverse, _recall(scratch, row, live, 0, i, k) - own_mu, d_logit)
+        ds += tl.where(i == own, 0.0, tl.where((s < s_i) | ((s == s_i) & (own > i)), both, -both))
+        d_tau = tl.fma(d_logit, distance, d_tau)
+        q += P
+    factors = tl.sum(share, 1, keep_dims=True), tl.sum(share * mu, 1, keep_dims=True)
+    d_tau = tl.sum(d_tau, 1, keep_dims=True) + tl.sum(d_tail * height, 1, keep_dims=True)
+    return sum_by_slot(ds, HEAD) - d_tail, sum_by_slot(q, HEAD), factors, d_tau
 
 
 @triton.jit
 def head_gradient(head, scratch, row, live, cut, T, G, rate, k, HEAD: tl.constexpr, CHUNK: tl.constexpr):
     """Writes the head's gradient and mask to `scratch`. Returns the tail's factors and tau * d_tau so far."""
     tl.debug_barrier()
-    slot = tl.arange(0, HEAD)[None, None, :]
-    h = load_real(scratch, row[:, :, None], slot, live[:, :, None] & (slot < k))
-    ds, q, factors, d_tau = gradient_by_slot(head, h, row, live, cut, T, G, rate, k, HEAD, CHUNK)
+    ds, q, factors, d_tau = gradient_by_slot(head, scratch, row, live, cut, T, G, rate, k, HEAD, CHUNK)
     tl.debug_barrier()
     publish(scratch, row, live, 0, ds, k)
     publish(scratch, row, live, k, q, k)

@@ -138,7 +138,7 @@ def append(
     one = field.from_real(field.real_zeros(row, basis) + 1, basis)
     sign = field.either(size > 1e-30, field.scaled(inherited, -field.reciprocal(size)), one)
     entry = only(kept, field.scaled(sign, (least + size) * field.reciprocal(diagonal)))
-    store(probe, row, j, entry, live & (j + 1 < n))
+    store(probe, row, j, entry, below(j + 1, n, live))
     projection = only(kept, field.scaled(overlap, field.reciprocal(diagonal)))
     remaining = field.real_zeros(row, basis)
     for start in range(0, length if LONG else 1, lane.numel):

@@ -5,6 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from greedy_ops.kernels._launch import kernel, launch
+from greedy_ops.kernels.math import _head
 from greedy_ops.kernels.math._field import load_real, program_rows, store_real
 from greedy_ops.kernels.math._head import head_tile, load_head, nothing_seen, place, publish, scan_scores
 from greedy_ops.kernels.math._scores import load_scores
@@ -21,15 +22,14 @@ def rank_head(scores, head, indices, n_rows, N, k, tile):
     block, cut, _T, _sound = scan_scores(
         scores, head, row, live, hard, N, k, tile.BLOCK, tile.HEAD, tile.LONG
     )
-    slots = tl.arange(0, tile.HEAD)[None, None, :]
-    s = load_head(head, row[:, :, None], live[:, :, None], slots, k)
-    rank = tl.full((tile.ROWS, tile.HEAD), 0, tl.int32)
+    offset, own = _head.pair_lanes(tile.HEAD, tile.CHUNK)
+    s = load_head(head, row, live, own, k)
+    rank = tl.full(s.shape, 0, tl.int32)
     for first in range(0, k, tile.CHUNK):
-        i = first + tl.arange(0, tile.CHUNK)[None, :, None]
-        s_i = load_head(head, row[:, :, None], live[:, :, None], i, k)
-        rank += tl.sum(((s_i > s) | ((s_i == s) & (i < slots))).to(tl.int32), 1)
+        s_i = load_head(head, row, live, first + offset, k)
+        rank += ((s_i > s) | ((s_i == s) & (first + offset < own))).to(tl.int32)
     tl.debug_barrier()
-    publish(head, row, live, 0, rank, k)
+    publish(head, row, live, 0, _head.sum_by_slot(rank, tile.HEAD), k)
     seen = nothing_seen(cut)
     for start in range(0, N if tile.LONG else 1, tile.BLOCK):
         column = start + tl.arange(0, tile.BLOCK)[None, :]

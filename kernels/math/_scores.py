@@ -15,18 +15,31 @@ def load_rate(tau_ptr, tau_stride, row, live):
 
 
 @triton.jit
+def _reach(distance):
+    return 64.0 if distance.dtype == tl.float32 else 600.0
+
+
+@triton.jit
 def within_reach(distance):
     """Whether exp(-distance) is clear of underflow."""
-    return distance <= (64.0 if distance.dtype == tl.float32 else 600.0)
+    return distance <= _reach(distance)
+
+
+@triton.jit
+def falloff(distance):
+    """exp(-distance), where that is `within_reach`. In float32, `tl.exp` would also prepare for underflow."""
+    if distance.dtype == tl.float32:
+        return tl.exp2(distance * -1.4426950408889634)
+    else:
+        return tl.exp(-distance)
 
 
 @triton.jit
 def decay(gap, rate):
     """exp(-gap / tau) and gap / tau for gaps >= 0. Both are 0 near underflow, if hard, or if gap is NaN."""
     distance = gap * rate
-    near = within_reach(distance) & (rate > 0)
-    distance = tl.where(near, distance, 0.0)
-    return tl.where(near, tl.exp(-distance), 0.0), distance
+    near = distance <= tl.where(rate > 0, _reach(distance), -1.0)
+    return tl.where(near, falloff(distance), 0.0), tl.where(near, distance, 0.0)
 
 
 @triton.jit

@@ -47,7 +47,7 @@ def mix(problem, layer, correlation, mixture, pivots, row, live, tile):
 
 @triton.jit
 def mix_backward(problem, record, pivots, layer, d_mixture, d_correlation, d_weights, row, live, tile):
-    """Writes `d_correlation`, adds to `d_weights`, and returns the gradient of tau.
+    """Writes `d_correlation`, which may be `d_mixture`, adds to `d_weights`, and returns the gradient of tau.
 
     Only the real part of `d_mixture` counts. It is centred on the pivot, whose weight may be 1.
     """
@@ -77,5 +77,6 @@ def mix_backward(problem, record, pivots, layer, d_mixture, d_correlation, d_wei
         d_scores = p * (g - mu) * rate
         d_tau += tl.sum(d_scores * scoring.decay(gap, rate)[1], 1, keep_dims=True)
         d_c = scoring.weighted_magnitude_backward(d_scores, c, weights, d_weights, row, column, inside)
+        tl.debug_barrier()
         field.store(d_correlation, row, column, d_c, inside)
     return d_tau

@@ -14,7 +14,7 @@ from greedy_ops._base.contract import Buffers, Call, Gradients, Layouts, Needs, 
 from greedy_ops.kernels._launch import kernel, launch, row_tile, shared, warps_for
 from greedy_ops.kernels.math._field import INF, load_real, poison, program_rows, real_zeros, store_real
 from greedy_ops.kernels.math._quantile import Source, block_at, find_cut, split_at, survey
-from greedy_ops.kernels.math._scores import load_rate, within_reach
+from greedy_ops.kernels.math._scores import falloff, load_rate, within_reach
 
 BYTES_PER_WARP = 4096
 """The bytes of a row that one warp takes. Every thread repeats the row's scalar work, so they are many."""
@@ -44,7 +44,7 @@ def _row_sum(values):
 def _decay(s, upper, lower, rate):
     """Returns e: each score's decay from the end of its own side."""
     distance = tl.where(s >= upper, s - upper, lower - s) * rate
-    return tl.where(within_reach(distance), tl.exp(-distance), 0.0)
+    return tl.where(within_reach(distance), falloff(distance), 0.0)
 
 
 @triton.jit

@@ -4,6 +4,7 @@ Each pass writes the whole row as if it were all tail, and then the head's k res
 """
 
 import functools
+import math
 from typing import Any
 
 import torch
@@ -12,7 +13,17 @@ import triton.language as tl
 from torch import Tensor
 
 from greedy_ops._base.contract import Buffers, Call, Gradients, Layouts, Needs, Outputs, Sizes
-from greedy_ops.kernels._launch import PER_WARP, Tile, aligned, ceil_div, kernel, launch, warps_for
+from greedy_ops.kernels._launch import (
+    MANY_ROWS,
+    PER_WARP,
+    Tile,
+    aligned,
+    ceil_div,
+    kernel,
+    launch,
+    power_of_two,
+    warps_for,
+)
 from greedy_ops.kernels.math import _head
 from greedy_ops.kernels.math._field import load_real, poison, program_rows, real_zeros, store_real
 from greedy_ops.kernels.math._groups import choose_groups, group_tile, load_groups, summarise_groups
@@ -33,7 +44,7 @@ def _head_columns(indices, row, live, N, k, HEAD: tl.constexpr):
 
 
 @kernel
-def mask_forward(scores, tau_ptr, tau_stride, mask, head, indices, maxima, sums, n_rows, N, k, tile):
+def mask_forward(scores, tau_ptr, tau_stride, mask, head, indices, scratch, maxima, sums, n_rows, N, k, tile):
     """Writes the mask, the k largest scores and their indices. Only LONG rows need `maxima` and `sums`."""
     row, live = program_rows(n_rows, tile.ROWS)
     lane = tl.arange(0, tile.BLOCK)[None, :]
@@ -56,7 +67,7 @@ def mask_forward(scores, tau_ptr, tau_stride, mask, head, indices, maxima, sums,
     T = tl.sum(e, 1, keep_dims=True)
     if tile.LONG:
         T += others * decay(cut.threshold - floor, rate)[0]
-    q, c = _head.mask_by_slot(head, row, live, cut, T, rate, k, tile.HEAD, tile.CHUNK)
+    q, c = _head.mask_by_slot(head, scratch, row, live, cut, T, rate, k, tile.HEAD, tile.CHUNK)
     factor = poison(valid & sound, T)
     for start in range(0, N if tile.LONG else 1, tile.BLOCK):
         inside = live & (start + lane < N)
@@ -76,7 +87,9 @@ def _recalled_tail(block, column, cut, last_tie, rate):
 
 
 @kernel
-def mask_backward(scores, tau_ptr, tau_stride, head, indices, grad, d_scores, d_tau_ptr, n_rows, N, k, tile):
+def mask_backward(
+    scores, tau_ptr, tau_stride, head, indices, scratch, grad, d_scores, d_tau_ptr, n_rows, N, k, tile
+):
     """Writes the gradients of the scores and, unless its pointer is None, of tau."""
     row, live = program_rows(n_rows, tile.ROWS)
     lane = tl.arange(0, tile.BLOCK)[None, :]
@@ -95,9 +108,9 @@ def mask_backward(scores, tau_ptr, tau_stride, head, indices, grad, d_scores, d_
         T += tl.sum(e, 1, keep_dims=True)
         G += tl.sum(e * g, 1, keep_dims=True)
         sound &= proper
-    h = load_real(grad, row, column, present)[:, None, :]
+    _head.publish(scratch, row, live, 0, load_real(grad, row, column, present), k)
     ds, _q, factors, d_tau = _head.gradient_by_slot(
-        head, h, row, live, cut, T, G, rate, k, tile.HEAD, tile.CHUNK
+        head, scratch, row, live, cut, T, G, rate, k, tile.HEAD, tile.CHUNK
     )
     factor = rate * poison(sound, T)
     for start in range(0, N if tile.LONG else 1, tile.BLOCK):
@@ -115,27 +128,35 @@ def mask_backward(scores, tau_ptr, tau_stride, head, indices, grad, d_scores, d_
         tl.store(d_tau_ptr + row, d_tau * factor, live)
 
 
-@functools.cache
-def _tile(n: int, k: int) -> Tile:
-    """Returns a tile in which a thread takes 16 scores, since every warp repeats the steps of a search.
+MOST_HELD = 1024
+LONG_BLOCK = 512
+MAX_REGISTERS = 96
 
-    A row of a few blocks is read in half blocks, so that more rows share a multiprocessor.
+
+@functools.cache
+def _tile(n: int, k: int, *, many_rows: bool) -> Tile:
+    """Every warp repeats the steps of a search, so a row takes as few warps as will keep the device busy.
+
+    With `many_rows` that is one for each `LONG_BLOCK`, and the row is streamed through it.
     """
     tile = _head.head_tile(n, k)
     block, head = tile["BLOCK"], tile["HEAD"]
-    if tile["LONG"]:
-        block = max(block // 2, head) if n <= 8 * block else block
-        tile |= {"BLOCK": block, "CHUNK": min(block // head, head), **group_tile(n, block, head)}
+    if many_rows and n > MOST_HELD:
+        block = min(block, max(LONG_BLOCK, 4 * head, power_of_two(math.isqrt(n * head))))
+    if n > block:
+        tile |= {"BLOCK": block, "LONG": True, **group_tile(n, block, head)}
     else:
-        pairs = max(block // 2, PER_WARP)
-        tile |= {"CHUNK": min(pairs // head, tile["CHUNK"]), "GROUP": 1, "SPAN": block, "SPANS": False}
-    return tile | {"num_warps": warps_for(block, 2 * PER_WARP)}
+        tile |= {"GROUP": 1, "SPAN": block, "SPANS": False}
+    return _head.with_pairs(
+        tile | {"num_warps": warps_for(block, 2 * PER_WARP), "max_registers": MAX_REGISTERS}
+    )
 
 
 def _launch_pass(function: Any, call: Call, tile: Tile, tape: Buffers, **own: Tensor | None) -> None:
     """Launches either kernel, with the arguments that both take and its own."""
     (batch, n), (head, indices) = call.scores.shape, tape
     tau = {"tau_ptr": call.tau, "tau_stride": int(call.tau.numel() > 1)}
+    own["scratch"] = head.new_empty(batch, _head.SCRATCH * call.k)
     launch(function, batch, tile, scores=call.scores, head=head, indices=indices, N=n, k=call.k, **tau, **own)
 
 
@@ -152,7 +173,12 @@ def forward(call: Call, *, out: Outputs, tape: Buffers) -> None:
         for unused in tape:
             unused.zero_()
         return
-    tile, maxima, sums, new_empty = _tile(n, call.k), None, None, call.tau.new_empty
+    tile, maxima, sums, new_empty = (
+        _tile(n, call.k, many_rows=batch >= MANY_ROWS),
+        None,
+        None,
+        call.tau.new_empty,
+    )
     tape = tape or (new_empty(batch, call.k), new_empty(batch, call.k, dtype=torch.int32))
     if tile["LONG"]:
         maxima, sums = new_empty(2, batch, aligned(ceil_div(n, tile["GROUP"])))
@@ -166,5 +192,13 @@ def backward(call: Call, *, grad: Tensor, result: None, tape: Buffers, needs: Ne
         by_scores, by_tau, _mask = sorted_mask_backward(call.scores.to(work), call.tau, call.k, grad.to(work))
         return [by_scores.to(grad.dtype), by_tau]
     d_scores, d_tau = torch.empty_like(call.scores), call.tau.new_empty(batch) if needs.tau else None
-    _launch_pass(mask_backward, call, _tile(n, call.k), tape, grad=grad, d_scores=d_scores, d_tau_ptr=d_tau)
+    _launch_pass(
+        mask_backward,
+        call,
+        _tile(n, call.k, many_rows=batch >= MANY_ROWS),
+        tape,
+        grad=grad,
+        d_scores=d_scores,
+        d_tau_ptr=d_tau,
+    )
     return [d_scores, d_tau]

@@ -113,7 +113,8 @@ def _correlations(stored, terms, signal, search, column, inside, N, CHUNK: tl.co
 def best_atom(stored, terms, search, inputs, tile):
     """Streams through the atoms. Returns the best score, which is not finite unless all are, and its atom.
 
-    Under rule="residual" it lowers `search.outside` by the newest basis vector, which stands as signal L.
+    Under rule="residual", the newest basis vector is stored after the L residuals. Each atom's squared overlap
+    with it is subtracted from `search.outside`.
     """
     row, outside, N = search.row, search.outside, inputs.N
     best, atom = no_atom(search)
@@ -184,7 +185,7 @@ def rescore(best, atom, candidates, wanted, system, residual, search, space, til
     scores = strengths(columns_of(system, candidates), wanted, residual, system.L, search.y_norm, space, tile)
     if search.weights is not None:
         scores *= load_real(search.weights, search.row, candidates, wanted)
-    keys = score_keys(scores * load_real(search.outside, search.row, candidates, wanted), tile.POSITIVE)
+    keys = score_keys(scores, tile.POSITIVE)
     top = tl.max(keys, 1, keep_dims=True)
     first = tl.min(tl.where(keys == top, candidates, 0x7FFFFFFF), 1, keep_dims=True)
     return tl.maximum(best, top), tl.where((top > best) | ((top == best) & (first < atom)), first, atom)

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from greedy_ops._base import modes
 from greedy_ops._base.contract import Call, Layouts, Outputs, bytes_of
-from greedy_ops.kernels._batch import Products, allocate, at_layer, slot, split_call
+from greedy_ops.kernels._batch import Products, add_outer, allocate, by_layer, slot, slots_of, split_call
 from greedy_ops.kernels._launch import launch, number, row_tile, shared
-from greedy_ops.kernels.math._head import head_tile
+from greedy_ops.kernels.math._head import SCRATCH, head_tile
 from greedy_ops.kernels.math._sorted import sorted_mask
 from greedy_ops.kernels.solvers import _iht_forward as forward_kernels
 
@@ -57,12 +57,16 @@ class Layers:
 
     def __init__(self, call: Call, history: History) -> None:
         self.call, self.history, self.A = call, history, Products(call.A)
-        self.tau, self.tol = getattr(call, "tau", None), getattr(call, "tol", None)
+        self.slots: Any = History(*[None if buffer is None else slots_of(buffer) for buffer in history])
         self.batch, self.m, self.N = call.y.shape[0], call.A.shape[1], call.A.shape[2]
+        tau, self.tol = getattr(call, "tau", None), getattr(call, "tol", None)
+        self.tau, self.step, self.weights = (
+            by_layer(each, self.batch) for each in (tau, call.step, call.weights)
+        )
         self.sorts = call.k > MAX_HEAD
         self.row_tile = row_tile(self.N)
         self.head_tile = head_tile(self.N, 1 if self.sorts else call.k)
-        self.scratch = None if self.tau is None else history.head.new_empty(self.batch, 3 * call.k)
+        self.scratch = None if tau is None else history.head.new_empty(self.batch, SCRATCH * call.k)
         if call.step is None:
             self.direction = call.y.new_empty(self.batch, self.N)
             self.scale, self.numerator = history.head.new_empty(2, self.batch)
@@ -85,25 +89,25 @@ class Layers:
                 # x0 need not be sparse, so it is no solution.
                 tol = self.tol if layer or call.x0 is None else number(-1.0, call.y)
                 stop = forward_kernels.Stop(shared(tol, self.batch), iterations)
-            self.A.adjoint(slot(history.residual, layer), slot(history.gradient, layer))
+            self.A.adjoint(slot(self.slots.residual, layer), slot(self.slots.gradient, layer))
             (self._searching_layer if call.step is None else self._fixed_layer)(layer, stop)
         return call.n_iter
 
     def _fixed_layer(self, layer: int, stop: forward_kernels.Stop | None) -> None:
         last, after = layer == self.call.n_iter - 1, self._state(layer + 1)
-        step = at_layer(self.call.step, layer, self.batch)
+        step = slot(self.step, layer)
         self._threshold(layer, self.move(layer), step, after, stop=stop, keep_mask=last or stop is not None)
         if not last:
             self.A.subtract_apply(after.x, after.residual)
 
     def _searching_layer(self, layer: int, stop: forward_kernels.Stop | None) -> None:
-        history, before, after = self.history, self._state(layer), self._state(layer + 1)
+        before, after = self._state(layer), self._state(layer + 1)
         if layer == 0:
-            history.damping[:, 0].fill_(1)
+            self.slots.damping[0].fill_(1)
             first = after._replace(mask=before.mask)  # only its mask is used
             self._threshold(0, self.move(0), self.unit_step, first, head=FIRST_MASK)
         self.find_direction(layer)
-        image, length = slot(history.image, layer), slot(history.length, layer)
+        image, length = slot(self.slots.image, layer), slot(self.slots.length, layer)
         self.A.apply(self.direction, image)
         self._threshold(layer, self.move(layer, image), self.numerator, after, length=length)
         self.A.subtract_apply(after.x, after.residual)
@@ -113,10 +117,10 @@ class Layers:
             self.row_tile,
             before=before,
             after=after,
-            gradient=slot(history.gradient, layer),
+            gradient=slot(self.slots.gradient, layer),
             length_ptr=length,
-            damping_ptr=slot(history.damping, layer),
-            next_damping_ptr=slot(history.damping, layer + 1),
+            damping_ptr=slot(self.slots.damping, layer),
+            next_damping_ptr=slot(self.slots.damping, layer + 1),
             stop=stop,
             m=self.m,
             N=self.N,
@@ -124,25 +128,22 @@ class Layers:
         )
 
     def _state(self, layer: int) -> forward_kernels.State:
-        mask = None if self.history.mask is None else slot(self.history.mask, layer)
-        return forward_kernels.State(slot(self.history.x, layer), mask, slot(self.history.residual, layer))
+        mask = None if self.history.mask is None else slot(self.slots.mask, layer)
+        return forward_kernels.State(slot(self.slots.x, layer), mask, slot(self.slots.residual, layer))
 
     def find_direction(self, layer: int) -> forward_kernels.Search:
-        history = self.history
         search = forward_kernels.Search(
-            slot(history.mask, layer), slot(history.gradient, layer), self.direction, self.scale
+            slot(self.slots.mask, layer), slot(self.slots.gradient, layer), self.direction, self.scale
         )
-        numerator = {"damping_ptr": slot(history.damping, layer), "step_ptr": self.numerator}
+        numerator = {"damping_ptr": slot(self.slots.damping, layer), "step_ptr": self.numerator}
         launch(
             forward_kernels.search_direction, self.batch, self.row_tile, search=search, N=self.N, **numerator
         )
         return search
 
     def move(self, layer: int, image: Tensor | None = None) -> forward_kernels.Move:
-        x, gradient = slot(self.history.x, layer), slot(self.history.gradient, layer)
-        return forward_kernels.Move(
-            x, gradient, at_layer(self.call.weights, layer, self.batch), image, self.m, self.N
-        )
+        x, gradient = slot(self.slots.x, layer), slot(self.slots.gradient, layer)
+        return forward_kernels.Move(x, gradient, slot(self.weights, layer), image, self.m, self.N)
 
     def scores(self, move: forward_kernels.Move, step: Tensor | None) -> Tensor:
         scores = self.history.head.new_empty(self.batch, self.N)
@@ -164,13 +165,13 @@ class Layers:
         keep_mask: bool = True,
     ) -> None:
         """`head` is the slot for the k largest scores, if not the layer's. `length` gets the step."""
-        tau, mask, packed_head = at_layer(self.tau, layer, self.batch), None, None
+        tau, mask, packed_head = slot(self.tau, layer), None, None
         if self.sorts:
             scores = self.scores(move, step)
             mask = torch.empty_like(scores)
             sorted_mask(scores, number(0.0, scores) if tau is None else tau, self.call.k, mask)
         elif tau is not None or self.head_tile["LONG"]:
-            packed_head = slot(self.history.head, layer if head is None else head)
+            packed_head = slot(self.slots.head, layer if head is None else head)
         launch(
             forward_kernels.threshold,
             self.batch,
@@ -180,7 +181,7 @@ class Layers:
             tau_ptr=tau,
             selection=forward_kernels.Selection(packed_head, self.scratch, mask),
             y=self.call.y,
-            residual=slot(self.history.residual, layer),
+            residual=slot(self.slots.residual, layer),
             stop=stop,
             length_ptr=length,
             after=after,
@@ -202,9 +203,16 @@ def in_parts(call: Call, out: Outputs) -> Iterator[tuple[Layers, Outputs]]:
         yield Layers(part, History(*allocate(layouts, part.y))), part_out
 
 
+def add_gradient_of_A(dA: Tensor, history: History, d_gradients: Tensor, d_residuals: Tensor) -> None:
+    """Adds what A gets through each layer's A^H (y - A x). The factors have the slots of `history.x`."""
+    d_gradients[:, -1], d_residuals[:, -1] = 0, 0  # no layer follows the last iterate
+    add_outer(dA, history.residual, d_gradients)
+    add_outer(dA, d_residuals, history.x, -1)
+
+
 def write_path(history: History, layers: int, path: Tensor) -> None:
     """Fills `path` (B, kept, N) with the last iterate or all. Past the `layers` run, the last repeats."""
-    last = slot(history.x, layers).unsqueeze(1)
+    last = slot(slots_of(history.x), layers).unsqueeze(1)
     if path.shape[1] <= 1:
         path.copy_(last)
         return

@@ -37,7 +37,7 @@ class Selection(NamedTuple):
     """Where a layer's mask is worked out. `head` and `scratch` are those of `_head`."""
 
     head: Tensor | None
-    scratch: Tensor | None  # with room for a spare head after its 2 k numbers
+    scratch: Tensor | None
     sorted_mask: Tensor | None  # the mask itself, if its head is too large for a program
 
 

@@ -15,18 +15,21 @@ from typing import Any, NamedTuple
 import triton
 import triton.language as tl
 
-from greedy_ops.kernels._launch import PER_WARP, Tile, aligned, kernel, power_of_two
+from greedy_ops.kernels._launch import PER_WARP, Tile, aligned, kernel, power_of_two, warps_for
 from greedy_ops.kernels.math import _field as field
 from greedy_ops.kernels.math._field import INF, below, load, load_real, root, store, store_real, vector_of
 from greedy_ops.kernels.math._qr import MAX_BLOCK, append, program_space, qr_tile, remove_span, solve
 from greedy_ops.kernels.math._schedule import rows_at
 from greedy_ops.kernels.solvers import _best_atom as choice
 from greedy_ops.kernels.solvers._best_atom import RowSum, Search, best_atom
-from greedy_ops.kernels.solvers._omp_result import DECLINED, any_of, close_gaps, write_result
+from greedy_ops.kernels.solvers._omp_result import DECLINED, any_of, close_gaps, fitted_level, write_result
 from greedy_ops.kernels.solvers._omp_screen import best_screened_atom, round_residuals
 
 _GRAM_ERROR = tl.constexpr(2e-3)
 """The largest error of A^H y - G x, as a share of the residual's norm, at which it still chooses the atom."""
+
+_LOOKED_AT = tl.constexpr(32)
+"""How many problems' marks a program of `omp_if_declined` reads at a time."""
 
 
 class System(NamedTuple):
@@ -60,17 +63,22 @@ def tile_for(m: int, N: int, k: int, itemsize: int, scanned: int) -> Tile:
     return tile | {"SPAN": min(power_of_two(N), max(per_warp * tile["num_warps"] // tile["ROWS"], 16))}
 
 
+SCREENED_PER_WARP = 256
+SCREENED_REGISTERS = 128
+
+
+def screened_tile(tile: Tile, bins: int, is_complex: bool) -> Tile:
+    """A screened step is short and waits often. So a problem takes few warps and registers, and many run at once."""
+    warps = max(warps_for(tile["BLOCK"], SCREENED_PER_WARP), warps_for(tile["WIDTH"]))
+    registers = 255 if is_complex or tile["POSITIVE"] else SCREENED_REGISTERS
+    span = min(power_of_two(bins), 2 * PER_WARP * warps)
+    return tile | {"ROWS": 1, "SPAN": span, "num_warps": warps, "max_registers": registers}
+
+
 @functools.cache
 def work_size(m: int, N: int, L: int, k: int) -> int:
     """The numbers in a signal's row of `work`, as `omp_by_qr` divides it."""
     return aligned(aligned(N) + (k + L + 1) * m + (k + L) * k + 3)
-
-
-@triton.jit
-def _is_unfitted(r_norm, search):
-    """Whether the residual is more than rounding error, by the definition's `fitted_level`."""
-    in_eps = (2.5 if r_norm.dtype == tl.float32 else 16.0) + root(search.step + 0 * r_norm) / 2
-    return r_norm > field.noise_level(search.y_norm) * (in_eps / field.NOISE)
 
 
 @triton.jit
@@ -262,18 +270,28 @@ def _best_listed_atom(shortlist, system, residual, search, space, r_norm, inputs
         place = first + tl.arange(0, tile.CHUNK)[None, :, None]
         wanted = below(place, n_listed, active)
         candidates = load_real(shortlist, row, place, wanted).to(tl.int32)
+        wanted &= load_real(search.outside, row, candidates, wanted) != 0
         key, atom = choice.rescore(key, atom, candidates, wanted, system, residual, search, space, tile)
     best = key.to(r_norm.dtype, bitcast=True)
     size, overlap = _fetch_column(system, atom, active, None, residual, space)
     pull = overlap[0] if tile.POSITIVE else field.magnitude(overlap)
     # No atom at all can be taken once the residual is rounding error, so A need not be read then.
     useful = (best > 0) & (2 * root(inputs.m + 0 * size) * pull > r_norm * size)
-    dry = active & (best < INF) & ~useful & _is_unfitted(r_norm, search)
+    dry = active & (best < INF) & ~useful & (r_norm > fitted_level(search.y_norm, search.step))
     if any_of(dry):
         on_A = RowSum(system.A, system.pitches, None, residual, inputs.m, inputs.m)
         best_of_all, atom_of_all = best_atom(None, on_A, search, inputs, tile)
         best, atom = tl.where(dry, best_of_all, best), tl.where(dry, atom_of_all, atom)
     return best, atom
+
+
+@triton.jit
+def _atoms_held(out, search, index, tile):
+    """Returns the atoms of the fit by slot, with -1 for a slot that holds none."""
+    held = below(index, search.step, search.active)
+    if tile.POSITIVE:
+        held &= load_real(out.coefficients, search.row, index, held) > 0
+    return tl.where(held, load_real(out.support, search.row, index, held).to(tl.int32), -1)
 
 
 @triton.jit
@@ -291,7 +309,7 @@ def _take_atom(system, factors, search, atom, space, r_norm, out, tile):
         tl.debug_barrier()
     else:
         pull = overlap[0] if tile.POSITIVE else field.magnitude(overlap)
-    active &= _is_unfitted(r_norm, search) & (pull > field.noise_level(r_norm) * size)
+    active &= (r_norm > fitted_level(search.y_norm, search.step)) & (pull > field.noise_level(r_norm) * size)
     kept, new_norm = _extend(factors, (row, active, lane, m, m), search.step, size, system.L, tile)
     active &= kept
     r_norm = tl.where(active, new_norm, r_norm)
@@ -350,42 +368,34 @@ def _finish(system, factors, space, count, norms, tol, inputs, out, tile):
     write_result(out, row, live, outcome, (inputs.N, inputs.L, factors.k), tile.WIDTH, tile.SPAN)
 
 
-@kernel
-def omp_by_qr(
+@triton.jit
+def _run_steps(
     A,
     gram,
-    weights,
     correlation,
     shared_residual,
     screen,
     shortlist,
+    weights,
     inputs,
     out,
+    work,
     tol_ptr,
     tol_stride,
-    n_rows,
+    row,
+    live,
     per_group,
     k,
-    first_step,
-    last_step,
+    steps,
     tile,
-    ROWS: tl.constexpr,
 ):
-    """Runs some steps, and after step k writes the result.
-
-    `correlation` is y^H A with a `gram`, the product of `shared_residual` with A without, or None. A
-    `screen` or a `shortlist` takes its place. With `shared_residual`, a launch goes on where the last ended.
-    """
+    """Runs some `steps` of the problems `row`, in the scratch `work`. After step k it writes their result."""
+    first_step, last_step = steps
     m, N, L, lengths = inputs.m, inputs.N, inputs.L, inputs.lengths
-    row, live, lane, _length, _pitch = program_space(n_rows, m, m, ROWS, tile.BLOCK)
-    if tile.ONLY_DECLINED:
-        live &= load_real(out.support, row, 0, live) == DECLINED
-        if not any_of(live):
-            return
-    group, index = tl.minimum(row, n_rows - 1) // per_group, tl.arange(0, tile.WIDTH)[None, None, :]
-    pitches = (1, m) if tile.TRANSPOSED else (N, 1)
+    lane, index = tl.arange(0, tile.BLOCK)[None, None, :], tl.arange(0, tile.WIDTH)[None, None, :]
+    group, pitches = tl.where(live, row, 0) // per_group, (1, m) if tile.TRANSPOSED else (N, 1)
     system = System(A, pitches, group, gram, correlation, inputs.y, inputs.observed, L)
-    outside, basis = inputs.work, vector_of(inputs.work, (N + 15) // 16, 16)
+    outside, basis = work, vector_of(work, (N + 15) // 16, 16)
     residual = vector_of(basis, k, m) if shared_residual is None else shared_residual
     triangle = vector_of(basis, k + L + 1, m)
     factors = Factors(basis, triangle, vector_of(triangle, k, k), residual, k)
@@ -395,7 +405,8 @@ def omp_by_qr(
     tol = -1.0 if tol_ptr is None else tl.load(tol_ptr + row * tol_stride, live, other=0)
 
     if shared_residual is None or first_step == 0:
-        _open_all_atoms(outside, lengths, row, live, N, tile.SPAN)
+        if screen is None:  # a screen's few candidates are looked up in the support
+            _open_all_atoms(outside, lengths, row, live, N, tile.SPAN)
         y_norm = _reset_residual(system, residual, (row, live, lane, m, m))
         r_norm, count = y_norm, tl.where(live & (y_norm < INF), 0, -1)
     else:
@@ -403,7 +414,7 @@ def omp_by_qr(
         count = tl.where(live, load_real(saved, row, 2, live).to(tl.int32), -1)
 
     # `count` is -1 for a signal with NaN. The first search runs even if `tol` is met, so that it finds any.
-    step, active, sizes = first_step, count == first_step, field.real_zeros(row + index, basis)
+    step, active, sizes = first_step + 0 * k, count == first_step, field.real_zeros(row + index, basis)
     if tol_ptr is not None:
         # The interpreter makes integers of a scalar flag that it broadcasts, and 3.9 refuses such a mask.
         active &= ~(r_norm <= tl.where(step == 0, -1.0, tol))
@@ -412,7 +423,8 @@ def omp_by_qr(
         search = Search(group, row, active, w, lengths, outside, step, y_norm)
         space = (row, active, lane, m, m)
         if screen is not None:
-            best, atom = best_screened_atom(screen, system, residual, search, space, N, tile)
+            taken = _atoms_held(out, search, index, tile)
+            best, atom = best_screened_atom(screen, taken, system, residual, search, space, N, tile)
         elif shortlist is not None:
             best, atom = _best_listed_atom(shortlist, system, residual, search, space, r_norm, inputs, tile)
         else:
@@ -438,4 +450,94 @@ def omp_by_qr(
     if last_step == k:
         _finish(system, factors, (row, live, lane, m, m), count, (y_norm, r_norm), tol, inputs, out, tile)
     elif screen is not None:
-        round_residuals(screen, residual, (row, active, lane, m, m), L, y_norm, r_norm)
+        floor = fitted_level(y_norm, last_step)
+        round_residuals(screen, residual, (row, active, lane, m, m), L, r_norm, floor)
+
+
+@kernel
+def omp_by_qr(
+    A,
+    weights,
+    correlation,
+    shared_residual,
+    screen,
+    shortlist,
+    inputs,
+    out,
+    tol_ptr,
+    tol_stride,
+    n_rows,
+    per_group,
+    k,
+    first_step,
+    last_step,
+    tile,
+    ROWS: tl.constexpr,
+):
+    """Runs some steps of every problem, and after step k writes the result.
+
+    `correlation` is the product of `shared_residual` with A, or None. A `screen` or a `shortlist` takes its
+    place. With `shared_residual`, a launch goes on where the last ended.
+    """
+    row, live, _lane, _length, _pitch = program_space(n_rows, 0, 0, ROWS, 1)
+    steps = (first_step, last_step)
+    _run_steps(
+        A,
+        None,
+        correlation,
+        shared_residual,
+        screen,
+        shortlist,
+        weights,
+        inputs,
+        out,
+        inputs.work,
+        tol_ptr,
+        tol_stride,
+        row,
+        live,
+        per_group,
+        k,
+        steps,
+        tile,
+    )
+
+
+@kernel
+def omp_if_declined(
+    A, gram, weights, correlation, inputs, out, tol_ptr, tol_stride, n_rows, length, per_group, k, tile
+):
+    """Solves those of `length` problems that the Gram kernel declined.
+
+    `correlation` is y^H A if there is a `gram`, and else None. They are few as a rule. So `n_rows` programs take the problems in turn, each with one row of scratch.
+    """
+    program = tl.program_id(0).to(tl.int64)
+    work = field.row_of(inputs.work, program)
+    for first in range(program, length, n_rows * _LOOKED_AT):
+        rows = first + n_rows * tl.arange(0, _LOOKED_AT)
+        declined = load_real(out.support, rows, 0, rows < length) == DECLINED
+        problem = tl.min(tl.where(declined, rows, length))
+        while problem < length:
+            tl.debug_barrier()
+            row = problem + tl.full((1, 1, 1), 0, tl.int64)
+            _run_steps(
+                A,
+                gram,
+                correlation,
+                None,
+                None,
+                None,
+                weights,
+                inputs,
+                out,
+                work,
+                tol_ptr,
+                tol_stride,
+                row,
+                row < length,
+                per_group,
+                k,
+                (0, k),
+                tile,
+            )
+            problem = tl.min(tl.where(declined & (rows > problem), rows, length))

@@ -19,6 +19,13 @@ def any_of(flags):
 
 
 @triton.jit
+def fitted_level(y_norm, steps):
+    """Returns the norm up to which a residual is rounding error, as the definition's `fitted_level` does."""
+    in_eps = (2.5 if y_norm.dtype == tl.float32 else 16.0) + field.root(steps.to(y_norm.dtype)) / 2
+    return field.noise_level(y_norm) * (in_eps / field.NOISE)
+
+
+@triton.jit
 def close_gaps(support, values, row, index, count):
     """Moves the atoms whose real value is positive to the front, in order. Returns their number."""
     atoms, value = load_real(support, row, index, index < count), load_real(values, row, index, index < count)

@@ -1,13 +1,15 @@
 """OMP's choice of an atom from a float16 product, which a GPU runs on its tensor cores. The choice is exact.
 
-The atoms and the residual are scaled to one length and rounded to float16, so torch's product of the two
-holds every cosine to within `_error`. That bounds each score from above. The kernel rescores atoms in
-float32, from the largest bound on, until no bound exceeds the best score. NaN counts as the largest bound.
+The atoms and the residual are scaled to one length and rounded to float16, so their product holds every cosine
+to within `_error`. That bounds each score from above. The product is never stored: `screen_atoms` keeps only the
+two largest bounds of each bin of BIN neighbouring atoms. The step's kernel then rescores atoms in float32,
+from the largest bound on, until no bound exceeds the best score. NaN counts as the largest bound.
 
 A complex atom is rounded as a real one of twice the length. The residuals r and -i r then give the real and
 the imaginary part of its cosine.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -16,67 +18,94 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from greedy_ops._base import modes
-from greedy_ops.kernels._launch import aligned, number
+from greedy_ops.kernels._launch import Tile, ceil_div, kernel, launch, number, power_of_two
 from greedy_ops.kernels.math import _field as field
 from greedy_ops.kernels.math._field import INF, below, dot, load, load_real, root, scaled, store, vector_of
+from greedy_ops.kernels.math._schedule import Schedule, rows_at
 from greedy_ops.kernels.solvers._best_atom import no_atom, peak, rescore, score_keys
 from greedy_ops.kernels.solvers._omp_result import any_of
 
+BIN = tl.constexpr(32)
+"""The atoms in a bin. An atom's place in its bin replaces the lowest bits of its bound."""
+
 _LENGTH = tl.constexpr(128.0)
-"""The length of a rounded vector. Few of its entries are subnormal, and no product of two overflows."""
+"""The length of a rounded vector. Few of its entries are subnormal."""
 
 _LEAST_LENGTH = 2.0**-55
 """A shorter atom counts as this long, since the squares of its entries may have underflowed."""
 
+SHORT_TILE = {"SIGNALS": 128, "SPAN": 64, "SWEEP": 1024, "num_warps": 4, "num_stages": 3}
+LONG_TILE = {"SIGNALS": 256, "SPAN": 128, "TERMS": 32, "num_warps": 8, "num_stages": 4}
+
 
 class Screen(NamedTuple):
-    """The buffers of a screened solve. Zeros pad m and N to multiples of 16, as tensor cores prefer."""
+    """The buffers of a screened solve. Zeros pad the atoms and the residuals to whole tiles."""
 
-    residuals: Any  # (B, parts, reals of an atom) in float16. Each launch writes them for the next step.
-    norm_ptr: Any  # (B,), the norm that the residuals had before they were scaled
-    cosines: Any  # (B, parts, padded_N) in float16, times the square of `_LENGTH`
+    atoms: Any  # (G, padded_N, reals) in float16
     lengths: Any  # (G, padded_N), the norms that the atoms had before they were scaled
+    residuals: Any  # (B, parts, reals) in float16. Each step writes them for the next.
+    norm_ptr: Any  # (B,), the norm that the residuals had before they were scaled
+    peaks: Any  # (B, bins, 2), the bits of each bin's two largest bounds, for a residual of that one length
     error_ptr: Any
     parts: int  # L, or 2 L for complex signals
-    padded_m: int
-    padded_N: int
+    reals: int  # the padded length of a rounded vector
+    bins: int
 
 
-def _error(terms: int, parts: int) -> float:
-    """Bounds the error of a cosine that sums `terms` products, and of the 2-norm of `parts` such cosines."""
-    # Both operands and the result are rounded. In a backward pass, ROCm may round the operands to bfloat16.
-    roundings = 3 * (2.0**-7 if torch.version.hip and modes.in_backward() else 2.0**-11)
+def _error(terms: int) -> float:
+    """Bounds the error of a cosine that sums `terms` products, and of the 2-norm of several such cosines."""
+    roundings = 2.01 * 2.0**-11  # of both operands
     sums = (math.sqrt(2) * terms + 64) * 2.0**-23  # tensor cores truncate; the 64 is for the rescoring
-    subnormals = 2 * math.sqrt(terms * parts) * 2.0**-14 / _LENGTH.value  # some GPUs flush them to 0
-    return roundings + sums + subnormals
+    return roundings + sums
 
 
-def prepare(A: Tensor, y: Tensor, L: int) -> tuple[Tensor, Screen]:
-    """Returns the rounded atoms (G, padded_N, reals of an atom), and the buffers for the signals y."""
-    (groups, m, n_atoms), batch, reals = A.shape, y.shape[0], 1 + A.is_complex()
-    padded_m, padded_N, parts = aligned(m), aligned(n_atoms), L * reals
+@functools.cache
+def product_tile(reals: int, per_group: int, parts: int, *, amd: bool) -> Tile:
+    """A program multiplies SIGNALS residuals by SWEEP atoms, SPAN atoms and TERMS entries at a time.
+
+    Residuals that are one such tile are RESIDENT: they are read once for all the program's atoms.
+    """
+    resident = reals <= 128 and parts == 1
+    tile: Tile = {"ROWS": 1, "RESIDENT": resident, "SEVERAL_PARTS": parts > 1}
+    tile |= SHORT_TILE | {"TERMS": max(power_of_two(reals), 16)} if resident else LONG_TILE
+    if parts > 1 or amd:
+        tile["SPAN"] = min(tile["SPAN"], 128)
+    if per_group <= 32:  # reading the atoms takes longer than multiplying them
+        tile |= {"SIGNALS": 16, "SPAN": 64, "SWEEP": 64, "num_warps": 4, "num_stages": 3}
+        tile["TERMS"] = tile["TERMS"] if resident else 128
+    return {"SWEEP": tile["SPAN"]} | tile | ({"num_stages": 2} if amd else {})
+
+
+def prepare(A: Tensor, y: Tensor, L: int) -> tuple[Screen, Tile]:
+    """Returns the rounded atoms with the buffers for the signals y, and the tile of their product."""
+    (groups, m, n_atoms), batch, width = A.shape, y.shape[0], 1 + A.is_complex()
+    parts = L * width
+    tile = product_tile(m * width, batch // groups, parts, amd=bool(torch.version.hip))
+    reals, padded_N = ceil_div(m * width, tile["TERMS"]) * tile["TERMS"], ceil_div(n_atoms, 256) * 256
     entries = torch.view_as_real(A.mT) if A.is_complex() else A.mT.unsqueeze(-1)
     # On a GPU, neither the norm nor the division makes a float32 copy of a half-precision A.
     lengths = torch.linalg.vector_norm(entries, dim=(2, 3), keepdim=True, dtype=torch.float32)
     lengths.clamp_(min=_LEAST_LENGTH)
-    atoms = y.new_zeros(groups, padded_N, padded_m, reals, dtype=torch.float16)
+    atoms = y.new_zeros(groups, padded_N, reals // width, width, dtype=torch.float16)
     torch.div(entries, lengths / _LENGTH.value, out=atoms[:, :n_atoms, :m])
-    return atoms.flatten(2), Screen(
-        residuals=atoms.new_zeros(batch, parts, padded_m * reals),
-        norm_ptr=lengths.new_empty(batch),
-        cosines=atoms.new_empty(batch, parts, padded_N),
+    subnormals = 2 * math.sqrt(m * width * parts) * 2.0**-14 / _LENGTH.value  # some GPUs flush them to 0
+    screen = Screen(
+        atoms=atoms.flatten(2),
         lengths=torch.nn.functional.pad(lengths.flatten(1), (0, padded_N - n_atoms)),
-        error_ptr=number(_error(m * reals, parts), y),
+        residuals=atoms.new_zeros(batch, parts, reals),
+        norm_ptr=lengths.new_empty(batch),
+        peaks=lengths.new_empty(batch, padded_N // BIN.value, 2, dtype=torch.int32),
+        error_ptr=number(_error(m * width) + subnormals, y),
         parts=parts,
-        padded_m=padded_m,
-        padded_N=padded_N,
+        reals=reals,
+        bins=padded_N // BIN.value,
     )
+    return screen, tile
 
 
 @triton.jit
-def round_residuals(screen, residual, space, L, y_norm, r_norm):
-    """Writes the next step's operand. A residual that is rounding error can take no atom, and becomes 0."""
+def round_residuals(screen, residual, space, L, r_norm, floor):
+    """Writes the next step's operand. A residual no longer than `floor` can take no atom, and becomes 0."""
     row, live, lane, m, _pitch = space
     boost = tl.where(r_norm < 2.0**-50, 2.0**70, 1.0)  # keeps tiny squares from underflow
     squares = field.real_zeros(row + lane, residual)
@@ -84,7 +113,7 @@ def round_residuals(screen, residual, space, L, y_norm, r_norm):
         r = scaled(load(residual, row, start + lane, below(start + lane, L * m, live)), boost)
         squares += dot(r, r)
     norm = root(tl.sum(squares, 2, keep_dims=True))
-    norm = tl.where(norm > field.noise_level(y_norm) * boost, norm, 0.0)
+    norm = tl.where(norm > floor * boost, norm, 0.0)
     tl.store(screen.norm_ptr + row, norm / boost, live)
     for signal in range(L):
         for start in range(0, m, lane.numel):
@@ -92,68 +121,117 @@ def round_residuals(screen, residual, space, L, y_norm, r_norm):
             r = load(vector_of(residual, signal, m), row, position, inside)
             r = scaled(scaled(r, boost), field.reciprocal(norm) * _LENGTH)
             if len(r) == 2:
-                pairs = vector_of((screen.residuals[0], screen.residuals[1], 2), 2 * signal, screen.padded_m)
+                pairs = vector_of((screen.residuals[0], screen.residuals[1], 2), signal, screen.reals)
                 store(pairs, row, position, r, inside)
-                store(vector_of(pairs, 1, screen.padded_m), row, position, (r[1], -r[0]), inside)
+                store(vector_of(pairs, 1, screen.reals // 2), row, position, (r[1], -r[0]), inside)
             else:
-                store(vector_of(screen.residuals, signal, screen.padded_m), row, position, r, inside)
+                store(vector_of(screen.residuals, signal, screen.reals), row, position, r, inside)
 
 
 @triton.jit
-def _bounds(screen, search, column, wanted, norm, N, tile):
-    """Returns the `score_keys` of upper bounds on the scores of some atoms."""
-    row, inside = search.row, below(column, screen.padded_N, wanted)
-    cosines = load_real(screen.cosines, row, column, inside)
-    if tile.JOINT or len(search.outside) == 3:
-        squares = cosines * cosines
-        for part in range(1, screen.parts):
-            more = load_real(vector_of(screen.cosines, part, screen.padded_N), row, column, inside)
-            squares += more * more
-        cosines = tl.sqrt(squares)
-    elif not tile.POSITIVE:
-        cosines = tl.abs(cosines)
-    if search.weights is not None:
-        weights = load_real(search.weights, row, column, below(column, N, wanted))
-        if tile.POSITIVE:
-            cosines = tl.where(weights < 0, -cosines, cosines)
-    bounds = tl.fma(cosines, norm * (1 / (_LENGTH * _LENGTH)), norm * tl.load(screen.error_ptr))
-    bounds *= load_real(screen.lengths, search.group, column, inside)
-    if search.weights is not None:
-        bounds *= tl.abs(weights)
-    return score_keys(bounds, tile.POSITIVE)
+def _product(residuals, atoms, reals, tile):
+    """Returns the cosines times the square of `_LENGTH`, from pointers to the first TERMS entries."""
+    sums = tl.full((tile.SIGNALS, tile.SPAN), 0, tl.float32)
+    for start in range(0, reals, tile.TERMS):
+        sums = tl.dot(tl.load(residuals + start), tl.load(atoms + start), sums)
+    return sums
+
+
+@kernel
+def screen_atoms(screen, weights, n_rows, per_group, N, layer, tile):
+    """Writes each bin's two largest bounds. `n_rows` counts the programs."""
+    blocks, sweeps = tl.cdiv(per_group, tile.SIGNALS), tl.cdiv(screen.bins * BIN, tile.SWEEP)
+    program, terms = tl.program_id(0), tl.arange(0, tile.TERMS)
+    group, first = (program // (blocks * sweeps)).to(tl.int64), program // blocks % sweeps * tile.SWEEP
+    member = program % blocks * tile.SIGNALS + tl.arange(0, tile.SIGNALS)[:, None]
+    row = group * per_group + tl.minimum(member, per_group - 1)
+    residuals = screen.residuals[0] + row * screen.residuals[1] + terms[None, :]
+    if tile.RESIDENT:
+        resident = tl.load(residuals)
+    error = tl.load(screen.error_ptr) * (_LENGTH * _LENGTH)
+    for offset in range(
+        0, tl.minimum(tile.SWEEP, screen.bins * BIN - first) if tile.RESIDENT else 1, tile.SPAN
+    ):
+        column = first + offset + tl.arange(0, tile.SPAN)[None, :]
+        atoms = (
+            screen.atoms[0] + group * screen.atoms[1] + column.to(tl.int64) * screen.reals + terms[:, None]
+        )
+        if tile.RESIDENT:
+            cosines = tl.dot(resident, tl.load(atoms))
+        elif tile.SEVERAL_PARTS:
+            squares = tl.full((tile.SIGNALS, tile.SPAN), 0, tl.float32)
+            for part in range(screen.parts):
+                cosines = _product(residuals + part * screen.reals, atoms, screen.reals, tile)
+                squares += cosines * cosines
+            cosines = tl.sqrt(squares)
+        else:
+            cosines = _product(residuals, atoms, screen.reals, tile)
+        gains = tl.load(screen.lengths[0] + group * screen.lengths[1] + column)
+        if weights is not None:
+            own = load_real(rows_at(weights, layer), row if tile.OWN_WEIGHTS else 0, column, column < N)
+            gains *= tl.abs(own)
+            if tile.POSITIVE:
+                cosines = tl.where(own < 0, -cosines, cosines)
+        bounds = tl.fma(cosines if tile.POSITIVE else tl.abs(cosines), gains, error * gains)
+        keys = score_keys(bounds, tile.POSITIVE) & -BIN | tl.arange(0, tile.SPAN)[None, :] % BIN
+        keys = tl.reshape(keys, (tile.SIGNALS, tile.SPAN // BIN, BIN))
+        largest = tl.max(keys, 2)
+        # Without a sign, the differences wrap around: the largest key gives 0, and the second the most.
+        second = largest + tl.max((keys - largest[:, :, None]).to(tl.uint32), 2).to(tl.int32)
+        bins = (first + offset) // BIN + tl.arange(0, tile.SPAN // BIN)[None, :]
+        store((screen.peaks[0], screen.peaks[1], 2), row, bins, (largest, second), member < per_group)
+
+
+def multiply(
+    screen: Screen, tile: Tile, weights: Schedule | None, *, N: int, step: int, positive: bool
+) -> None:
+    """Fills `screen.peaks` for the residuals that the last step left."""
+    groups = screen.atoms.shape[0]
+    per_group = screen.residuals.shape[0] // groups
+    programs = (
+        groups * ceil_div(per_group, tile["SIGNALS"]) * ceil_div(screen.bins * BIN.value, tile["SWEEP"])
+    )
+    tile = tile | {"POSITIVE": positive, "OWN_WEIGHTS": weights is not None and weights.signal_stride != 0}
+    launch(screen_atoms, programs, tile, screen=screen, weights=weights, per_group=per_group, N=N, layer=step)
 
 
 @triton.jit
-def _could_win(bound, best, wanted):
-    return wanted & (bound > best) & (best.to(tl.float32, bitcast=True) < INF)
+def _could_win(key, norm, best, wanted):
+    """Whether the bound that `key` holds exceeds the best score, and that is still finite."""
+    bound = (key & -BIN).to(tl.float32, bitcast=True) * ((1 + 2.0**-17) / (_LENGTH * _LENGTH)) * norm
+    return wanted & (score_keys(bound, False) > best) & (best.to(tl.float32, bitcast=True) < INF)
 
 
 @triton.jit
-def best_screened_atom(screen, system, residual, search, space, N, tile):
-    """Returns what `best_atom` would. Atom j belongs to class j % SPAN.
+def _is_open(candidates, taken, N):
+    """Whether each of `candidates` (1, n, 1) exists, and is none of the atoms `taken` (1, 1, WIDTH)."""
+    return (candidates < N) & (tl.max((candidates == taken).to(tl.int32), 2, keep_dims=True) == 0)
 
-    One pass finds each class's largest bound, with no exchange between threads. Only the classes that could
-    hold the winner are read again.
+
+@triton.jit
+def best_screened_atom(screen, taken, system, residual, search, space, N, tile):
+    """Returns what `best_atom` would, for a program of one problem.
+
+    Of a bin, the atom with the largest bound is rescored. Its others are, only if the second bound could win.
     """
-    classes, active = tl.arange(0, tile.SPAN)[None, None, :], search.active
-    norm = tl.load(screen.norm_ptr + search.row, active, other=0)
-    by_class = tl.full((search.row.shape[0], 1, tile.SPAN), 0, tl.int32)
-    for start in range(0, N, tile.SPAN):
-        by_class = tl.maximum(by_class, _bounds(screen, search, start + classes, active, norm, N, tile))
+    row, active = search.row, search.active
+    norm = tl.load(screen.norm_ptr + row, active, other=0)
     best, atom = no_atom(search)
-    class_bound, leading_class = peak(by_class, classes)
-    while any_of(_could_win(class_bound, best, active)):
-        # Triton 3.7 fails to compile a loop that carries a tile for its condition alone.
-        searching = _could_win(class_bound, best, active)
-        for start in range(0, N, 32 * tile.SPAN):
-            members = start + leading_class + tl.arange(0, 32)[None, None, :] * tile.SPAN
-            bounds = tl.where(members < N, _bounds(screen, search, members, searching, norm, N, tile), 0)
-            bound, candidate = peak(bounds, members)
-            while any_of(_could_win(bound, best, active)):
-                wanted = _could_win(bound, best, active)
-                best, atom = rescore(best, atom, candidate, wanted, system, residual, search, space, tile)
-                bounds = tl.where(members == candidate, 0, bounds)
-                bound, candidate = peak(bounds, members)
-        by_class = tl.where(classes == leading_class, 0, by_class)
-        class_bound, leading_class = peak(by_class, classes)
+    for start in range(0, screen.bins, tile.SPAN):
+        bins = start + tl.arange(0, tile.SPAN)[None, None, :]
+        keys = load((screen.peaks[0], screen.peaks[1], 2), row, bins, below(bins, screen.bins, active))[0]
+        key, leading = peak(keys, bins)
+        while any_of(_could_win(key, norm, best, active)):
+            second = load_real(screen.peaks, row, 2 * leading + 1, active)
+            if any_of(key == second):
+                for first in range(0, BIN, tile.CHUNK):
+                    members = leading * BIN + first + tl.arange(0, tile.CHUNK)[None, :, None]
+                    wanted = _is_open(members, taken, N)
+                    best, atom = rescore(best, atom, members, wanted, system, residual, search, space, tile)
+            else:
+                leader = leading * BIN + key % BIN
+                is_open = _is_open(leader, taken, N)
+                best, atom = rescore(best, atom, leader, is_open, system, residual, search, space, tile)
+            keys = tl.where(bins == leading, tl.where(key == second, 0, second), keys)
+            key, leading = peak(keys, bins)
     return best.to(tl.float32, bitcast=True), atom

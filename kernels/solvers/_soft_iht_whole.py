@@ -19,7 +19,7 @@ from greedy_ops.kernels.math._products import apply, combine
 from greedy_ops.kernels.math._schedule import Schedule, rows_at, schedule_of
 from greedy_ops.kernels.math._scores import clean, load_rate, weighted_magnitude, weighted_magnitude_backward
 from greedy_ops.kernels.solvers import _line_search as line_search
-from greedy_ops.kernels.solvers._iht import History
+from greedy_ops.kernels.solvers._iht import History, add_gradient_of_A
 from greedy_ops.kernels.solvers._iht_backward import is_outdated
 from greedy_ops.kernels.solvers._iht_tile import problem_of, whole_tile
 from greedy_ops.kernels.solvers._line_search import inner
@@ -46,7 +46,7 @@ class _Program(NamedTuple):
     single: _Space  # for numbers
     tau: Any  # a schedule
     stage: Any  # scratch for the factors of a product, and after N of them for its result
-    scratch: Any  # the 2 k numbers that `_head` needs, and then a spare head
+    scratch: Any  # that of `_head`
 
 
 class _Gradients(NamedTuple):
@@ -341,7 +341,7 @@ def _launch_on(function: Any, call: Call, **arguments: Any) -> None:
         problem=problem_of(call),
         tau=schedule_of(call.tau),
         stage=call.A.new_empty(batch, n_atoms + aligned(m)),
-        scratch=call.tau.new_empty(batch, 3 * call.k),
+        scratch=call.tau.new_empty(batch, _head.SCRATCH * call.k),
         per_group=batch // groups,
         k=call.k,
         n_layers=call.n_iter,
@@ -354,7 +354,9 @@ def forward(call: Call, out: Outputs, tape: History) -> None:
     if tape.x is not None:
         _launch_on(iterate_soft, call, tape=tape, path=out.x)
         return
-    for part, part_out in split_call(call, out, (sum(call.A.shape[1:]) + 3 * call.k) * call.y.itemsize):
+    for part, part_out in split_call(
+        call, out, (sum(call.A.shape[1:]) + _head.SCRATCH * call.k) * call.y.itemsize
+    ):
         _launch_on(iterate_soft, part, tape=tape, path=part_out.x)
 
 
@@ -363,8 +365,8 @@ def backward(call: Call, grad: Tensor, tape: History, needs: Needs) -> Gradients
     factors = _Factors()
     if needs.A:
         factors = _Factors(
-            d_gradient=torch.zeros_like(tape.x),  # zeros meet the tape's last residual and iterate
-            d_residual=torch.zeros_like(tape.residual),
+            d_gradient=torch.empty_like(tape.x),
+            d_residual=torch.empty_like(tape.residual),
             direction=torch.empty_like(tape.gradient) if call.step is None else None,
             d_image=torch.empty_like(tape.image) if call.step is None else None,
         )
@@ -378,12 +380,8 @@ def backward(call: Call, grad: Tensor, tape: History, needs: Needs) -> Gradients
     )
     _launch_on(reverse_soft, call, tape=tape, grad=grad, d=d, factors=factors)
     dA = torch.zeros_like(call.A) if needs.A else None
-    terms = (
-        (tape.residual, factors.d_gradient, 1),
-        (factors.d_residual, tape.x, -1),
-        (factors.d_image, factors.direction, 1),
-    )
-    for left, right, sign in terms:  # each product sums over all signals and layers at once
-        if left is not None and right is not None:
-            add_outer(dA, left.flatten(0, 1), right.flatten(0, 1), sign)
+    if dA is not None and factors.d_gradient is not None and factors.d_residual is not None:
+        add_gradient_of_A(dA, tape, factors.d_gradient, factors.d_residual)
+    if factors.d_image is not None and factors.direction is not None:
+        add_outer(dA, factors.d_image, factors.direction)
     return [dA, d.y, d_weights, d.x0, d.step_ptr, d.tau_ptr]

@@ -16,6 +16,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from greedy_ops.kernels._batch import add_outer
 from greedy_ops.kernels.math import _field as field
 from greedy_ops.kernels.math._qr import append, combination, norm, remove_span, solve, solve_adjoint
 from greedy_ops.kernels.math._schedule import Schedule
@@ -65,6 +66,14 @@ def pieces(buffer: Tensor, batch: int, shapes: Shapes) -> list[Tensor]:
     """Views (B, *shape) of the consecutive pieces of a flat buffer."""
     flat = buffer.split([batch * math.prod(shape) for shape in shapes])
     return [piece.view(batch, *shape) for piece, shape in zip(flat, shapes, strict=True)]
+
+
+def gradient_of_A(A: Tensor, record: Record, d_columns: Tensor, d_correlations: Tensor) -> Tensor:
+    """Each of the two products sums over all signals and layers at once."""
+    dA = A.new_zeros(A.shape)
+    add_outer(dA, d_columns, record.mixtures)
+    add_outer(dA, record.residuals[:, :-1], d_correlations)
+    return dA
 
 
 @triton.jit

@@ -5,7 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from greedy_ops._base.contract import Buffers, Call, Gradients, Needs
-from greedy_ops.kernels._batch import Products, WeightGradient, add_outer, slot
+from greedy_ops.kernels._batch import Products, WeightGradient, slot, slots_of
 from greedy_ops.kernels._launch import kernel, launch, row_tile
 from greedy_ops.kernels.math._field import noise_level, program_rows, store, vector_of
 from greedy_ops.kernels.math._qr import norm, program_space, qr_tile
@@ -27,8 +27,7 @@ def soft_row_backward(
     problem,
     record,
     pivots_ptr,
-    d_mixture,
-    d_correlation,
+    d_row,
     d_weights,
     d_tau_ptr,
     n_rows,
@@ -37,10 +36,13 @@ def soft_row_backward(
     tile,
     ROWS: tl.constexpr,
 ):
-    """Writes a layer's `d_correlation` and its row of `d_tau_ptr` (k, B), and adds to `d_weights`."""
+    """Turns `d_row` from the gradient of a layer's mixture into that of its correlations.
+
+    It also writes the layer's row of `d_tau_ptr` (k, B), and adds to `d_weights`.
+    """
     row, live = program_rows(n_rows, ROWS)
     pivots = (pivots_ptr + layer, k)
-    d_tau = mix_backward(problem, record, pivots, layer, d_mixture, d_correlation, d_weights, row, live, tile)
+    d_tau = mix_backward(problem, record, pivots, layer, d_row, d_row, d_weights, row, live, tile)
     tl.store(d_tau_ptr + tl.cast(layer, tl.int64) * n_rows + row, d_tau, live)
 
 
@@ -83,18 +85,17 @@ def forward(call: Call, x: Tensor, tape: Buffers, *, slots: int) -> None:
     problem, record = _opened(call, buffer, slots=slots)
     choosing = {"problem": problem, "mixtures": record.mixtures, "pivots_ptr": pivots, "k": k}
     fitting = {"y": call.y, "record": record, "m": problem.m, "k": k}
+    correlations, mixtures, residuals, basis = map(slots_of, record[:4])
+    along_row, along_column = row_tile(problem.N), qr_tile(problem.m, 1)
     record.triangle.zero_()
-    record.residuals[:, 0] = call.y
+    residuals[0].copy_(call.y)
     for layer in range(k):
-        correlation = slot(record.correlations, layer)
-        residual, next_residual = slot(record.residuals, layer), slot(record.residuals, layer + 1)
+        correlation, residual = slot(correlations, layer), slot(residuals, layer)
         products.adjoint(residual, correlation)
-        launch(soft_row, batch, row_tile(problem.N), correlation=correlation, layer=layer, **choosing)
-        products.apply(record.mixtures[:, layer], record.basis[:, layer])
-        tile = qr_tile(problem.m, 1)
-        launch(
-            extend_fit, batch, tile, residual=residual, next_residual=next_residual, layer=layer, **fitting
-        )
+        launch(soft_row, batch, along_row, correlation=correlation, layer=layer, **choosing)
+        products.apply(mixtures[layer], basis[layer])
+        fitting |= {"residual": residual, "next_residual": slot(residuals, layer + 1)}
+        launch(extend_fit, batch, along_column, layer=layer, **fitting)
     launch(solve_prefixes, batch * call.kept, qr_tile(1, k), record=record, k=k, kept=call.kept)
     torch.bmm(record.coefficients, record.mixtures, out=x)
 
@@ -102,36 +103,41 @@ def forward(call: Call, x: Tensor, tape: Buffers, *, slots: int) -> None:
 def backward(call: Call, grad: Tensor, tape: Buffers, needs: Needs) -> Gradients:
     (buffer, pivots), batch, k, products = tape, call.y.shape[0], call.k, Products(call.A)
     problem, record = _opened(call, buffer, slots=k)
-    d_coefficients, d_mixtures = grad @ record.mixtures.mH, record.coefficients.mH @ grad
+    d_coefficients = slots_of(grad @ record.mixtures.mH)
+    # A layer's row holds the gradient of its mixture, until that of its correlations replaces it.
+    d_rows = record.coefficients.mH @ grad
     factors, overlaps = grad.new_empty(batch, 2, k, k), grad.new_empty(batch, k)
-    d_residuals = torch.empty_like(record.residuals)
+    d_residuals, d_columns = torch.empty_like(record.residuals), torch.empty_like(record.basis)
     d_residuals[:, k].zero_()
-    d_column, d_correlation = torch.empty_like(call.y), grad.new_empty(batch, problem.N)
-    dA = torch.zeros_like(call.A) if needs.A else None
     d_weights, d_tau = WeightGradient(call.weights, needs.weights, batch), call.tau.new_empty(k, batch)
-    fitting = {"record": record, "d_column": d_column, "m": problem.m, "k": k, "n_kept": call.kept}
-    for layer in reversed(range(k)):
+    fitting = {"record": record, "m": problem.m, "k": k, "n_kept": call.kept}
+    choosing = {"problem": problem, "record": record, "pivots_ptr": pivots, "d_tau_ptr": d_tau, "k": k}
+    along_row, along_column = row_tile(problem.N), qr_tile(problem.m, k)
+    layers = zip(range(k), slots_of(d_rows), slots_of(d_columns), slots_of(d_residuals), strict=False)
+    for layer, d_row, d_column, d_residual in reversed(list(layers)):
         scratch = qr_fit.FitScratch(
-            d_residuals, factors, overlaps, d_coefficients[:, max(layer - k + call.kept, 0)]
+            d_residuals, factors, overlaps, d_coefficients[max(layer - k + call.kept, 0)]
         )
-        launch(extend_fit_backward, batch, qr_tile(problem.m, k), scratch=scratch, layer=layer, **fitting)
-        products.add_adjoint(d_column, d_mixtures[:, layer])
+        launch(
+            extend_fit_backward,
+            batch,
+            along_column,
+            scratch=scratch,
+            d_column=d_column,
+            layer=layer,
+            **fitting,
+        )
+        products.add_adjoint(d_column, d_row)
         launch(
             soft_row_backward,
             batch,
-            row_tile(problem.N),
-            problem=problem,
-            record=record,
-            pivots_ptr=pivots,
-            d_mixture=d_mixtures[:, layer],
-            d_correlation=d_correlation,
+            along_row,
+            d_row=d_row,
             d_weights=d_weights.rows(layer),
-            d_tau_ptr=d_tau,
-            k=k,
             layer=layer,
+            **choosing,
         )
         d_weights.close(layer)
-        products.apply(d_correlation, d_residuals[:, layer])
-        add_outer(dA, d_column, record.mixtures[:, layer])
-        add_outer(dA, record.residuals[:, layer], d_correlation)
+        products.apply(d_row, d_residual)
+    dA = qr_fit.gradient_of_A(call.A, record, d_columns, d_rows) if needs.A else None
     return [dA, d_residuals.sum(1) if needs.y else None, d_weights.total, d_tau]

@@ -12,7 +12,6 @@ import triton.language as tl
 from torch import Tensor
 
 from greedy_ops._base.contract import Buffers, Call, Gradients, Needs
-from greedy_ops.kernels._batch import add_outer
 from greedy_ops.kernels._launch import Tile, kernel, launch, power_of_two, row_tile, warps_for
 from greedy_ops.kernels.math._field import copy, from_real, noise_level, program_rows, store, vector_of, zeros
 from greedy_ops.kernels.math._products import BYTES_A_WARP, adjoint, apply, combine, product_tile
@@ -218,11 +217,9 @@ def backward(call: Call, grad: Tensor, tape: Buffers, needs: Needs) -> Gradients
     if needs.A or needs.y:
         d_correlations, _, d_residuals, d_columns, *_ = qr_fit.pieces(scratch, batch, shapes)
         dy = d_residuals.sum(1) if needs.y else None
-    if needs.A:  # each product sums over all signals and layers at once
+    if needs.A:
         record = qr_fit.Record(
             *qr_fit.pieces(tape[0], batch, qr_fit.record_shapes(m, n_atoms, k, kept=call.kept, slots=k))
         )
-        dA = torch.zeros_like(call.A)
-        add_outer(dA, d_columns.flatten(0, 1), record.mixtures.flatten(0, 1))
-        add_outer(dA, record.residuals[:, :k].flatten(0, 1), d_correlations.flatten(0, 1))
+        dA = qr_fit.gradient_of_A(call.A, record, d_columns, d_correlations)
     return [dA, dy, d_weights, d_tau]

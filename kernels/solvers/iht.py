@@ -45,9 +45,9 @@ def forward(call: Call, *, out: Outputs, tape: Buffers) -> None:
     out.iterations.fill_(call.n_iter if call.tol is None else 0)
     for layers, part in in_parts(call, out):
         ran = layers.run(None if call.tol is None else part.iterations)
-        mask = slot(layers.history.mask, ran).nan_to_num(0.0)
+        mask = slot(layers.slots.mask, ran).nan_to_num(0.0)
         if call.tol is not None:
             mask.masked_fill_(part.iterations.unsqueeze(-1) == 0, 0.0)
         top_indices(mask, part.support)
-        torch.gather(slot(layers.history.x, ran), 1, part.support, out=part.values)
+        torch.gather(slot(layers.slots.x, ran), 1, part.support, out=part.values)
         write_path(layers.history, ran, part.x)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from greedy_ops._base import precision
 from greedy_ops._base.contract import Buffers, Call, Outputs
+from greedy_ops.kernels import _batch
 from greedy_ops.kernels._batch import split_call
 from greedy_ops.kernels._launch import Tile, launch, shared
 from greedy_ops.kernels.math._ranking import top_indices
@@ -18,6 +18,8 @@ from greedy_ops.kernels.solvers._omp_records import Inputs, Results
 
 MAX_GRAM_BYTES = 1 << 26
 """The largest Gram matrix that a call forms. Its rows should come from the cache."""
+
+MAX_GRAM_ATOMS = 8192
 
 MAX_DIRECT = 1 << 14
 """The most entries of A that the kernel multiplies by itself at every step, whatever the batch."""
@@ -34,7 +36,10 @@ LEAST_SCREENED = 1 << 22
 LISTED_PER_STEP = 64
 """A pass lists this many atoms for each step that it serves, as in the definition."""
 
-_QR_DEFAULTS = {"shared_residual": None, "screen": None, "shortlist": None}
+MOST_DECLINED_AT_ONCE = 2048
+"""This many programs fill a GPU, so more would only cost scratch memory."""
+
+_QR_DEFAULTS = {"correlation": None, "shared_residual": None, "screen": None, "shortlist": None}
 
 
 ROUTES = ("gram", "one launch", "screening", "products")
@@ -51,19 +56,6 @@ class Switches(NamedTuple):
     packs: bool  # Whether the batch reads enough atoms to repay a copy of A in which they are contiguous.
 
 
-class Plan(NamedTuple):
-    """How a call of `omp` or `somp` is solved. It ends on the fields of `Switches`."""
-
-    route: Callable[..., None]  # It takes a part of the call, this plan and the `_shared_arguments`.
-    uses_gram: bool
-    gram_tile: Tile | None  # The tile of the Gram kernel, if that runs.
-    L: int
-    positive: bool
-    by_residual: bool
-    masked: bool
-    packs: bool
-
-
 def _switches(call: Call) -> Switches:
     y, (groups, _, n_atoms) = call.y, call.A.shape
     L = y.shape[1] if y.ndim == 3 else 1
@@ -71,18 +63,6 @@ def _switches(call: Call) -> Switches:
     if y.ndim == 3:
         return Switches(L, False, False, False, packs)
     return Switches(L, call.positive, call.by_residual, call.observed is not None, packs)
-
-
-def _gram_tile(call: Call, switches: Switches) -> Tile | None:
-    _, m, n_atoms = call.A.shape
-    return _omp_gram.tile_for(
-        m, n_atoms, switches.L, call.k, call.y.dtype, switches.by_residual, switches.packs
-    )
-
-
-def gram_kernel_holds(m: int, N: int, k: int) -> bool:
-    """Whether the Gram kernel has the registers for plain OMP in float32."""
-    return _omp_gram.tile_for(m, N, 1, k, torch.float32, False, True) is not None
 
 
 def _has_gram(call: Call, switches: Switches) -> bool:
@@ -115,22 +95,12 @@ def route(call: Call) -> str:
         if not gram_wins:
             return "screening"
     has_gram = _has_gram(call, switches)
-    if has_gram and _gram_tile(call, switches):
+    if has_gram:
         return "gram"
     if _is_direct(m * n_atoms, batch, switches.L):
         return "one launch"
-    screens = screens and (has_gram or n_atoms > _omp_gram.MAX_ATOMS or m * n_atoms >= LEAST_SCREENED)
+    screens = screens and (has_gram or n_atoms > MAX_GRAM_ATOMS or m * n_atoms >= LEAST_SCREENED)
     return "screening" if screens else "products"
-
-
-def _plan(call: Call) -> Plan:
-    chosen, switches = route(call), _switches(call)
-    if chosen == "gram":
-        return Plan(_on_gram, True, _gram_tile(call, switches), *switches)
-    if chosen == "one launch":  # QR takes the distances of rule="residual" from A
-        return Plan(_in_one_launch, _has_gram(call, switches) and not switches.by_residual, None, *switches)
-    by_steps = {"shortlists": _by_shortlists, "screening": _by_screening, "products": _by_products}
-    return Plan(by_steps[chosen], False, None, *switches)
 
 
 def _is_direct(entries: int, batch: int, L: int) -> bool:
@@ -143,7 +113,7 @@ def may_read_gram(A: Tensor) -> bool:
     _, m, n_atoms = A.shape
     if A.itemsize < 4 and m * n_atoms >= LEAST_SCREENED:
         return False
-    return n_atoms <= _omp_gram.MAX_ATOMS or _is_direct(m * n_atoms, 1, 1)
+    return n_atoms <= MAX_GRAM_ATOMS or _is_direct(m * n_atoms, 1, 1)
 
 
 def _gram_pays(shape: torch.Size, itemsize: int, signals: int, k: int) -> bool:
@@ -156,10 +126,11 @@ def _gram_pays(shape: torch.Size, itemsize: int, signals: int, k: int) -> bool:
     return m * n_atoms > MAX_DIRECT and groups * m * n_atoms * n_atoms <= 8 * (k - 1) * LAUNCH_READS
 
 
-def _correlate(vectors: Tensor, A: Tensor) -> Tensor:
+def _correlate(vectors: Tensor, A: Tensor, out: Tensor | None = None) -> Tensor:
     """Returns v^H A for `vectors` (B, ..., m), as one row a signal. It needs no conjugated copy of A."""
-    groups, m, _ = A.shape
-    return torch.bmm(vectors.view(groups, -1, m).conj(), A).view(vectors.shape[0], -1)
+    groups, m, n_atoms = A.shape
+    out = None if out is None else out.view(groups, -1, n_atoms)
+    return torch.bmm(vectors.view(groups, -1, m).conj(), A, out=out).view(vectors.shape[0], -1)
 
 
 def _squared_lengths(A: Tensor, observed: Tensor | None) -> Tensor:
@@ -170,118 +141,161 @@ def _squared_lengths(A: Tensor, observed: Tensor | None) -> Tensor:
     return torch.bmm(observed.to(squares.dtype).reshape(A.shape[0], -1, A.shape[1]), squares).flatten(0, 1)
 
 
-def _shared_arguments(call: Call, plan: Plan, out: Outputs) -> dict[str, Any]:
-    """Returns the arguments that the Gram kernel and the QR kernel share."""
-    A, y, k = call.A, call.y, call.k
+def _shared_arguments(call: Call, switches: Switches, out: Outputs, work: Tensor) -> dict[str, Any]:
+    """Returns the arguments that all of OMP's kernels take."""
+    A, y = call.A, call.y
     (groups, m, n_atoms), batch = A.shape, y.shape[0]
-    observed = shared(call.observed, batch) if plan.masked else None
-    lengths = _squared_lengths(A, observed) if plan.by_residual else None
-    work = y.new_empty(batch, _omp_qr.work_size(m, n_atoms, plan.L, k))
+    observed = shared(call.observed, batch) if switches.masked else None
+    lengths = _squared_lengths(A, observed) if switches.by_residual else None
     x = out.x if call.kept else None
     return {
         "A": A,
-        "gram": call.gram,
         "weights": schedule_of(call.weights),
-        "correlation": None if call.gram is None else _correlate(y, A),
-        "inputs": Inputs(y, observed, lengths, work, m, n_atoms, plan.L),
+        "inputs": Inputs(y, observed, lengths, work, m, n_atoms, switches.L),
         "out": Results(x, out.support, out.values, out.iterations, out.residual_norm, out.status),
         "tol_ptr": None if call.tol is None else shared(call.tol, batch),
         "per_group": batch // groups,
-        "k": k,
+        "k": call.k,
     }
 
 
-def _launch_qr(plan: Plan, arguments: dict[str, Any], steps: range, *, scanned: int) -> None:
-    """Runs some steps of the QR kernel, each of which reads about `scanned` numbers to choose its atom."""
-    inputs, first, last = arguments["inputs"], steps.start, steps.stop
-    tile = _omp_qr.tile_for(inputs.m, inputs.N, arguments["k"], inputs.y.itemsize, scanned) | {
-        "TRANSPOSED": not arguments["A"].is_contiguous(),
-        "POSITIVE": plan.positive,
-        "JOINT": plan.L > 1,  # several signals share a support
-        "ONLY_DECLINED": plan.gram_tile is not None,
+def _qr_work_size(call: Call, switches: Switches) -> int:
+    return _omp_qr.work_size(*call.A.shape[1:], switches.L, call.k)
+
+
+def _qr_tile(call: Call, switches: Switches, *, scanned: int) -> Tile:
+    """For the QR kernel, if a step reads about `scanned` numbers to choose its atom."""
+    return _omp_qr.tile_for(*call.A.shape[1:], call.k, call.y.itemsize, scanned) | {
+        "TRANSPOSED": not call.A.is_contiguous(),
+        "POSITIVE": switches.positive,
+        "JOINT": switches.L > 1,  # several signals share a support
     }
-    if plan.route is _by_screening and not inputs.y.is_complex():
-        tile["num_warps"] = min(tile["num_warps"], 4)  # two programs then share a multiprocessor
-    arguments = _QR_DEFAULTS | arguments
-    launch(_omp_qr.omp_by_qr, inputs.y.shape[0], tile, first_step=first, last_step=last, **arguments)
 
 
-def _on_gram(call: Call, plan: Plan, arguments: dict[str, Any]) -> None:
+def _stepper(
+    call: Call, switches: Switches, out: Outputs, tile: Tile, work: Tensor | None = None, **fixed: Any
+) -> Callable[..., None]:
+    """Returns the function that runs the steps from `first` up to `last` in the QR kernel."""
+    batch = call.y.shape[0]
+    work = call.y.new_empty(batch, _qr_work_size(call, switches)) if work is None else work
+    arguments = _QR_DEFAULTS | _shared_arguments(call, switches, out, work) | fixed
+
+    def run_steps(first: int, last: int) -> None:
+        launch(_omp_qr.omp_by_qr, batch, tile, first_step=first, last_step=last, **arguments)
+
+    return run_steps
+
+
+def _on_gram(call: Call, switches: Switches, out: Outputs) -> None:
     """Launches the Gram kernel, and then the QR kernel for the signals that it declined."""
-    assert plan.gram_tile is not None
-    A, atoms = (call.A.contiguous(), call.A.mT.contiguous()) if plan.packs else (call.A, None)
-    arguments["A"] = A
-    tile = plan.gram_tile | {"TRANSPOSED": not A.is_contiguous(), "POSITIVE": plan.positive}
-    launch(_omp_gram.omp_on_gram, call.y.shape[0], tile, atoms=atoms, **arguments)
-    if plan.by_residual:
+    y, (_, m, n_atoms), batch, L = call.y, call.A.shape, call.y.shape[0], switches.L
+    correlations = y.new_empty(2 * batch, L * n_atoms)
+    correlation = _correlate(y, call.A, out=correlations[:batch])
+    gram = torch.bmm(call.A.mH, call.A) if call.gram is None else call.gram
+    transposed = not call.A.is_contiguous()
+    atoms = call.A.mT.contiguous() if switches.packs and not transposed else None
+    tile = _omp_gram.tile_for(m, n_atoms, L, call.k, y.dtype, transposed or switches.packs)
+    tile = tile | {"TRANSPOSED": transposed, "POSITIVE": switches.positive}
+    work = y.new_empty(batch, _omp_gram.work_size(m, n_atoms, L, call.k, by_residual=switches.by_residual))
+    arguments = _shared_arguments(call, switches, out, work)
+    launch(_omp_gram.omp_on_gram, batch, tile, atoms=atoms, gram=gram, correlations=correlations, **arguments)
+
+    size = _qr_work_size(call, switches)
+    programs = min(batch, MOST_DECLINED_AT_ONCE, max(_batch.WORKSPACE_BYTES // (4 * size * y.itemsize), 1))
+    arguments["inputs"] = arguments["inputs"]._replace(work=y.new_empty(programs, size))
+    if switches.by_residual:  # QR takes the distances from A
         arguments.update(gram=None, correlation=None)
-    _launch_qr(plan, arguments, range(call.k), scanned=0)
+    else:
+        arguments.update(gram=gram, correlation=correlation)
+    tile = _qr_tile(call, switches, scanned=0) | {"ROWS": 1}
+    launch(_omp_qr.omp_if_declined, programs, tile, length=batch, **arguments)
 
 
-def _in_one_launch(call: Call, plan: Plan, arguments: dict[str, Any]) -> None:
-    """Runs all steps in the QR kernel, which takes its correlations from the Gram matrix or from A."""
+def _in_one_launch(call: Call, switches: Switches, out: Outputs) -> None:
+    """Runs all steps in the QR kernel, which takes its correlations from A."""
     _, m, n_atoms = call.A.shape
-    _launch_qr(plan, arguments, range(call.k), scanned=0 if plan.uses_gram else m * n_atoms // 256)
+    _stepper(call, switches, out, _qr_tile(call, switches, scanned=m * n_atoms // 256))(0, call.k)
 
 
-def _by_products(call: Call, plan: Plan, arguments: dict[str, Any]) -> None:
+def _by_products(call: Call, switches: Switches, out: Outputs) -> None:
     """Runs a product by torch and then a launch for each step."""
-    (_, m, n_atoms), observed = call.A.shape, arguments["inputs"].observed
-    residual = (call.y if observed is None else torch.where(observed, call.y, 0)).flatten(1)
-    residual = torch.nn.functional.pad(residual, (0, plan.by_residual * m))  # room for Q's newest column
+    y, (_, m, n_atoms) = call.y, call.A.shape
+    residual = (torch.where(call.observed, y, 0) if switches.masked else y).flatten(1)
+    residual = torch.nn.functional.pad(residual, (0, switches.by_residual * m))  # room for Q's newest column
+    correlation = y.new_empty(y.shape[0], residual.shape[1] // m * n_atoms)
+    tile = _qr_tile(call, switches, scanned=n_atoms // 16)
+    run_steps = _stepper(call, switches, out, tile, correlation=correlation, shared_residual=residual)
     for step in range(call.k):
-        arguments.update(correlation=_correlate(residual, call.A), shared_residual=residual)
-        _launch_qr(plan, arguments, range(step, step + 1), scanned=n_atoms // 16)
+        _correlate(residual, call.A, out=correlation)
+        run_steps(step, step + 1)
 
 
-def _by_screening(call: Call, plan: Plan, arguments: dict[str, Any]) -> None:
-    """Runs a float16 product by torch and then a launch for each step."""
-    A = call.A.mT.contiguous().mT if plan.packs else call.A
-    groups, _, n_atoms = A.shape
-    atoms, screen = _omp_screen.prepare(A, call.y, plan.L)
-    arguments.update(A=A, screen=screen, shared_residual=torch.empty_like(call.y))
-    residuals, cosines = (each.view(groups, -1, each.shape[2]) for each in (screen.residuals, screen.cosines))
-    # torch passes its ban on float16 reductions to cuBLAS for `mm`, but not for `bmm`.
-    products = list(zip(residuals.unbind(), atoms.mT.unbind(), cosines.unbind(), strict=True))
-    _launch_qr(plan, arguments, range(0), scanned=n_atoms // 16)  # rounds y
-    with precision.full_precision():
-        for step in range(call.k):
-            for left, right, product in products:
-                torch.mm(left, right, out=product)
-            _launch_qr(plan, arguments, range(step, step + 1), scanned=n_atoms // 16)
+def _by_screening(call: Call, switches: Switches, out: Outputs) -> None:
+    """Runs two launches for each step: the float16 product, and the step itself."""
+    if switches.packs:
+        call = call._replace(A=call.A.mT.contiguous().mT)
+    screen, product_tile = _omp_screen.prepare(call.A, call.y, switches.L)
+    tile = _omp_qr.screened_tile(_qr_tile(call, switches, scanned=0), screen.bins, call.y.is_complex())
+    run_steps = _stepper(call, switches, out, tile, screen=screen, shared_residual=torch.empty_like(call.y))
+    weights, n_atoms = schedule_of(call.weights), call.A.shape[2]
+    run_steps(0, 0)  # rounds y
+    for step in range(call.k):
+        _omp_screen.multiply(screen, product_tile, weights, N=n_atoms, step=step, positive=switches.positive)
+        run_steps(step, step + 1)
 
 
-def _by_shortlists(call: Call, plan: Plan, arguments: dict[str, Any]) -> None:
+def _by_shortlists(call: Call, switches: Switches, out: Outputs) -> None:
     """Lists the best atoms by torch's product and sort, and then launches, for each pass."""
-    n_atoms, per_pass, work = call.A.shape[2], call.atoms_per_pass, arguments["inputs"].work
+    y, n_atoms, per_pass = call.y, call.A.shape[2], call.atoms_per_pass
+    residual = y.clone()
+    shortlist = y.new_empty(y.shape[0], LISTED_PER_STEP * per_pass, dtype=torch.int64)
+    by_atoms = call._replace(A=call.A.mT.contiguous().mT)
+    work = y.new_empty(y.shape[0], _qr_work_size(call, switches))
     outside = (torch.view_as_real(work).flatten(1) if work.is_complex() else work)[:, :n_atoms]
-    residual = call.y.clone()
-    shortlist = residual.new_empty(residual.shape[0], LISTED_PER_STEP * per_pass, dtype=torch.int64)
-    arguments.update(A=call.A.mT.contiguous().mT, shared_residual=residual, shortlist=shortlist)
+    tile = _qr_tile(by_atoms, switches, scanned=0)
+    run_steps = _stepper(by_atoms, switches, out, tile, work, shared_residual=residual, shortlist=shortlist)
     for step in range(0, call.k, per_pass):
         scores = _correlate(residual, call.A)
-        scores = scores if plan.positive else scores.abs()
+        scores = scores if switches.positive else scores.abs()
         if call.weights is not None:
             weights = call.weights[step % call.weights.shape[0]]
-            scores *= weights if plan.positive else weights.abs()
+            scores *= weights if switches.positive else weights.abs()
         scores.nan_to_num_(math.inf, math.inf, math.inf)  # so that the kernel meets any that is not finite
         if step:
             scores.masked_fill_(outside == 0, -math.inf)
         top_indices(scores, shortlist)
-        _launch_qr(plan, arguments, range(step, min(step + per_pass, call.k)), scanned=0)
+        run_steps(step, min(step + per_pass, call.k))
+
+
+_SOLVE_BY = {
+    "gram": _on_gram,
+    "one launch": _in_one_launch,
+    "screening": _by_screening,
+    "products": _by_products,
+    "shortlists": _by_shortlists,
+}
+
+
+def _scratch_numbers(call: Call, switches: Switches, chosen: str) -> int:
+    """About how many numbers a route allocates for each problem."""
+    (groups, m, n_atoms), L = call.A.shape, switches.L
+    if chosen == "gram":
+        formed = (n_atoms + m) * n_atoms * groups // call.y.shape[0] if groups > 1 else 0
+        return (
+            _omp_gram.work_size(m, n_atoms, L, call.k, by_residual=switches.by_residual)
+            + 2 * L * n_atoms
+            + formed
+        )
+    scores = {"one launch": 0, "screening": n_atoms // 16, "products": (L + 1) * n_atoms}
+    return (
+        _qr_work_size(call, switches) + 2 * L * m + scores.get(chosen, 9 * n_atoms)
+    )  # a sort takes int64 rows
 
 
 def forward(call: Call, *, out: Outputs, tape: Buffers) -> None:
     """Solves a call of `omp` or `somp`, in parts that fit the workspace."""
-    (groups, m, n_atoms), batch, plan = call.A.shape, call.y.shape[0], _plan(call)
-    if call.A.itemsize < 4 and plan.route is not _by_screening:
+    chosen, switches = route(call), _switches(call)
+    if call.A.itemsize < 4 and chosen != "screening":
         call = call._replace(A=call.A.float())
-    forms_gram = plan.uses_gram and call.gram is None
-    products = plan.L * (n_atoms + 3 * m) // 2 if plan.route is _by_screening else (plan.L + 2) * n_atoms
-    numbers = _omp_qr.work_size(m, n_atoms, plan.L, call.k) + products
-    numbers += (plan.route is _by_shortlists) * 6 * n_atoms  # the sort takes rows of int64
-    numbers += forms_gram * (n_atoms + m) * n_atoms * groups // batch
-    for part, outputs in split_call(call, out, numbers * call.y.itemsize):
-        if plan.uses_gram != (part.gram is not None):
-            part = part._replace(gram=torch.bmm(part.A.mH, part.A) if forms_gram else None)
-        plan.route(part, plan, _shared_arguments(part, plan, outputs))
+    for part, outputs in split_call(call, out, _scratch_numbers(call, switches, chosen) * call.y.itemsize):
+        _SOLVE_BY[chosen](part, switches, outputs)

@@ -10,12 +10,20 @@ from torch import Tensor
 
 from greedy_ops._base.contract import Buffers, Call, Gradients, Layouts, Needs, Outputs, Sizes
 from greedy_ops.kernels import _launch
-from greedy_ops.kernels._batch import WeightGradient, add_outer, at_layer, programs_multiply
+from greedy_ops.kernels._batch import WeightGradient, add_outer, programs_multiply, slot, slots_of
 from greedy_ops.kernels._launch import launch
 from greedy_ops.kernels.math._sorted import sorted_mask_backward
 from greedy_ops.kernels.solvers import _iht, _soft_iht_whole
 from greedy_ops.kernels.solvers import _iht_backward as reverse_kernels
-from greedy_ops.kernels.solvers._iht import FIRST_MASK, History, Layers, history_layouts, in_parts, write_path
+from greedy_ops.kernels.solvers._iht import (
+    FIRST_MASK,
+    History,
+    Layers,
+    add_gradient_of_A,
+    history_layouts,
+    in_parts,
+    write_path,
+)
 from greedy_ops.kernels.solvers._iht_forward import Selection
 
 MAX_VECTOR_BYTES = 1 << 14
@@ -63,32 +71,34 @@ class _Reverse:
         self.dA = torch.zeros_like(call.A) if needs.A else None
         self.dy = torch.zeros_like(y) if needs.y else None
         self.d_weights = WeightGradient(call.weights, needs.weights, batch)
-        d_mask = tau.new_zeros(batch, n_atoms) if call.step is None else None
-        self.d = reverse_kernels.Carried(
-            x=y.new_zeros(batch, n_atoms), mask=d_mask, gradient=y.new_empty(batch, n_atoms)
-        )
+        self.d_x = y.new_zeros(batch, n_atoms)
+        self.d_mask = tau.new_zeros(batch, n_atoms) if call.step is None else None
         self.d_length, self.d_tau = tau.new_empty(call.n_iter, batch), tau.new_empty(call.n_iter, batch)
-        self._d_residual = torch.empty_like(y)
+        self._by_layer = list(zip(self.d_length, self.d_tau, strict=True))
+        # The gradient of A sums over all layers in two products, for which their factors are kept.
+        self.d_gradients = torch.empty_like(history.x if needs.A else history.x[:, :1])
+        self.d_residuals = torch.empty_like(history.residual if needs.A else history.residual[:, :1])
+        self._d_gradients, self._d_residuals = slots_of(self.d_gradients), slots_of(self.d_residuals)
 
     def undo(self, layer: int, grad: Tensor | None) -> None:
         """`grad` is the gradient of this layer's iterate as an output, if it is one."""
-        layers, history, d = self.layers, self.history, self.d
-        outputs = d, self.d_length[layer], self.d_tau[layer]
+        layers, slots, d_residual = self.layers, self.layers.slots, slot(self._d_residuals, layer)
+        d = reverse_kernels.Carried(self.d_x, self.d_mask, gradient=slot(self._d_gradients, layer))
+        outputs = d, *self._by_layer[layer]
         if self.call.step is not None:
-            self._threshold(layer, at_layer(self.call.step, layer, layers.batch), *outputs, grad=grad)
+            self._threshold(layer, slot(layers.step, layer), *outputs, grad=grad)
         else:
-            next_damping = history.damping[:, layer + 1]
-            self._threshold(layer, history.length[:, layer], *outputs, grad=grad, next_damping=next_damping)
-            self._line_search(layer)
+            self._threshold(
+                layer, slots.length[layer], *outputs, grad=grad, next_damping=slots.damping[layer + 1]
+            )
+            self._line_search(layer, d, d_image=d_residual)
             if layer == 0:
-                self._first_mask()
+                self._first_mask(d)
         self.d_weights.close(layer)
-        layers.A.apply(d.gradient, self._d_residual)
-        layers.A.add_adjoint(self._d_residual, d.x, -1)
-        add_outer(self.dA, history.residual[:, layer], d.gradient)
-        add_outer(self.dA, self._d_residual, history.x[:, layer], -1)
+        layers.A.apply(d.gradient, d_residual)
+        layers.A.add_adjoint(d_residual, d.x, -1)
         if self.dy is not None:
-            self.dy += self._d_residual
+            self.dy += d_residual
 
     def _threshold(
         self,
@@ -104,7 +114,7 @@ class _Reverse:
     ) -> None:
         """Updates `d`, and writes `d_length` and `d_tau`. `head` is the mask's slot, if not the layer's."""
         layers, move = self.layers, self.layers.move(layer)
-        tau = at_layer(self.call.tau, layer, layers.batch)
+        tau = slot(layers.tau, layer)
         shared = {"move": move, "length_ptr": length, "grad": grad, "d": d}
         mask = d_scores = None
         if layers.sorts:
@@ -122,7 +132,7 @@ class _Reverse:
             layers.head_tile,
             tau_ptr=tau,
             next_damping_ptr=next_damping,
-            selection=Selection(self.history.head[:, layer if head is None else head], layers.scratch, mask),
+            selection=Selection(layers.slots.head[layer if head is None else head], layers.scratch, mask),
             sorted_d_scores=d_scores,
             d_weights=self.d_weights.rows(layer),
             d_length_ptr=d_length,
@@ -131,35 +141,34 @@ class _Reverse:
             **shared,
         )
 
-    def _line_search(self, layer: int) -> None:
-        layers, history = self.layers, self.history
-        search = layers.find_direction(layer)
-        returned, d_image = torch.empty_like(self.d.x), self._d_residual
-        layers.A.adjoint(history.image[:, layer], returned)
+    def _line_search(self, layer: int, d: reverse_kernels.Carried, *, d_image: Tensor) -> None:
+        layers, slots = self.layers, self.layers.slots
+        search, returned = layers.find_direction(layer), torch.empty_like(d.x)
+        layers.A.adjoint(slots.image[layer], returned)
         launch(
             reverse_kernels.search_backward,
             layers.batch,
             layers.row_tile,
             search=search,
-            image=history.image[:, layer],
+            image=slots.image[layer],
             returned=returned,
-            damping_ptr=history.damping[:, layer],
+            damping_ptr=slots.damping[layer],
             d_length_ptr=self.d_length[layer],
-            d=self.d,
+            d=d,
             d_image=d_image,
             m=layers.m,
             N=layers.N,
         )
         add_outer(self.dA, d_image, layers.direction)
 
-    def _first_mask(self) -> None:
+    def _first_mask(self, d: reverse_kernels.Carried) -> None:
         """The first line search runs on the mask of u = x + gradient, and on nothing else of that move."""
-        d_u = torch.zeros_like(self.d.x)
+        d_u = torch.zeros_like(d.x)
         d_length, d_tau = self.d_tau.new_empty(2, self.layers.batch)
-        d = reverse_kernels.Carried(x=d_u, mask=self.d.mask, gradient=torch.empty_like(d_u))
-        self._threshold(0, self.layers.unit_step, d, d_length, d_tau, head=FIRST_MASK)
-        self.d.x.add_(d_u)
-        self.d.gradient.add_(d_u)
+        of_mask = reverse_kernels.Carried(x=d_u, mask=d.mask, gradient=torch.empty_like(d_u))
+        self._threshold(0, self.layers.unit_step, of_mask, d_length, d_tau, head=FIRST_MASK)
+        d.x.add_(d_u)
+        d.gradient.add_(d_u)
         self.d_tau[0].add_(d_tau)
 
 
@@ -168,7 +177,9 @@ def backward(call: Call, *, grad: Tensor, result: None, tape: Buffers, needs: Ne
         return _soft_iht_whole.backward(call, grad, History(*tape), needs)
     reverse = _Reverse(call, History(*tape), needs)
     if call.kept == 1:
-        reverse.d.x.copy_(grad[:, 0])
+        reverse.d_x.copy_(grad[:, 0])
     for layer in reversed(range(call.n_iter)):
         reverse.undo(layer, None if call.kept == 1 else grad[:, layer])
-    return [reverse.dA, reverse.dy, reverse.d_weights.total, reverse.d.x, reverse.d_length, reverse.d_tau]
+    if reverse.dA is not None:
+        add_gradient_of_A(reverse.dA, reverse.history, reverse.d_gradients, reverse.d_residuals)
+    return [reverse.dA, reverse.dy, reverse.d_weights.total, reverse.d_x, reverse.d_length, reverse.d_tau]

@@ -222,6 +222,7 @@ QUICK = [
     Case("masked_lstsq", 1, 1, 1025, 1025),
     Case("projected_lstsq", 1, 1, 1, 1, dtype=torch.complex64),
     Case("omp", 20000, 64, 256, 8),
+    Case("omp", 4096, 64, 65536, 1),
     Case("omp", 1, 1, 1, 1, "gradient"),
     Case("soft_omp", 1, 1, 1, 1, "weights"),
     Case("soft_omp", 1, 1, 1 << 20, 1),

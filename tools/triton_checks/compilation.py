@@ -42,7 +42,7 @@ TARGETS = {
     "sm_100": GPUTarget("cuda", 100, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
-SHARED_LIMIT = 64 * 1024  # that of gfx942, the smallest
+SHARED_LIMITS = {"cuda": 99 * 1024, "hip": 64 * 1024}  # the least of each vendor's GPUs from sm_80 and gfx90a on
 
 
 class Binary(NamedTuple):
@@ -102,10 +102,7 @@ def binaries(case: Case, target: str, only: frozenset[str] | None = None) -> lis
     if only is not None:
         chosen = list({launch[0]: launch for launch in chosen if launch[0].__name__ in only}.values())
     triton.runtime.driver.set_active(AbsentGpu(target))
-    compiled = [
-        kernel.warmup(grid=(1,), **arguments, **_launch.vendor_options(arguments["num_warps"], amd=amd))
-        for kernel, arguments in chosen
-    ]
+    compiled = [kernel.warmup(grid=(1,), **arguments) for kernel, arguments in chosen]
     return list(dict.fromkeys(map(_inspect, compiled)))
 
 
@@ -153,10 +150,10 @@ def _inspect(compiled: Any) -> Binary:
     return Binary(compiled.name, compiled.hash, registers, spilled, compiled.metadata.shared, uses_tf32)
 
 
-def _faults(case: Case, binary: Binary) -> Iterator[str]:
+def _faults(case: Case, target: str, binary: Binary) -> Iterator[str]:
     if binary.uses_tf32:
         yield "uses TF32"
-    if binary.shared_bytes > SHARED_LIMIT:
+    if binary.shared_bytes > SHARED_LIMITS[TARGETS[target].backend]:
         yield f"needs {binary.shared_bytes} bytes of shared memory"
     if binary.spilled_bytes and case in BENCHMARKS:
         yield f"spills {binary.spilled_bytes} bytes"
@@ -194,7 +191,7 @@ def _check_case(job: Job) -> tuple[list[Binary], list[str]]:
             cause = cause.__cause__
         return [], [f"{target}, {case}: {type(cause).__name__}: {cause}"]
     return found, [
-        f"{target}, {case}: {each.kernel} {fault}" for each in found for fault in _faults(case, each)
+        f"{target}, {case}: {each.kernel} {fault}" for each in found for fault in _faults(case, target, each)
     ]
 
 

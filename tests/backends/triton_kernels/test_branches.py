@@ -37,7 +37,7 @@ VARIANTS = [name for name in EVERY_VARIANT if "iht" not in name]  # IHT has test
 SORTING = {"measure_gaps", "scan_runs"}
 MASKED = {"pack_support", "masked_solve", "spread_solution"}
 THINNING = {"mark_independent"}
-ON_GRAM = {"omp_on_gram"}  # in test_omp.py
+ON_GRAM = {"omp_on_gram", "omp_if_declined", "screen_atoms"}  # in test_omp.py and test_omp_screening.py
 LSTSQ = {"fit_prefixes", "lstsq_backward"}
 KERNELS = {
     "softsort": {"rank_head", "softsort_forward", "softsort_row_sums", "softsort_column_sums"},

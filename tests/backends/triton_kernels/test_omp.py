@@ -22,7 +22,7 @@ pytestmark = [
 ]
 
 F32, F64, C64, C128 = torch.float32, torch.float64, torch.complex64, torch.complex128
-ON_GRAM = ["omp_on_gram", "omp_by_qr"]
+ON_GRAM = ["omp_on_gram", "omp_if_declined"]
 
 
 @pytest.fixture
@@ -43,8 +43,21 @@ def declined(launches, monkeypatch):
 
 @pytest.fixture
 def by_steps(monkeypatch):
-    monkeypatch.setattr(omp, "MAX_DIRECT", 0)
-    monkeypatch.setattr(omp, "LAUNCH_READS", 0)
+    monkeypatch.setattr(omp, "route", lambda call: "products")
+
+
+@pytest.fixture
+def all_declined(monkeypatch):
+    """The Gram kernel leaves every signal to QR."""
+    launch = omp.launch
+
+    def declining(kernel, *positional, **arguments):
+        if kernel is _omp_gram.omp_on_gram:
+            arguments["out"].support[:, 0] = _omp_result.DECLINED.value
+        else:
+            launch(kernel, *positional, **arguments)
+
+    monkeypatch.setattr(omp, "launch", declining)
 
 
 def names(launches):
@@ -89,12 +102,27 @@ def test_the_gram_kernel_takes_every_switch(launches, declined, variant, dtype):
 
 
 @pytest.mark.parametrize(("variant", "dtype"), [("", C64), ("positive", F32), ("somp", F64)], ids=str)
-def test_qr_reads_a_gram_matrix_that_outgrows_the_registers(launches, monkeypatch, variant, dtype):
-    assert _omp_gram.tile_for(512, 1024, 1, 300, F32, False, True) is None
-    monkeypatch.setattr(_omp_gram, "tile_for", lambda *_: None)
+def test_qr_reads_the_gram_matrix_for_declined_signals(launches, all_declined, variant, dtype):
     A, y, options = problem(variant, dtype)
     assert_solves(A, y, given=Dictionary(A), joint="somp" in variant, **options)
-    assert names(launches) == ["omp_by_qr"] and launches[0][1]["gram"] is not None
+    assert names(launches) == ["omp_if_declined"] and launches[0][1]["gram"] is not None
+
+
+def test_a_few_programs_take_all_declined_signals_in_turn(launches, all_declined, monkeypatch):
+    monkeypatch.setattr(omp, "MOST_DECLINED_AT_ONCE", 2)
+    monkeypatch.setattr(_omp_qr, "_LOOKED_AT", type(_omp_qr._LOOKED_AT)(2))
+    A = gaussian_matrix(6, 9)
+    assert_solves(A, measure(A, (7,), 2), given=Dictionary(A), k=2)
+    assert launches[0][1]["n_rows"] == 2
+
+
+@pytest.mark.parametrize(("variant", "dtype"), [("", F32), ("residual", C128), ("somp", F64)], ids=str)
+def test_the_gram_kernel_streams_long_rows(launches, declined, monkeypatch, variant, dtype):
+    tile_for = _omp_gram.tile_for
+    monkeypatch.setattr(_omp_gram, "tile_for", lambda *sizes: tile_for(*sizes) | {"SPAN": 4, "HEIGHT": 4})
+    A, y, options = problem(variant, dtype, m=9, N=13)
+    assert_solves(A, y, given=Dictionary(A), joint="somp" in variant, **options)
+    assert names(launches) == ON_GRAM and not declined
 
 
 def test_a_batch_forms_its_gram_matrix_and_fills_several_programs(launches, declined):
@@ -102,7 +130,7 @@ def test_a_batch_forms_its_gram_matrix_and_fills_several_programs(launches, decl
     y = measure(A, (22,), 3)
     assert_close(greedy_ops.omp(A, y, 3), reference.pomp(A.double(), y.double(), 3))
     assert names(launches) == ON_GRAM and not declined
-    assert launches[0][1]["ROWS"] < 22 and launches[0][1]["atoms"] is not None
+    assert launches[0][1]["atoms"] is not None
 
 
 def test_a_few_signals_and_a_large_matrix_take_two_launches(launches, declined, monkeypatch):
@@ -121,7 +149,7 @@ def test_a_long_row_is_scanned_by_several_warps(launches, by_steps):
 
 def test_gram_matrices_are_formed_part_by_part(launches, monkeypatch):
     monkeypatch.setattr(omp, "LEAST_GRAM_STEPS", 0)
-    monkeypatch.setattr(_batch, "WORKSPACE_BYTES", 4 * 8 * (_omp_qr.work_size(3, 4, 1, 2) + 20))
+    monkeypatch.setattr(_batch, "WORKSPACE_BYTES", 4 * 8 * (_omp_gram.work_size(3, 4, 1, 2, by_residual=False) + 20))
     A = gaussian_matrix(2, 1, 3, 4)
     y = measure(A, (2, 4), 2)
     assert_solves(A, y, k=2, tol=0.3 * y.norm(dim=-1))
@@ -129,11 +157,11 @@ def test_gram_matrices_are_formed_part_by_part(launches, monkeypatch):
     assert [len(arguments["gram"][0]) for _, arguments in launches] == [1] * 4
 
 
-@pytest.mark.parametrize("in_registers", [True, False])
-def test_small_residuals_are_correlated_with_A_itself(launches, declined, monkeypatch, in_registers):
+@pytest.mark.parametrize("by_qr", [False, True])
+def test_small_residuals_are_correlated_with_A_itself(request, launches, declined, by_qr):
     """The Gram matrix here is off by 1e-4, which shows only if it is used for the small residuals."""
-    if not in_registers:
-        monkeypatch.setattr(_omp_gram, "tile_for", lambda *_: None)
+    if by_qr:
+        request.getfixturevalue("all_declined")
     A = gaussian_matrix(8, 11, dtype=F32)
     y = A[:, 0] + 5e-5 * measure(A, (4,), 2)
     gram = A.T @ A + 1e-4 * randn(11, 11, dtype=F32).sign() * (1 - torch.eye(11))
@@ -195,27 +223,6 @@ def test_atoms_leave_a_positive_fit_and_return_within_a_step(request, declined, 
     assert declined == [0] * (path == "gram")
 
 
-def test_a_gram_matrix_that_outgrows_the_registers_never_makes_a_signal_read_all_of_A(
-    launches, by_steps, monkeypatch, interpreted
-):
-    from triton_checks.audit import Audit
-
-    monkeypatch.setattr(_omp_gram, "tile_for", lambda *_: None)
-    A = gaussian_matrix(8, 40, dtype=F32)
-    y = A[:, 0] + 5e-5 * measure(A, (), 2)  # A^H y - G x cancels after the first step
-    entries, first, last = [], A.data_ptr(), A.data_ptr() + A.nbytes
-    access = Audit.access
-
-    def counted(self, addresses, itemsize, *, is_store):
-        entries.append(((first <= addresses) & (addresses < last)).sum())
-        access(self, addresses, itemsize, is_store=is_store)
-
-    monkeypatch.setattr(Audit, "access", counted)
-    x = greedy_ops.omp(Dictionary(A), y, 3)
-    assert torch.equal(x != 0, reference.pomp(A.double(), y.double(), 3) != 0)
-    assert 0 < sum(entries) <= 3 * 3 * 8 < A.numel()
-
-
 @pytest.mark.parametrize(("variant", "dtype"), [("positive", F32), ("transposed", C128)], ids=str)
 def test_a_pass_is_one_launch(launches, variant, dtype):
     A, y, options = problem(variant, dtype, (2, 1), N=130, k=3)
@@ -240,11 +247,10 @@ def test_a_pass_meets_an_infinite_score_that_a_positive_fit_would_rank_last():
 )
 def test_the_units_of_A_and_y_do_not_matter(request, monkeypatch, path, variant):
     """Each corner of the documented range is one matrix of the batch. The signals span five decades."""
-    if path in ("steps", "screened"):
-        request.getfixturevalue("by_steps")
-        monkeypatch.setattr(omp, "LEAST_SCREENED", 0 if path == "screened" else 1 << 22)
+    route = {"direct": "one launch", "steps": "products", "screened": "screening"}.get(path, "gram")
+    monkeypatch.setattr(omp, "route", lambda call: route)
     if path == "gram in QR":
-        monkeypatch.setattr(_omp_gram, "tile_for", lambda *_: None)
+        request.getfixturevalue("all_declined")
     of_A, of_y = torch.tensor([[1e-12, 1e-12, 1e12, 1e12], [1e-12, 1e12, 1e-12, 1e12]])[..., None, None]
     A = gaussian_matrix(8, 12, dtype=C64)
     y = torch.tensor([[1, 3e-3j, -1e-4], [-1j, 2e-3, 1e-4j]]) @ A[:, [7, 2, 9]].T

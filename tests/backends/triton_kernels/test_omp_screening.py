@@ -1,6 +1,5 @@
 """Screening in float16 takes the atoms that float32 takes, and runs where the plan says."""
 
-import functools
 import math
 
 import pytest
@@ -11,8 +10,8 @@ from triton_checks.cases import Case
 
 import greedy_ops
 from greedy_ops import Status, reference
-from greedy_ops._base import modes
 from greedy_ops.kernels import _launch
+from greedy_ops.kernels.math._schedule import schedule_of
 from greedy_ops.kernels.solvers import _omp_qr, _omp_screen, omp
 from greedy_ops.operators import Dictionary
 
@@ -22,18 +21,14 @@ pytestmark = [
 ]
 
 F16, F32, F64, C64 = torch.float16, torch.float32, torch.float64, torch.complex64
-SWITCHES = ("allow_fp16_reduced_precision_reduction", "allow_fp16_accumulation")
 
 
 @pytest.fixture
 def screened(launches, monkeypatch):
-    """Screens every A, in classes of a few atoms each, and checks that no other path ran."""
-    tile_for = _omp_qr.tile_for
-    monkeypatch.setattr(omp, "LEAST_SCREENED", 0)
-    monkeypatch.setattr(omp, "MAX_GRAM_BYTES", 0)
-    monkeypatch.setattr(omp, "MAX_DIRECT", 0)
-    monkeypatch.setattr(omp, "LAUNCH_READS", 0)
-    monkeypatch.setattr(_omp_qr, "tile_for", lambda *sizes: tile_for(*sizes) | {"SPAN": 8})
+    """Screens every A, a few bins at a time, and checks that no other path ran."""
+    screened_tile = _omp_qr.screened_tile
+    monkeypatch.setattr(omp, "route", lambda call: "screening")
+    monkeypatch.setattr(_omp_qr, "screened_tile", lambda *sizes: screened_tile(*sizes) | {"SPAN": 4})
     yield launches
     assert launches and all(arguments["screen"] is not None for _, arguments in launches)
 
@@ -63,39 +58,36 @@ def near_twins(m, dtype):
 def test_screening_takes_every_switch(screened, variant, dtype):
     A, y, options = problem(variant, dtype, (2, 1), m=7, N=19, k=2)
     assert_solves(A, y, joint="somp" in variant, **options)
-    assert len(screened) == 3
+    assert len(screened) == 5
 
 
 @pytest.mark.parametrize("dtype", [F32, C64], ids=str)
-def test_near_twins_are_told_apart_with_the_reduced_precision_switches_on(
-    request, screened, monkeypatch, dtype
-):
-    A, y = near_twins(24, dtype)
-    seen, mm, matmul = [], torch.mm, torch.backends.cuda.matmul
-
-    def watched(left, right, out):
-        seen.append((left.dtype, right.dtype, *[getattr(matmul, name) for name in SWITCHES]))
-        return mm(left, right, out=out)
-
-    for name in SWITCHES:
-        request.addfinalizer(functools.partial(setattr, matmul, name, getattr(matmul, name)))
-        setattr(matmul, name, True)
-    monkeypatch.setattr(torch, "mm", watched)
-    found = greedy_ops.omp(A, y, 1, full_output=True).support[:, 0]
-    assert seen == [(F16, F16, False, False)] and all(getattr(matmul, name) for name in SWITCHES)
+@pytest.mark.parametrize("apart", [1, 40], ids=["in one bin", "in several bins"])
+def test_near_twins_are_told_apart(screened, dtype, apart):
+    twins, y = near_twins(24, dtype)
+    A = twins.new_zeros(24, 6 * apart)
+    A[:, ::apart] = twins
+    found = greedy_ops.omp(A, y, 1, normalize=False, full_output=True).support[:, 0]
     assert torch.equal(found, (y.to(torch.complex128).conj() @ A.to(torch.complex128)).abs().argmax(-1))
-    cosines = screened[0][1]["screen"].cosines[0][:, :, :6].float()
-    assert not torch.equal(found, cosines.norm(dim=1).argmax(-1)), "float16 alone would have been right"
+    largest = screened[0][1]["screen"].peaks[0][..., 0].max(-1)
+    assert not torch.equal(found, 32 * largest.indices + largest.values % 32), "float16 alone would be right"
 
 
-def test_any_product_within_the_bound_gives_the_same_atom(screened, monkeypatch):
-    """The product here is as wrong as three roundings can be, and always against the best atom."""
-    A, y = near_twins(24, F32)
-    cosines = (y.double() / y.double().norm(dim=-1, keepdim=True)) @ (A.double() / A.double().norm(dim=0))
-    best = (y.double() @ A.double()).argmax(-1)
-    wrong = cosines + 2.0**-10 * (1 - 2 * torch.nn.functional.one_hot(best, 6))
-    monkeypatch.setattr(torch, "mm", lambda left, right, out: out.zero_()[:, :6].copy_(128 * 128 * wrong))
-    assert torch.equal(greedy_ops.omp(A, y, 1, full_output=True).support[:, 0], best)
+@pytest.mark.no_kernel
+@pytest.mark.parametrize(
+    ("m", "batch", "dtype"), [(20, 3, F32), (20, 40, F32), (150, 3, F32), (150, 40, F32), (70, 40, C64)], ids=str
+)
+def test_each_tile_of_the_product_bounds_the_two_best_scores_of_every_bin(backend, m, batch, dtype):
+    A, y = gaussian_matrix(m, 300, dtype=dtype), randn(batch, m, dtype=dtype)
+    weights = 1 + 0.5 * randn(1, batch, 300, dtype=F32).tanh()
+    screen, tile = _omp_screen.prepare(A[None], y, 1)
+    unit = 128 * y / y.norm(dim=-1, keepdim=True)
+    parts = torch.view_as_real(torch.stack([unit, -1j * unit], 1)).flatten(2) if dtype == C64 else unit[:, None]
+    screen.residuals[..., : parts.shape[-1]] = parts
+    _omp_screen.multiply(screen, tile, schedule_of(weights), N=300, step=0, positive=False)
+    scores = torch.nn.functional.pad((unit.conj() @ A).abs() * weights[0] / 128, (0, 212))
+    excess = (screen.peaks & -32).view(F32) / 128**2 - scores.view(batch, -1, 32).topk(2).values
+    assert excess[:, :10].min() > 0 and excess.max() < 3 * screen.error_ptr
 
 
 @pytest.mark.no_kernel
@@ -103,20 +95,11 @@ def test_any_product_within_the_bound_gives_the_same_atom(screened, monkeypatch)
 def test_the_bound_holds_where_subnormal_numbers_are_flushed(dtype):
     A = torch.full((4096, 2), 5e-5, dtype=dtype)  # float16 holds these as subnormal numbers
     A[0, 0], A[:, 1] = 1, randn(4096, dtype=dtype)
-    atoms, screen = _omp_screen.prepare(A[None], A.T, 1)
-    flushed = torch.where(atoms.abs() < torch.finfo(F16).tiny, 0, atoms)[0, :2].double() / 128
+    screen, _tile = _omp_screen.prepare(A[None], A.T, 1)
+    flushed = torch.where(screen.atoms.abs() < torch.finfo(F16).tiny, 0, screen.atoms)[0, :2].double() / 128
     units = (A / A.norm(dim=0)).T.contiguous()
     units = torch.view_as_real(units).flatten(1) if dtype.is_complex else units
-    assert (flushed - units).norm(dim=-1).max() < 2.0**-11 < screen.error_ptr / 3
-
-
-@pytest.mark.no_kernel
-def test_the_bound_allows_for_bfloat16_in_a_backward_pass_on_rocm(monkeypatch):
-    monkeypatch.setattr(torch.version, "hip", "any")
-    errors, x = [_omp_screen._error(768, 1)], torch.ones((), requires_grad=True)
-    x.register_hook(lambda _: errors.append(_omp_screen._error(768, 1)))
-    x.backward()
-    assert errors[0] < 2e-3 and errors[1] > 2 * 2.0**-7 and not modes.in_backward()
+    assert (flushed - units).norm(dim=-1).max() < 2.0**-11 < screen.error_ptr / 2
 
 
 def test_exact_twins_give_the_lowest_index_however_many_they_are(screened):
@@ -125,7 +108,7 @@ def test_exact_twins_give_the_lowest_index_however_many_they_are(screened):
     assert result.support[:2].tolist() == [3, 0] and result.status == Status.EXHAUSTED
 
 
-def test_a_class_of_more_than_32_atoms_is_read_whole(screened):
+def test_the_first_and_the_last_bins_are_searched(screened):
     A = gaussian_matrix(12, 270, dtype=F32)
     assert greedy_ops.omp(A, A[:, [3, 269]].T, 1, full_output=True).support.tolist() == [[3], [269]]
 
@@ -168,7 +151,7 @@ def test_a_half_precision_matrix_is_read_as_it_is(screened, dtype, joint):
     solver, exact = (greedy_ops.somp, reference.somp) if joint else (greedy_ops.omp, reference.pomp)
     found = solver(Dictionary(A), y, 2, normalize=True)
     assert_close(found, exact(A.double(), y.double(), 2, normalize=True))
-    assert all(arguments["A"][0].data_ptr() == A.data_ptr() for _, arguments in screened)
+    assert {each["A"][0].data_ptr() for _, each in screened if "A" in each} == {A.data_ptr()}
 
 
 def test_a_half_precision_matrix_is_widened_where_no_kernel_reads_it_so():
@@ -191,8 +174,7 @@ def test_a_half_precision_matrix_is_widened_where_no_kernel_reads_it_so():
     ],
     ids=str,
 )
-def test_which_calls_are_screened(planned, monkeypatch, shape, batch, dtype, options, screens):
-    monkeypatch.setattr(torch, "mm", lambda left, right, out: out)
+def test_which_calls_are_screened(planned, shape, batch, dtype, options, screens):
     A, options = torch.zeros(shape, dtype=dtype), dict(options)
     given = Dictionary(A) if options.pop("dictionary", False) else A
     greedy_ops.omp(given, A.new_zeros(batch, shape[0]), 2, **options)
