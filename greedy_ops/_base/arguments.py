@@ -15,7 +15,7 @@ from greedy_ops._base import modes
 from greedy_ops._base.constants import constant
 from greedy_ops._base.containers import as_tensor as as_tensor
 from greedy_ops._base.containers import integers_among
-from greedy_ops._base.shapes import Shape, broadcast, flatten, group_matrices, reordered, stack_first
+from greedy_ops._base.shapes import Shape, broadcast, flatten, group_matrices, reordered
 
 ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 Scalar: TypeAlias = float | Tensor
@@ -166,18 +166,17 @@ class Operands:
 
     def matrices(self, A: Tensor, batch: Shape) -> Tensor:
         """A as (G, m, N). It sets the order of `flat`, so that no matrix is copied for its signals."""
-        self._order = order = stack_first(tuple(A.shape[:-2]), batch) if A.ndim > 2 else None
-        if order is None:
+        own = (1,) * (len(batch) + 2 - A.ndim) + tuple(A.shape[:-2])
+        varying = [dim for dim, size in enumerate(own) if size != 1]
+        if varying == list(range(len(varying))):
             return group_matrices(A, batch)
+        self._order = order = (*varying, *[dim for dim in range(len(batch)) if dim not in varying])
         return group_matrices(reordered(A, order, 2), tuple([batch[dim] for dim in order]))
 
     def flat(self, tensor: Tensor, batch: Shape, trailing: int, *, shared: bool = False) -> Tensor:
         """`shapes.flatten`, in the order that `matrices` chose."""
-        if self._order is not None:
-            tensor, batch = (
-                reordered(tensor, self._order, trailing),
-                tuple([batch[dim] for dim in self._order]),
-            )
+        if (order := self._order) is not None:
+            tensor, batch = reordered(tensor, order, trailing), tuple([batch[dim] for dim in order])
         return flatten(tensor, batch, trailing, shared=shared)
 
     def batched(self, flat: Tensor, batch: Shape) -> Tensor:

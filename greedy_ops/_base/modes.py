@@ -30,6 +30,7 @@ unallocated = Tensor._is_zerotensor
 """Whether a tensor is one of autograd's zeros that have no memory, such as the gradient of `sgn`."""
 
 below_autograd = torch._C._AutoDispatchBelowAutograd
+_hooks_on_saves = torch._C._autograd._top_saved_tensors_default_hooks
 
 
 def device_type(tensor: Tensor) -> str:
@@ -105,13 +106,10 @@ def all_stopped(done: Tensor, iterations: int) -> bool:
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Products keep their precision inside it: autocast is off, and so is TF32 unless they are traced.
-
-    What autograd saves there keeps its precision too, as under `saving_exactly`.
-    """
+    """Products and saved tensors keep their precision inside it. Only traced products may still use TF32."""
     kind = device.type
     casts = _casts(kind == "mps") and kind != "meta"
-    if (rounds := _rounds_products(kind == "cpu")) or hooks_on_saves():
+    if (rounds := _rounds_products(kind == "cpu")) or exact_saves():
         return _exactly(kind, casts, rounds)
     return torch.autocast(kind, enabled=False) if casts else contextlib.nullcontext()
 
@@ -151,31 +149,25 @@ def _exactly(kind: str, casts: bool, rounds: bool) -> Iterator[None]:
     with (
         precision.full_precision() if rounds else contextlib.nullcontext(),
         torch.autocast(kind, enabled=False) if casts else contextlib.nullcontext(),
-        saving_exactly(*hooks) if (hooks := hooks_on_saves()) else contextlib.nullcontext(),
+        exact_saves() or contextlib.nullcontext(),
     ):
         yield
 
 
-def hooks_on_saves() -> Any:
-    """The pair of hooks that tensors saved for a backward pass go through, unless it is exact or absent."""
-    if torch.compiler.is_compiling() or not torch.is_grad_enabled():
-        return None
-    hooks = torch._C._autograd._top_saved_tensors_default_hooks(False)
-    return None if hooks is None or getattr(hooks[0], "func", None) is _pack_bytes else hooks
-
-
-def saving_exactly(pack: Callable[..., Any], unpack: Callable[..., Any]) -> Any:
-    """A context in which these hooks get bytes in place of numbers, so they can move but not round them.
+def exact_saves() -> Any:
+    """A context in which the hooks on saved tensors get bytes, which they can move but not round, or None.
 
     A backward pass divides the rounding of scores by `tau`, and multiplies that of a fit by its condition.
     """
-    return torch.autograd.graph.saved_tensors_hooks(
-        functools.partial(_pack_bytes, pack), functools.partial(_unpack_bytes, unpack)
-    )
+    hooks = None if torch.compiler.is_compiling() else _hooks_on_saves(False)
+    if hooks is None:
+        return None
+    pack, unpack = functools.partial(_pack_bytes, hooks[0]), functools.partial(_unpack_bytes, hooks[1])
+    return torch.autograd.graph.saved_tensors_hooks(pack, unpack)
 
 
 def _pack_bytes(pack: Callable[..., Any], tensor: Tensor) -> tuple[Any, torch.dtype | None]:
-    if type(tensor) not in _ORDINARY or tensor.layout != torch.strided or unallocated(tensor):
+    if type(tensor) not in _ORDINARY or tensor.layout != torch.strided or tensor.itemsize == 1:
         return pack(tensor), None
     return pack(tensor.detach().resolve_conj().resolve_neg().unsqueeze(-1).view(torch.uint8)), tensor.dtype
 
@@ -184,12 +176,10 @@ def _unpack_bytes(unpack: Callable[..., Tensor], saved: tuple[Any, torch.dtype |
     data, dtype = unpack(saved[0]), saved[1]
     if dtype is None:
         return data
-    data = data.to(torch.uint8)
-    if data.stride(-1) != 1 or any(
-        step % dtype.itemsize for step in (data.storage_offset(), *data.stride()[:-1])
-    ):
+    steps = (data.storage_offset(), *data.stride()[:-1])
+    if data.stride(-1) != 1 or any(step % dtype.itemsize for step in steps):
         data = data.clone(memory_format=torch.contiguous_format)
-    return data.view(dtype).squeeze(-1)
+    return data.byte().view(dtype).squeeze(-1)
 
 
 def next_node() -> int:
@@ -211,12 +201,7 @@ def _leave_autocast(kind: str, first_node: int, _grads: Any) -> None:
     waiting, seen = [torch._C._current_autograd_node()], set()
     while waiting:
         for node, _ in waiting.pop().next_functions:
-            if (
-                node is not None
-                and node not in seen
-                and node.next_functions
-                and node._sequence_nr() >= first_node
-            ):
+            if node and node not in seen and node.next_functions and node._sequence_nr() >= first_node:
                 node.register_prehook(lambda _: torch.set_autocast_enabled(kind, False))
                 waiting.append(node)
                 seen.add(node)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from greedy_ops._base import modes
+from greedy_ops.operators._dot_test import dot_test
 from greedy_ops.operators._foreign import ForeignOperator
 from greedy_ops.operators._operator import Operator
 
@@ -14,8 +15,6 @@ SMALL_OPERATOR = 1 << 20
 class OperatorProducts:
     """An operator with the methods of `Matrices`, for signals of one type and device."""
 
-    is_shared = True
-
     def __init__(self, operator: Operator, dtype: torch.dtype, device: torch.device) -> None:
         self._operator, self._dtype, self._device = operator, dtype, device
         self.n_atoms = operator.shape[1]
@@ -23,25 +22,14 @@ class OperatorProducts:
         self.sparse = operator if isinstance(operator, ForeignOperator) and operator.is_sparse else None
 
     def matrix(self) -> Tensor:
-        """The matrix (1, m, N). It is never kept, since an operator may change.
-
-        It takes m adjoint products. If a forward product shows that adjoint to be wrong, it takes N of those.
-        """
+        """The matrix (1, m, N), from m adjoint products. It is never kept, since an operator may change."""
         identity = torch.eye(self._operator.shape[0], dtype=self._dtype, device=self._device)
-        matrix = self.adjoint(identity).conj().resolve_conj()
-        if modes.readable(matrix) and not modes.captured(matrix) and not self._acts_as(matrix.detach()):
-            matrix = self._operator._columns(torch.arange(self.n_atoms, device=self._device), self._dtype).mT
-        return matrix.unsqueeze(0)
-
-    def _acts_as(self, matrix: Tensor) -> bool:
-        """Whether the product with one irregular vector is the matrix's, to the operator's precision."""
-        places = torch.arange(1, self.n_atoms + 1, dtype=matrix.real.dtype, device=self._device)
-        x = places.square().sin().to(self._dtype).unsqueeze(0)
-        with torch.no_grad():
-            expected = x @ matrix.mT
-            error = (self.apply(x) - expected).abs().max()
-        eps = max(torch.finfo(each).eps for each in (self._dtype, self._operator.dtype))
-        return not error > min(256 * eps, eps**0.5) * expected.abs().max()
+        try:
+            if modes.readable(identity) and not (modes.captured(identity) or modes.transformed()):
+                dot_test(self._operator, device=self._device)
+        except ValueError:  # the adjoint is wrong, so only the forward product shows the matrix
+            return self.columns(torch.arange(self.n_atoms, device=self._device).unsqueeze(0)).mT
+        return self.adjoint(identity).conj().resolve_conj().unsqueeze(0)
 
     def has_gradient(self) -> bool:
         """Whether the columns have a gradient. Only a product can tell, as a closure hides its tensors."""
@@ -64,4 +52,7 @@ class OperatorProducts:
 
     def column_norms(self) -> Tensor:
         """The norms (1, N) of the columns."""
+        if self.sparse is not None:
+            rows = torch.ones(1, self.sparse.shape[0], dtype=self._dtype.to_real(), device=self._device)
+            return self.sparse.squared_entries().adjoint(rows).sqrt().to(rows.dtype)
         return self._operator._column_norms(self._dtype, self._device).unsqueeze(0)

@@ -57,9 +57,9 @@ def differentiable_forward(name: str) -> Callable[..., Any]:
     apply = modes.apply_of(type(name.title().replace("_", ""), (_Function,), {}))
 
     def apply_exactly(*arguments: Any) -> Any:
-        if (hooks := modes.hooks_on_saves()) is None:
+        if (saves := modes.exact_saves()) is None:
             return apply(*arguments)
-        with modes.saving_exactly(*hooks):
+        with saves:
             return apply(*arguments)
 
     return apply_exactly

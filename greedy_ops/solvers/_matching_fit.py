@@ -9,72 +9,54 @@ from torch.nn.functional import threshold
 
 from greedy_ops._base import modes
 from greedy_ops._base.contract import Call, Outputs
+from greedy_ops.backends.plain.linalg import norm
 from greedy_ops.ops._parts import in_parts
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._support_fit import SUPPORT_FIT
 from greedy_ops.solvers._lengths import SHORTEST, lengths_of
 from greedy_ops.solvers._matching import squared_column_norms
 from greedy_ops.solvers._problem import Problem, products
-from greedy_ops.solvers._report import as_result, as_returned, sparse_misfit
+from greedy_ops.solvers._report import as_result, as_returned, in_chunks
 from greedy_ops.solvers.result import Result, Status
 
 
-class Search:
-    """Runs the primitive of `omp` or `somp`, without a gradient even through an operator.
+def prepare_search(problem: Problem, k: int, normalize: bool | None, by_residual: bool = False) -> bool:
+    """Divides the weights by the lengths of the columns, under `normalize`. The fit needs no change.
 
-    Under `normalize` it divides the weights by the lengths of the columns, and the fit needs no change. Only
-    a matrix of extreme lengths is replaced by one with unit columns. The residual rule ignores lengths.
+    Returns whether `search` must do so instead: for an operator, or lengths that differ by signal. Only a
+    matrix of extreme lengths is replaced by one with unit columns. The residual rule ignores lengths.
     """
-
-    def __init__(
-        self,
-        problem: Problem,
-        primitive: Primitive,
-        k: int,
-        normalize: bool | None,
-        by_residual: bool = False,
-    ) -> None:
-        normalize = problem.wants_unit_columns(normalize)
-        problem.read_small_operator(k)
-        A, observed, lengths = problem.A, problem.observed, None
-        divides = normalize and not by_residual
-        # Lengths that differ by signal, or an operator's, are found for one part of the batch at a time.
-        self._by_part = divides and (observed is not None or not isinstance(A, Tensor) or A.shape[0] != 1)
-        if normalize and isinstance(A, Tensor) and (modes.at_hand(A) or (divides and not self._by_part)):
-            lengths, extreme = lengths_of(A.detach(), problem.operands.result_dtype, blank=math.inf)
-            if extreme and lengths is not None:
-                problem.divide_columns(lengths, copy=True)
-                problem.may_round, lengths = True, None
-            self._by_part = self._by_part and (observed is not None or lengths is not None)
-        self._lengths = lengths if divides and not self._by_part else None
-        self._problem, self._primitive = problem, primitive
-
-    def __call__(self, *, weights: Tensor | None, **arguments: Any) -> Outputs:
-        problem, signature = self._problem, self._primitive.signature
-        A = problem.A if problem.read_matrix is None else problem.read_matrix
-        if not self._by_part:
-            return self._run(A=A, y=problem.y, weights=_over(weights, self._lengths), **arguments)
-        call = signature.call(A=A, y=problem.y, weights=weights, **arguments)
-        return signature.out(*in_parts(self._run_on_own_lengths, call))
-
-    def _run_on_own_lengths(self, call: Call) -> Outputs:
-        arguments = dict(zip(call._fields, call, strict=True))
-        with torch.no_grad(), modes.without_autocast(call.y.device):
-            lengths = squared_column_norms(products(call.A), call.y, arguments.get("observed")).sqrt()
-        lengths = threshold(lengths, SHORTEST[lengths.dtype], math.inf).unsqueeze(0)
-        return self._run(**{**arguments, "weights": _over(call.weights, lengths)})
-
-    def _run(self, **arguments: Any) -> Outputs:
-        if isinstance(arguments["A"], Tensor):
-            return self._primitive(**arguments)
-        with torch.no_grad(), modes.without_autocast(self._problem.y.device):
-            return self._primitive.by_definition(**arguments)
+    normalize = problem.wants_unit_columns(normalize)
+    problem.read_small_operator(k)
+    A, divides = problem.A, normalize and not by_residual
+    shared = isinstance(A, Tensor) and len(A) == 1 and problem.observed is None
+    if normalize and isinstance(A, Tensor) and (modes.at_hand(A) or (divides and shared)):
+        lengths, extreme = lengths_of(A.detach(), problem.operands.result_dtype, blank=math.inf)
+        if lengths is not None and extreme:
+            problem.A, problem.lengths = A / lengths, lengths
+        elif lengths is not None and divides and shared:
+            problem.weights = lengths.reciprocal() if problem.weights is None else problem.weights / lengths
+    return divides and not shared
 
 
-def _over(weights: Tensor | None, lengths: Tensor | None) -> Tensor | None:
-    if lengths is None:
-        return weights
-    return lengths.reciprocal() if weights is None else weights / lengths
+def search(problem: Problem, primitive: Primitive, divides: bool, **arguments: Any) -> Outputs:
+    """Runs `omp` or `somp`, without a gradient even through an operator. `divides` is `prepare_search`'s."""
+    A = problem.A if problem.read_matrix is None else problem.read_matrix
+    if isinstance(A, Tensor) and not divides:
+        return primitive(A=A, y=problem.y, **arguments)
+
+    def solve(call: Call) -> Outputs:
+        own = dict(zip(call._fields, call, strict=True))
+        if divides:
+            lengths = squared_column_norms(products(call.A), call.y, own.get("observed")).sqrt()
+            inverse = threshold(lengths, SHORTEST[lengths.dtype], math.inf).reciprocal().unsqueeze(0)
+            own["weights"] = inverse if call.weights is None else call.weights * inverse
+        return primitive(**own) if isinstance(A, Tensor) else primitive.by_definition(**own)
+
+    with torch.no_grad(), modes.without_autocast(problem.y.device):
+        return primitive.signature.out(
+            *in_parts(solve, primitive.signature.call(A=A, y=problem.y, **arguments))
+        )
 
 
 def refit(problem: Problem, found: Outputs, *, kept: int = 1, positive: bool = False) -> Tensor:
@@ -101,14 +83,27 @@ def refit(problem: Problem, found: Outputs, *, kept: int = 1, positive: bool = F
 def result_of(problem: Problem, found: Outputs, values: Tensor, tol: Tensor | None, **path: Any) -> Result:
     """The `Result` of a primitive that reported. `path` is its `path` or its `path_values`."""
     misfit, status = found.residual_norm, found.status
-    if problem.may_round:
+    if problem.lengths is not None or problem.operands.result_dtype != values.dtype:
         with torch.no_grad(), modes.without_autocast(values.device):
-            misfit = sparse_misfit(problem, found.support, as_returned(problem, values, found.support))
-        if tol is not None:
-            missed = (status == Status.CONVERGED.value) & (misfit > tol)
-            status = torch.where(missed, Status.EXHAUSTED.value, status)
-        status = torch.where(
-            misfit.isfinite() | (status == Status.INVALID.value), status, Status.DIVERGED.value
+            misfit = _misfit(problem, found.support, as_returned(problem, values, found.support))
+        missed = (status == Status.CONVERGED.value) & (misfit > (math.inf if tol is None else tol))
+        overflowed = (status != Status.INVALID.value) & ~misfit.isfinite()
+        status = status.masked_fill(missed, Status.EXHAUSTED.value).masked_fill(
+            overflowed, Status.DIVERGED.value
         )
     report = {"iterations": found.iterations, "residual_norm": misfit, "status": status}
     return as_result(problem, **report, support=found.support, values=values, **path)
+
+
+def _misfit(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
+    """|y - A x| over the observed rows, (B,). It reads only the atoms taken, since A may be large."""
+    A, y = products(problem.A), problem.y
+
+    def misfit(y: Tensor, support: Tensor, values: Tensor, observed: Tensor) -> Tensor:
+        fit = (values if y.ndim == 3 else values.unsqueeze(1)) @ A.columns(support).to(y.dtype)
+        return norm(torch.where(observed, y - fit.view(y.shape), 0.0).flatten(1)).squeeze(-1)
+
+    observed = (y.new_ones((), dtype=torch.bool) if problem.observed is None else problem.observed).expand(
+        y.shape
+    )
+    return in_chunks(problem, misfit, support.shape[1] * problem.n_rows, y, support, values, observed)

@@ -12,16 +12,16 @@ from greedy_ops._base import arguments as checks
 from greedy_ops._base import modes, shapes
 from greedy_ops._base.arguments import REAL_OF, ArrayLike, Operands, Scalar, as_tensor, is_plain
 from greedy_ops._base.constants import constant
-from greedy_ops._base.memory import ALWAYS_FITS, check_fits
+from greedy_ops._base.memory import check_fits
 from greedy_ops._base.shapes import Shape, broadcast
 from greedy_ops._base.signature import HALVES
-from greedy_ops.backends.plain.linalg import Matrices
+from greedy_ops.backends.plain.linalg import Matrices, by_group
 from greedy_ops.operators import Dictionary, Operator
 from greedy_ops.operators._foreign import as_operator
 from greedy_ops.operators._products import OperatorProducts
 from greedy_ops.ops._invalid import filled, valid_rows
 from greedy_ops.ops._primitive import Primitive
-from greedy_ops.solvers._lengths import SHORTEST, UnitColumns, divided, is_large, lengths_of
+from greedy_ops.solvers._lengths import SHORTEST, UnitColumns, is_large, lengths_of
 
 Products: TypeAlias = Matrices | OperatorProducts | UnitColumns
 MatrixLike: TypeAlias = ArrayLike | Dictionary | Operator
@@ -65,7 +65,6 @@ class Problem:
     observed: Tensor | None = None  # (B?, m)
     lengths: Tensor | None = None  # (G, 1, N), if the columns of `A` have been divided by these
     valid: Tensor | None = None  # (B,), if the signals that hold NaN have been replaced by zeros
-    may_round = False  # whether x can lose digits or overflow on its way to the caller's units and type
     batch: Shape  # the caller's batch shape, of B entries
     n_rows: int
     n_atoms: int
@@ -124,7 +123,6 @@ class Problem:
             self.A = OperatorProducts(operator, operands.work_dtype, operands.device)
             self._first_node = modes.next_node()
         self.y = operands.flat(operands.field(y), self.batch, 1 + grouped)
-        self.may_round = operands.result_dtype.itemsize < operands.work_dtype.itemsize
         if flags is not None:
             self.observed = operands.flat(flags.to(operands.device), self.batch, 1, shared=True)
         if x0 is not None:
@@ -177,10 +175,8 @@ class Problem:
 
     def check_room(self, vectors: int, advice: str = "Work through the batch in parts.") -> None:
         """Raises `MemoryError` unless there is room for so many vectors of N entries for each signal."""
-        if torch.compiler.is_compiling():
-            return
         n_bytes = vectors * (self.y.numel() // self.n_rows) * self.n_atoms * self.y.itemsize
-        if type(n_bytes) is int and n_bytes > ALWAYS_FITS and modes.readable(self.y):
+        if modes.readable(self.y):
             check_fits("the solver", n_bytes, self.y.device, advice, "its result and its work")
 
     def wants_unit_columns(self, normalize: bool | None, step: Any = None) -> bool:
@@ -191,28 +187,23 @@ class Problem:
 
     def normalize(self, normalize: bool | None, step: Any = None) -> None:
         """Turns this into the problem with unit columns, if that is wanted. `finish` converts x back."""
+        A = self.A
         if not self.wants_unit_columns(normalize, step):
             return
-        if isinstance(self.A, Tensor):
-            lengths, extreme = lengths_of(self.A, self.operands.result_dtype, blank=1.0)
-            self.may_round = self.may_round or extreme
-            if lengths is not None:
-                # Without a copy the loop runs in Python, where it holds some 16 vectors for each signal.
-                few = not modes.readable(self.y) or 16 * len(self.y) < self.A.shape[0] * self.n_rows
-                self.divide_columns(lengths, copy=extreme or not (is_large(self.A) and few))
-            return
-        with modes.without_autocast(self.y.device), torch.set_grad_enabled(self.A.has_gradient()):
-            lengths = self.A.column_norms().unsqueeze(1)
-        self.divide_columns(threshold(lengths, SHORTEST[lengths.dtype], 1.0), copy=False)
-
-    def divide_columns(self, lengths: Tensor, *, copy: bool) -> None:
-        """Divides the columns by `lengths` (G, 1, N): in a copy of A, or else in each product with it."""
-        A, self.lengths = self.A, lengths
-        assert not isinstance(A, UnitColumns)
         if isinstance(A, Tensor):
-            self.A = A / lengths if copy else UnitColumns(Matrices(A), lengths)
+            lengths, extreme = lengths_of(A, self.operands.result_dtype, blank=1.0)
+            if lengths is None:
+                return
+            # Without a copy the loop runs in Python, where it holds some 16 vectors for each signal.
+            spares = is_large(A) and len(A) == 1 and not extreme
+            spares = spares and not (modes.readable(A) and 16 * len(self.y) > self.n_rows)
+            self.A = UnitColumns(Matrices(A), lengths.flatten()) if spares else A / lengths
         else:
-            self.A = UnitColumns(A, lengths)
+            assert isinstance(A, OperatorProducts)
+            with modes.without_autocast(self.y.device):
+                lengths = threshold(A.column_norms().unsqueeze(1), SHORTEST[REAL_OF[self.y.dtype]], 1.0)
+                self.A = A.matrix() / lengths if A.is_small else UnitColumns(A, lengths.flatten())
+        self.lengths = lengths
         if self.x0 is not None:
             self.x0 = self.x0 * by_signal(lengths.squeeze(1), self.y.shape[0])
 
@@ -261,7 +252,7 @@ class Problem:
     def run_definition(self, primitive: Primitive, **arguments: Any) -> Any:
         """A solver's loop. Autograd keeps a vector or more from each layer, and a soft loop holds four."""
         held = arguments.get("kept", 1) + (4 if primitive.differentiable else 0)
-        if self.needs_grad(*arguments.values()):
+        if arguments.get("tol") is None and self.needs_grad(*arguments.values()):
             held += arguments.get("n_iter", arguments["k"])
         self.check_room(held)
         with modes.without_autocast(self.y.device):
@@ -270,7 +261,7 @@ class Problem:
     def read_small_operator(self, steps: int) -> None:
         """Reads an operator's matrix for OMP, if that takes no more products than so many steps would."""
         A, y = self.A, self.y
-        if isinstance(A, Tensor) or not A.is_small or modes.transformed():
+        if not isinstance(A, OperatorProducts) or not A.is_small or modes.transformed():
             return
         if modes.readable(y) and math.prod(y.shape[:-1]) * steps < self.n_rows:  # a traced batch may vary
             return
@@ -279,10 +270,21 @@ class Problem:
         if not A.has_gradient():
             self.A = self.read_matrix
 
+    def in_given_units(self, x: Tensor, support: Tensor | None = None) -> Tensor:
+        """Coefficients (B, ..., N), or (B, ..., k) on a `support` (B, k), over the lengths of their atoms."""
+        lengths = self.lengths
+        if lengths is None:
+            return x
+        if support is not None:
+            own = lengths.gather(-1, by_group(support, len(lengths)).flatten(1).unsqueeze(1))
+            return x / own.view(x.shape[0], *[1] * (x.ndim - 2), x.shape[-1])
+        if len(lengths) == 1:
+            return x / (lengths if x.ndim == 3 else lengths[0])
+        return (by_group(x, len(lengths)) / lengths).reshape(x.shape)
+
     def finish(self, x: Tensor, support: Tensor | None = None) -> Tensor:
-        """Coefficients (B, ..., N), or (B, ..., k) on a `support`, in the caller's units, batch and type."""
-        if self.lengths is not None:
-            x = divided(x, self.lengths, support)
+        """Coefficients as for `in_given_units`, with the caller's units, batch shape and type."""
+        x = self.in_given_units(x, support)
         if self._first_node is not None:
             modes.keep_autocast_off(x, self._first_node)
         return self.operands.result(filled(x, self.valid, torch.nan), self.batch)

@@ -10,9 +10,8 @@ from torch import Tensor
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import REAL_OF
 from greedy_ops._base.shapes import larger
-from greedy_ops.backends.plain.linalg import Matrices, norm, scatter
+from greedy_ops.backends.plain.linalg import norm, scatter
 from greedy_ops.ops._invalid import filled
-from greedy_ops.solvers._lengths import UnitColumns, divided, is_large
 from greedy_ops.solvers._problem import Problem, products
 from greedy_ops.solvers.result import Result, Status
 
@@ -38,7 +37,7 @@ def report(
     `iterations`, every signal ran `cap` of them.
     """
     if not (full_output or return_path) and sparse and problem.lengths is not None and _writable(iterates):
-        x = iterates.squeeze(1).scatter_(-1, sparse[0], divided(sparse[1], problem.lengths, sparse[0]))
+        x = iterates.squeeze(1).scatter_(-1, sparse[0], problem.in_given_units(sparse[1], sparse[0]))
         return problem.operands.result(filled(x, problem.valid, torch.nan), problem.batch)
     if not full_output:
         return problem.finish(iterates if return_path else iterates.squeeze(1))
@@ -67,11 +66,8 @@ def as_result(
 ) -> Result:
     """Gives a solver's outputs (B, ...) the caller's batch shape and type. `parts` are those of x."""
     batch, real = problem.batch, REAL_OF[problem.operands.result_dtype]
-    parts = {
-        name: problem.finish(part, support if name.endswith("values") else None)
-        for name, part in parts.items()
-        if part is not None
-    }
+    for name, part in parts.items():
+        parts[name] = None if part is None else problem.finish(part, support if "values" in name else None)
     if len(batch) != 1:
         iterations, residual_norm, status = (
             problem.operands.batched(each, batch) for each in (iterations, residual_norm, status)
@@ -87,12 +83,12 @@ def as_result(
     )
 
 
-def in_chunks(function: Callable[..., Tensor], width: int, *tensors: Tensor) -> Tensor:
+def in_chunks(problem: Problem, function: Callable[..., Tensor], width: int, *tensors: Tensor) -> Tensor:
     """A function of each signal, whose temporaries hold `width` entries for it, in bounded memory."""
-    entries = _CHUNK_ENTRIES if tensors[0].is_cpu else _DEVICE_CHUNK_ENTRIES
-    if not modes.readable(tensors[0]) or len(tensors[0]) * width <= entries:
+    size = max((_CHUNK_ENTRIES if problem.y.is_cpu else _DEVICE_CHUNK_ENTRIES) // width, 1)
+    is_stack = isinstance(problem.A, Tensor) and len(problem.A) != 1  # a chunk would cut through its groups
+    if is_stack or not modes.readable(problem.y) or len(problem.y) <= size:
         return function(*tensors)
-    size = max(entries // width, 1)
     parts = (function(*chunk) for chunk in zip(*[tensor.split(size) for tensor in tensors], strict=True))
     first = next(parts)
     whole = first.new_empty(len(tensors[0]), *first.shape[1:])
@@ -102,60 +98,40 @@ def in_chunks(function: Callable[..., Tensor], width: int, *tensors: Tensor) -> 
 
 
 def as_returned(problem: Problem, x: Tensor, support: Tensor | None = None) -> Tensor:
-    """x in the problem's own units and type, but rounded as `Problem.finish` will round it."""
-    lengths, dtype = problem.lengths, problem.operands.result_dtype
-    if not problem.may_round or lengths is None:
-        return x.to(dtype).to(x.dtype) if problem.may_round else x
-    return divided(divided(x, lengths, support).to(dtype).to(x.dtype), lengths.reciprocal(), support)
+    """x in the problem's own units and type, with the rounding or overflow that `Problem.finish` brings."""
+    given = problem.in_given_units(x, support)
+    if problem.operands.result_dtype == x.dtype:
+        return x if given is x else torch.where(given.isinf(), given, x)
+    return torch.where(given == 0, 0.0, x * (given.to(problem.operands.result_dtype) / given))
 
 
 def _misfit(problem: Problem, x: Tensor) -> Tensor:
     """|y - A x|, (B,)."""
-    A = products(problem.A)
 
     def misfit(y: Tensor, x: Tensor) -> Tensor:
-        return norm(y - A.apply(x)).squeeze(-1)
+        return norm(y - products(problem.A).apply(x)).squeeze(-1)
 
-    # A chunk would cut through the groups of a stack.
-    return in_chunks(misfit, problem.n_rows, problem.y, x) if A.is_shared else misfit(problem.y, x)
+    return in_chunks(problem, misfit, problem.n_rows, problem.y, x)
 
 
 def sparse_misfit(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
-    """|y - A x| over the observed rows, (B,), without the dense x of the whole batch.
+    """|y - A x|, (B,), without the dense x of the whole batch."""
+    A, n_atoms = problem.A, problem.n_atoms
 
-    y is (B, m) for values (B, k), or (B, L, m) for values (B, L, k).
-    """
-    A, y, values, n_atoms = problem.A, problem.y, values.detach(), problem.n_atoms
-    if isinstance(A, UnitColumns) and isinstance(A.given, Matrices):
-        A, values = A.given.A, divided(values, A.lengths, support)
-    batch, width = y.shape[0], problem.n_rows
-    groups = torch.arange(batch, device=y.device).unsqueeze(-1)
-    if isinstance(A, Tensor):
-        A, groups = A.detach(), groups * A.shape[0] // larger(batch, 1)
-    table = None
+    def by_product(y: Tensor, support: Tensor, values: Tensor) -> Tensor:
+        return norm(y - products(A).apply(scatter(support, values, n_atoms))).squeeze(-1)
+
     if not isinstance(A, Tensor):
-        width = n_atoms
-    elif y.ndim == 2 and A.dtype == y.dtype and not is_large(A):
-        table = A.mT.resolve_conj().contiguous().flatten(0, 1)
-    else:
-        width *= support.shape[1]
+        return in_chunks(problem, by_product, n_atoms, problem.y, support, values)
+    groups, m, _ = A.shape
+    table = A.detach().mT.resolve_conj().contiguous().reshape(groups * n_atoms, m)
+    signals = torch.arange(support.shape[0], device=A.device).unsqueeze(-1)
+    first_atoms = signals * groups // larger(support.shape[0], 1) * n_atoms
 
-    def misfit(y: Tensor, support: Tensor, values: Tensor, groups: Tensor, *observed: Tensor) -> Tensor:
-        if table is not None:
-            fit = combine_rows(table, support + groups * n_atoms, values)
-        elif isinstance(A, Tensor):
-            fit = (values if y.ndim == 3 else values.unsqueeze(1)) @ A.mT[groups, support].to(y.dtype)
-        else:
-            fit = A.apply(
-                scatter(support if y.ndim == 2 else support.unsqueeze(1).expand_as(values), values, n_atoms)
-            )
-        residual = y - fit.reshape(y.shape)
-        return norm((torch.where(observed[0], residual, 0.0) if observed else residual).flatten(1)).squeeze(
-            -1
-        )
+    def misfit(y: Tensor, support: Tensor, values: Tensor, first_atoms: Tensor) -> Tensor:
+        return norm(y - combine_rows(table, support + first_atoms, values)).squeeze(-1)
 
-    observed = [] if problem.observed is None else [problem.observed.expand(y.shape)]
-    return in_chunks(misfit, width, y, support, values, groups, *observed)
+    return in_chunks(problem, misfit, m, problem.y, support, values.detach(), first_atoms)
 
 
 def combine_rows(table: Tensor, atoms: Tensor, values: Tensor) -> Tensor:

@@ -45,9 +45,7 @@ def cosamp(
         tensor([0., 2., 0., 3.])
     """
     problem = Problem(A, y, weights, any_order=True)
-    return _run(
-        problem, k, n_iter, tol=tol, normalize=normalize, return_path=return_path, full_output=full_output
-    )
+    return _run(problem, k, n_iter, normalize, return_path, full_output, tol=tol)
 
 
 @solver
@@ -81,12 +79,4 @@ def soft_cosamp(
         tensor([0.0000, 1.9930, 0.0000, 3.0000])
     """
     problem = Problem(A, y, weights, any_order=True)
-    return _run(
-        problem,
-        k,
-        n_iter,
-        softness=(tau, ridge),
-        normalize=normalize,
-        return_path=return_path,
-        full_output=full_output,
-    )
+    return _run(problem, k, n_iter, normalize, return_path, full_output, softness=(tau, ridge))

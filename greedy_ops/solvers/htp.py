@@ -52,16 +52,7 @@ def htp(
         tensor([0., 2., 0., 3.])
     """
     problem = Problem(A, y, weights, x0, any_order=True)
-    return run_pursuit(
-        problem,
-        k,
-        n_iter,
-        step=step,
-        tol=tol,
-        normalize=normalize,
-        return_path=return_path,
-        full_output=full_output,
-    )
+    return run_pursuit(problem, k, n_iter, normalize, return_path, full_output, step=step, tol=tol)
 
 
 @solver
@@ -104,12 +95,5 @@ def soft_htp(
     """
     problem = Problem(A, y, weights, x0, any_order=True)
     return run_pursuit(
-        problem,
-        k,
-        n_iter,
-        step=step,
-        softness=(tau, ridge),
-        normalize=normalize,
-        return_path=return_path,
-        full_output=full_output,
+        problem, k, n_iter, normalize, return_path, full_output, step=step, softness=(tau, ridge)
     )

@@ -16,7 +16,7 @@ from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._selection import K
 from greedy_ops.solvers._lengths import lengths_of
 from greedy_ops.solvers._matching import check_options, match
-from greedy_ops.solvers._matching_fit import Search, refit, result_of
+from greedy_ops.solvers._matching_fit import prepare_search, refit, result_of, search
 from greedy_ops.solvers._problem import MatrixLike, PerLayer, Problem, Tolerance, check_steps
 from greedy_ops.solvers._slots import ATOMS, GRAM, KEPT, PATH, REPORT, SUPPORT, TOL, WEIGHTS, WITH_REPORT
 from greedy_ops.solvers._typing import solver
@@ -144,14 +144,13 @@ def omp(
     problem = Problem(A, y, weights, observed=observed, takes_half=not reads_A_again, any_order=True)
     k = check_steps(k, problem.n_rows, problem.n_atoms)
     if return_path and (positive or not full_output):
-        problem.check_room(
-            k, "Pass full_output=True and read path_values, or work through the batch in parts."
-        )
+        problem.check_room(k, "Pass full_output=True and read path_values, or split the batch.")
     elif not full_output:
         problem.check_room(1, OMP.advice)
 
-    search, tol = Search(problem, OMP, k, normalize, by_residual), problem.tolerance(tol)
+    divides, tol = prepare_search(problem, k, normalize, by_residual), problem.tolerance(tol)
     settings = {
+        "weights": problem.weights,
         "gram": problem.gram(),
         "tol": tol,
         "observed": problem.observed,
@@ -163,13 +162,11 @@ def omp(
         _check_switches(settings, dtype=problem.y.dtype, observed=observed is not None)
     refits = return_path or problem.needs_grad()
     kept = int(not (refits or full_output))
-    found = search(weights=problem.weights, k=k, kept=kept, report=bool(full_output), **settings)
+    found = search(problem, OMP, divides, k=k, kept=kept, report=bool(full_output), **settings)
+    if not (refits or full_output):
+        return problem.finish(found.x.squeeze(1))
     if not refits:
-        return (
-            result_of(problem, found, found.values, tol)
-            if full_output
-            else problem.finish(found.x.squeeze(1))
-        )
+        return result_of(problem, found, found.values, tol)
 
     fits = refit(problem, found, kept=k if return_path and not positive else 1, positive=positive)
     values = fits[:, -1] if return_path else fits.squeeze(1)  # a view whose gradient needs no copy
@@ -177,17 +174,17 @@ def omp(
         return result_of(problem, found, values, tol, path_values=fits if return_path else None)
     x = scatter(found.support.unsqueeze(1).expand_as(fits), fits, problem.n_atoms)
     if return_path and positive:
-        x = torch.cat([*_shorter_positive_solves(problem, search, k, settings), x], 1)
+        x = torch.cat([*_shorter_positive_solves(problem, divides, k, settings), x], 1)
     if full_output:
         return result_of(problem, found, values, tol, path=x)
     return problem.finish(x if return_path else x.squeeze(1))
 
 
 def _shorter_positive_solves(
-    problem: Problem, search: Search, k: int, settings: dict[str, Any]
+    problem: Problem, divides: bool, k: int, settings: dict[str, Any]
 ) -> Iterator[Tensor]:
     """The iterates (B, 1, N) before the last. Atoms leave a positive fit, so each is a solve of its own."""
     for steps in range(1, k):
         weights = None if problem.weights is None else problem.weights[:steps]
-        found = search(weights=weights, k=steps, kept=0, **settings)
+        found = search(problem, OMP, divides, k=steps, kept=0, **(settings | {"weights": weights}))
         yield scatter(found.support.unsqueeze(1), refit(problem, found, positive=True), problem.n_atoms)

@@ -9,7 +9,7 @@ from greedy_ops.backends.plain.linalg import scatter
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._selection import K
 from greedy_ops.solvers._matching import check_options, match
-from greedy_ops.solvers._matching_fit import Search, refit, result_of
+from greedy_ops.solvers._matching_fit import prepare_search, refit, result_of, search
 from greedy_ops.solvers._problem import MatrixLike, Problem, Tolerance, check_steps
 from greedy_ops.solvers._slots import ATOMS, GRAM, KEPT, REPORT, SUPPORT, TOL, WITH_REPORT
 from greedy_ops.solvers._typing import solver
@@ -81,16 +81,10 @@ def somp(
     k = check_steps(k, problem.n_rows, problem.n_atoms)
     if not full_output:
         problem.check_room(1, SOMP.advice)
-    search, tol = Search(problem, SOMP, k, normalize), problem.tolerance(tol)
+    divides, tol = prepare_search(problem, k, normalize), problem.tolerance(tol)
     refits = problem.needs_grad()
-    found = search(
-        weights=problem.weights,
-        gram=problem.gram(),
-        tol=tol,
-        k=k,
-        kept=int(not (refits or full_output)),
-        report=bool(full_output),
-    )
+    settings = {"gram": problem.gram(), "tol": tol, "kept": int(not (refits or full_output))}
+    found = search(problem, SOMP, divides, weights=problem.weights, k=k, report=bool(full_output), **settings)
     values = refit(problem, found) if refits else found.values
     if full_output:
         return result_of(problem, found, values, tol)

@@ -42,9 +42,7 @@ def subspace_pursuit(
         tensor([0., 2., 0., 3.])
     """
     problem = Problem(A, y, weights, any_order=True)
-    return _run(
-        problem, k, n_iter, tol=tol, normalize=normalize, return_path=return_path, full_output=full_output
-    )
+    return _run(problem, k, n_iter, normalize, return_path, full_output, tol=tol)
 
 
 @solver
@@ -78,12 +76,4 @@ def soft_subspace_pursuit(
         tensor([0.0000, 2.0000, 0.0120, 3.0000])
     """
     problem = Problem(A, y, weights, any_order=True)
-    return _run(
-        problem,
-        k,
-        n_iter,
-        softness=(tau, ridge),
-        normalize=normalize,
-        return_path=return_path,
-        full_output=full_output,
-    )
+    return _run(problem, k, n_iter, normalize, return_path, full_output, softness=(tau, ridge))

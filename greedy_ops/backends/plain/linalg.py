@@ -42,6 +42,12 @@ def norm(a: Tensor) -> Tensor:
     return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
 
 
+def norm_in_range(rows: Tensor) -> Tensor:
+    """`norm`, for entries whose squares would leave the range of their type."""
+    peak = rows.detach().abs().amax(-1, keepdim=True).clamp(min=torch.finfo(rows.dtype).tiny)
+    return peak * norm(rows.detach() * peak.reciprocal())
+
+
 def poison(*tensors: Tensor) -> Tensor:
     """A factor (B, 1): NaN for each signal with an entry that is not finite, else 1."""
     finite = torch.stack([tensor.isfinite().flatten(1).all(-1, keepdim=True) for tensor in tensors]).all(0)
@@ -53,18 +59,12 @@ def column_norms(A: Tensor) -> Tensor:
     if A.stride(-1) != 1 or A.itemsize < 4 or not modes.at_hand(A):
         return torch.linalg.vector_norm(A, dim=-2, keepdim=True, dtype=work_dtype(A.dtype))
     # On a CPU, torch's norm across rows takes ten times as long as a sum of squares.
-    size = A.numel()
-    if size > _SQUARES_AT_ONCE and A.shape[1] > 1:
-        parts = A.split(max(_SQUARES_AT_ONCE * A.shape[1] // size, 1), 1)
-        squares = functools.reduce(torch.add, map(_column_squares, parts))
-    else:
-        squares = _column_squares(A)
+    rows = max(_SQUARES_AT_ONCE // max(A.shape[0] * A.shape[2], 1), 1)
+    parts = A.split(rows, 1) if A.shape[1] > rows else [A]
+    terms = (((part.conj() * part).real if A.is_complex() else part * part).sum(1, True) for part in parts)
+    squares = functools.reduce(torch.add, terms)
     # The root has no finite slope at 0.
     return squares.clamp(min=torch.finfo(A.dtype).tiny).sqrt() if squares.requires_grad else squares.sqrt()
-
-
-def _column_squares(A: Tensor) -> Tensor:
-    return ((A.conj() * A).real if A.is_complex() else A * A).sum(1, keepdim=True)
 
 
 def by_group(signals: Tensor, groups: int) -> Tensor:
@@ -99,11 +99,6 @@ class Matrices:
     def __init__(self, A: Tensor) -> None:
         self.A = A
         self.n_atoms = A.shape[-1]
-
-    @property
-    def is_shared(self) -> bool:
-        """Whether one matrix serves all signals."""
-        return self.A.shape[0] == 1
 
     def apply(self, x: Tensor) -> Tensor:
         """A x for x (B, ..., N)."""
