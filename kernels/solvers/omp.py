@@ -292,6 +292,7 @@ def _scratch_numbers(call: Call, switches: Switches, chosen: str) -> int:
     )  # a sort takes int64 rows
 
 
+@torch.no_grad()  # the inputs may want a gradient, which the fit on the support gives them
 def forward(call: Call, *, out: Outputs, tape: Buffers) -> None:
     """Solves a call of `omp` or `somp`, in parts that fit the workspace."""
     chosen, switches = route(call), _switches(call)

@@ -7,6 +7,7 @@ import os
 import signal
 import time
 import traceback
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -48,6 +49,7 @@ def _context_is_sound(device: torch.device) -> bool:
 
 def _serve(connection: Any, device: torch.device) -> None:
     """A worker's loop. A job that comes for the second time is measured."""
+    warnings.simplefilter("ignore")  # every worker would repeat torch's
     os.setsid()  # so that what a job starts ends with the worker
     if device.type == "cuda":
         torch.cuda.set_stream(torch.cuda.Stream())  # the default stream cannot be captured

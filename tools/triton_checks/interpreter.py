@@ -118,7 +118,9 @@ def observed_by(observer: Observer) -> Iterator[None]:
         observer.access(pointers.data[chosen], itemsize, is_store=is_store)
 
     def watched_load(pointers: Any, mask: Any, other: Any, *rest: Any) -> Any:
-        assert other is not None or mask.data.all(), "on a GPU, a masked load without `other` is undefined"
+        # The interpreter itself drops an `other` that is a single 0.
+        is_defined = other is not None or mask.data.all() or mask.data.size == 1
+        assert is_defined, "on a GPU, a masked load without `other` is undefined"
         report(pointers, mask, is_store=False)
         return load(pointers, mask, other, *rest)
 

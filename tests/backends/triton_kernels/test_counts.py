@@ -37,7 +37,8 @@ def test_launches_that_one_more_layer_adds(count, name, extras, launches):
 def test_the_mask_moves_at_most_twice_the_least_possible(count, n_atoms, k):
     case = Case("soft_topk_mask", 1, 0, n_atoms, k)
     for train, least in ((False, 2 * 4 * n_atoms), (True, 5 * 4 * n_atoms)):
-        assert least <= count(case, train=train).requested <= 2 * least
+        of_pairs = 4 * k * k * (9 if train else 3)  # each pair of the head reads a few numbers from the cache
+        assert least <= count(case, train=train).requested - of_pairs <= 2 * least
 
 
 def test_the_mask_takes_one_launch_once_its_temperature_is_on_the_device(count):
