@@ -131,7 +131,7 @@ class _Rule:
         """The best atoms that are not `taken` (B, step), for the residuals (B, L, m)."""
         weights = None if self._weights is None else at_layer(self._weights, step)
         self._misfit = norm(residual.flatten(1))
-        self._unfitted = self._misfit > fitted_level(residual.dtype, step) * self._norms
+        self._unfitted = self._misfit >= fitted_level(residual.dtype, step) * self._norms
         correlation = self._A.adjoint(residual)
         if self.steps and modes.at_hand(correlation):
             found = self.steps.best_atom(correlation, weights=weights, norms=self._norms, taken=taken)

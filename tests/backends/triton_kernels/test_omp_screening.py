@@ -118,7 +118,7 @@ def test_lengths_weights_and_signals_may_lie_beyond_float16(screened, dtype, pos
     A, lengths = gaussian_matrix(8, 13, dtype=dtype), torch.logspace(-12, 12, 13)
     y = measure(A, (4,), 2) * torch.tensor([[1e-12], [1e-6], [1e6], [1e12]])
     weights = (1 + 0.3 * randn(13, dtype=F32).tanh()) * torch.tensor([1, -1] * 6 + [0])
-    found = greedy_ops.omp(A * lengths, y, 2, weights=weights / lengths, positive=positive)
+    found = greedy_ops.omp(A * lengths, y, 2, weights=weights / lengths, normalize=False, positive=positive)
     wide = torch.promote_types(dtype, F64)
     expected = reference.pomp(A.to(wide), y.to(wide), 2, weights=weights.double(), positive=positive)
     sizes = y.norm(dim=-1, keepdim=True)
