@@ -22,6 +22,16 @@ def removal_costs(atoms: Tensor, energy: Tensor, positive: bool) -> Tensor:
     return energy * (1 - nearest.square())
 
 
+def separated(atoms: Tensor, kept: list[int]) -> Tensor:
+    """Returns the atoms with all but those numbered in `kept` made orthogonal to these."""
+    if not kept:
+        return atoms
+    basis = torch.linalg.qr(atoms[kept].mH).Q
+    rest = atoms - atoms @ basis @ basis.mH
+    rest[kept] = 0
+    return unit_rows(rest, atoms)
+
+
 def unit_rows(rows: Tensor, fallback: Tensor) -> Tensor:
     """Returns `rows` scaled to unit norm, with `fallback` in place of a zero row."""
     norms = torch.linalg.vector_norm(rows, dim=1, keepdim=True)

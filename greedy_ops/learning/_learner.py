@@ -11,10 +11,11 @@ from torch import Tensor
 
 from greedy_ops._base import modes
 from greedy_ops._base.processes import Processes
-from greedy_ops.learning._atoms import removal_costs, unit_rows
+from greedy_ops.learning._atoms import removal_costs, separated, unit_rows
 from greedy_ops.learning._codes import Codes, runs_natively
 from greedy_ops.learning._loader import Loader
-from greedy_ops.learning._sample import common_offset, drawn_signals, rescaling, without_gaps
+from greedy_ops.learning._offsets import LEAST_SHARE, candidate_offsets
+from greedy_ops.learning._sample import drawn_signals, rescaling, without_gaps
 from greedy_ops.learning._settings import SIGNALS_PER_ATOM, Settings
 from greedy_ops.learning._signals import Batch, Signals
 from greedy_ops.solvers.omp import omp
@@ -52,6 +53,9 @@ _MOST_SCORES = 1 << 26
 _SMALL_DICTIONARY = 1 << 18
 """Above this many entries the residual rule gives no better atoms, and it rules out `omp`'s fastest paths."""
 
+_TRIAL_EPOCHS = 8
+"""The passes over the first sample that show whether its offsets are better off with atoms of their own."""
+
 
 @dataclasses.dataclass(kw_only=True)
 class History:
@@ -61,7 +65,7 @@ class History:
     """
 
     rescaling: float  # the power of two that the signals are multiplied by
-    offset_atom: int | None  # the atom of the signals' common offset, to which the others stay orthogonal
+    offset_atoms: list[int]  # the atoms of the signals' offsets, to which the others stay orthogonal
     inertia: Tensor  # (N,), each atom's energy in earlier batches, faded
     energy: Tensor  # (N,), each atom's energy in the `n_judged` signals since atoms were last replaced
     n_judged: int = 0
@@ -111,25 +115,33 @@ class Learner:
         atoms[: len(drawn)] = self._as_atoms(drawn, atoms[: len(drawn)])
         if init is not None:
             atoms = self._as_atoms(init * rescaling(init), atoms)
-        offset = common_offset(y, sample.tol, separable=settings.k > 1 and not settings.positive_atoms)
-        offset_atom = None
-        if offset is not None and self.epochs != 0:
-            offset_atom = int((atoms @ offset.conj()).abs().argmax())
-            atoms[offset_atom] = offset
-        offset_atom, zeros = self._processes.on_first(lambda: offset_atom), torch.zeros_like(atoms[:, 0].real)
-        self.history = History(rescaling=factor, offset_atom=offset_atom, inertia=zeros, energy=zeros.clone())
+        separable = self.epochs != 0 and not settings.positive_atoms
+        candidates = candidate_offsets(y, sample.tol, settings.k - 1 if separable else 0)
+        if len(candidates) > 1:
+            candidates.sort(key=lambda offsets: self._trial(sample, atoms, offsets))
+        atoms, history = _with_offsets(atoms, candidates[0])
+        offset_atoms = self._processes.on_first(lambda: history.offset_atoms)
+        self.history = dataclasses.replace(history, rescaling=factor, offset_atoms=offset_atoms)
         self.atoms = self._processes.broadcast(atoms.contiguous())
-        self._separate_offset()
+
+    def _trial(self, sample: Batch, atoms: Tensor, offsets: Tensor) -> float:
+        """Returns the cost at the end of a short run on the sample, in which `offsets` have their own atoms.
+
+        Only a trial tells an offset from the mean of atoms that lean one way, as non-negative ones do.
+        """
+        signals, alone = Signals(sample.y), Processes(atoms.device, distributed=False)
+        signals.scan(sample.tol, sample.observed)
+        settings = dataclasses.replace(self._settings, batch_size=len(sample.y))
+        atoms, history = _with_offsets(atoms, offsets)
+        trial = Learner(signals, settings, alone, epochs=_TRIAL_EPOCHS, init=atoms, history=history)
+        for _ in range(_TRIAL_EPOCHS):
+            list(trial.epoch())
+        codes = trial._code(sample)
+        price = 0 if sample.tol is None else sample.tol.square() / settings.k  # of each atom taken
+        return float((codes.residual_norm.square() + price * codes.iterations).sum())
 
     def _as_atoms(self, rows: Tensor, fallback: Tensor) -> Tensor:
         return unit_rows(rows.clamp_min(0) if self._settings.positive_atoms else rows, fallback)
-
-    def _separate_offset(self) -> None:
-        """Takes the offset's atom, if there is one, out of all the others."""
-        if (index := self.history.offset_atom) is not None:
-            rest = self.atoms - torch.outer(self.atoms @ self.atoms[index].conj(), self.atoms[index])
-            rest[index] = 0
-            self.atoms = unit_rows(rest, self.atoms)
 
     def epoch(self) -> Iterator[tuple[int, float]]:
         """One pass. After each batch it yields the number of signals so far, and their mean squared error.
@@ -180,9 +192,9 @@ class Learner:
         history.energy += energy
         if not settling and history.n_judged > 1.5 * sample_size:
             self._replace_atoms(batch, codes, sample_size, daring=daring)
-        if history.offset_atom is not None and 2 * energy[history.offset_atom] < energy.sum():
-            history.offset_atom = None  # Only the first signals had the offset.
-        self._separate_offset()
+        if history.offset_atoms and energy[history.offset_atoms].sum() < LEAST_SHARE * energy.sum():
+            history.offset_atoms = []  # Only the first signals had the offsets.
+        self.atoms = separated(self.atoms, history.offset_atoms)
         self._error = error / n_signals
         return n_signals
 
@@ -247,6 +259,18 @@ class Learner:
             y[own] = batch.y[rows[own]]
             self.atoms[replaced] = self._as_atoms(self._processes.sum(y), self.atoms[replaced])
             history.inertia[replaced] = 0
+
+
+def _with_offsets(atoms: Tensor, offsets: Tensor) -> tuple[Tensor, History]:
+    """Returns the start of a run in which each of the `offsets` has replaced the atom nearest to it."""
+    atoms, zeros = atoms.clone(), torch.zeros_like(atoms[:, 0].real)
+    history = History(rescaling=1.0, offset_atoms=[], inertia=zeros, energy=zeros.clone())
+    for offset in offsets:
+        nearness = (atoms @ offset.conj()).abs()
+        nearness[history.offset_atoms] = -1
+        history.offset_atoms.append(int(nearness.argmax()))
+    atoms[history.offset_atoms] = offsets
+    return separated(atoms, history.offset_atoms), history
 
 
 def _thinned(batch: Batch, faint: float) -> Batch:

@@ -1,5 +1,6 @@
 """The sparse coders and the dictionary learner of `sklearn.decomposition`."""
 
+import copy
 import dataclasses
 import math
 from typing import Any, Self
@@ -263,8 +264,16 @@ class DictionaryLearning(decomposition.DictionaryLearning):
         settings.check_memory(signals)
         alone = Processes(signals.operands.device, distributed=False)
         init = _padded(self.components_ if resume else self.dict_init, shape, X.dtype)
-        history = History(**self._history) if resume and hasattr(self, "_history") else None
+        history = _restored(self._history) if resume and hasattr(self, "_history") else None
         return Learner(signals, settings, alone, epochs=epochs, init=init, history=history)
+
+
+def _restored(stored: dict[str, Any]) -> History:
+    """Returns a copy of a kept history, which may be written even if `inference_mode` made the original."""
+    fields = copy.deepcopy(stored)
+    if "offset_atom" in fields:  # Older pickles hold one atom's number, or None.
+        fields["offset_atoms"] = [atom for atom in [fields.pop("offset_atom")] if atom is not None]
+    return History(**fields)
 
 
 def _padded(dict_init: Any, shape: tuple[int, int], dtype: np.dtype) -> Tensor | None:

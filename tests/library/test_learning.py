@@ -217,11 +217,43 @@ def test_a_large_offset_gets_its_own_atom(kind):
     assert errors[0] < 1.25 * errors[1] < 0.25
 
 
+@pytest.mark.parametrize("size", [1, 5, 30])
+@pytest.mark.parametrize(
+    "kind", ["mean", "gains", "two", "complex", "gaps", "positive", "tol", "init", "loader"]
+)
+def test_a_moderate_offset_costs_only_its_own_atom(kind, size):
+    """The planted atoms and the offsets would leave nothing but the noise, 0.25 % of the variance."""
+    A, y = planted(24, 32, 3, 2000, dtype=torch.complex64 if kind == "complex" else torch.float32)
+    if kind == "positive":
+        y = problems.sparse_signals(2000, 32, 3, seed=0).abs() @ A.T
+    count = 2 if kind == "two" else 1  # Each offset is in 1 / count of the signals.
+    offsets = count * size * y.std() * torch.randn(count, 24, dtype=y.dtype)
+    gains = 0.5 + torch.rand(2000, 1) if kind == "gains" else 1
+    readings, k = y + gains * offsets[torch.arange(2000) % count], 3 + count
+    options = {
+        "gaps": {"observed": torch.rand(2000, 24) < 0.9},
+        "positive": {"positive": True},
+        "tol": {"tol": 0.07 * float(y.norm(dim=1).mean())},
+        "init": {"init": torch.randn(24, 33)},
+    }.get(kind, {})
+    atoms = learn(batched(readings) if kind == "loader" else readings, 29 + k, k, epochs=10, **options)
+    misfit = readings - omp(atoms, readings, k, positive=kind == "positive") @ atoms.T
+    assert misfit.norm() ** 2 < 0.03 * y.norm() ** 2
+
+
+def test_the_mean_of_non_negative_atoms_is_not_taken_for_an_offset():
+    parts = torch.nn.functional.normalize(torch.rand(32, 48) ** 3, dim=0)
+    assert (
+        found(parts, learn(problems.sparse_signals(6000, 48, 3, seed=0).abs() @ parts.T, 48, 3, epochs=10))
+        > 44
+    )
+
+
 def test_an_offset_of_the_first_batch_alone_does_not_bind_the_atoms():
     assert found(A, learn(batched(torch.cat([A[:, 0] + 1e-3 * Y[:300], Y])), epochs=20)) == 16
 
 
-@pytest.mark.parametrize(("k", "groups", "size"), [(1, 1, 3e3), (3, 2, 3e3), (3, 1, 1e6)])
+@pytest.mark.parametrize(("k", "groups", "size"), [(1, 1, 3e3), (2, 2, 3e3), (3, 1, 1e6)])
 def test_an_offset_that_no_one_atom_can_take_is_warned_of(k, groups, size, recwarn):
     y = Y + size * A.T[torch.arange(600) % groups]
     learn(y, k=k)

@@ -162,6 +162,24 @@ def test_partial_fit_goes_on_from_a_fit_and_from_a_pickle():
     assert not hasattr(ours.DictionaryLearning(fit_algorithm="cd"), "partial_fit")
 
 
+def test_partial_fit_goes_on_after_inference_mode():
+    model, plain = (ours.DictionaryLearning(40, random_state=0) for _ in range(2))
+    with torch.inference_mode():
+        model.partial_fit(CODES @ ATOMS)
+    plain.partial_fit(CODES @ ATOMS)
+    assert_same(model.partial_fit(SAMPLES).components_, plain.partial_fit(SAMPLES).components_)
+
+
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_a_pickle_that_names_a_single_offset_atom_goes_on(offset):
+    X = CODES @ ATOMS + offset
+    model = ours.DictionaryLearning(41, transform_n_nonzero_coefs=3, random_state=0).partial_fit(X)
+    older = pickle.loads(pickle.dumps(model))
+    older._history["offset_atom"] = next(iter(older._history.pop("offset_atoms")), None)
+    assert (older._history["offset_atom"] is None) == (offset == 0)
+    assert_same(older.partial_fit(X).components_, model.partial_fit(X).components_)
+
+
 def test_another_fit_algorithm_is_the_originals():
     options = {"fit_algorithm": "cd", "max_iter": 3, "random_state": 0}
     mine, theirs = (module.DictionaryLearning(4, **options) for module in (ours, decomposition))
