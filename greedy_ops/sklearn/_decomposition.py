@@ -137,6 +137,8 @@ class DictionaryLearning(decomposition.DictionaryLearning):
 
     Args:
         n_components: The number of atoms; by default `n_features`.
+        alpha, code_init: A lasso's penalty and first codes. With either off its default, `fit` goes to
+            scikit-learn, as under `fit_algorithm="lars"`, or "cd" for non-negative codes.
         max_iter: The most epochs.
         tol: The fit winds down once ten epochs in a row have not lowered the best cost by this share.
         fit_algorithm: "omp", or scikit-learn's "lars" or "cd", to which `fit` then goes.
@@ -149,7 +151,7 @@ class DictionaryLearning(decomposition.DictionaryLearning):
         random_state: Fixes the start and the order of the samples.
         positive_code, positive_dict: Keep the codes, or the atoms, non-negative.
         transform_algorithm, split_sign: As for `SparseCoder`.
-        alpha, transform_alpha, n_jobs, code_init, transform_max_iter: For the other algorithms.
+        transform_alpha, n_jobs, transform_max_iter: For the other algorithms.
 
     Attributes:
         components_: (n_components, n_features), with unit rows.
@@ -197,16 +199,33 @@ class DictionaryLearning(decomposition.DictionaryLearning):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learns the atoms from `X` (n_samples, n_features)."""
         refuse_masked(X=X)
-        if self.fit_algorithm == "omp":
+        if self._fits_by_omp():
             self._learn(X)
         else:
-            super().fit_transform(X)
+            self._fit_by_lasso(X)
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
         """`fit`, then the codes of `X`."""
         refuse_masked(X=X)
-        return self.fit(X).transform(X) if self.fit_algorithm == "omp" else super().fit_transform(X)
+        return self.fit(X).transform(X) if self._fits_by_omp() else self._fit_by_lasso(X)
+
+    def _fits_by_omp(self) -> bool:
+        """Only a lasso has a use for a penalty, or for codes to start from."""
+        self._validate_params()
+        return self.fit_algorithm == "omp" and self.alpha == 1 and self.code_init is None
+
+    def _fit_by_lasso(self, X: Any) -> np.ndarray:
+        """Runs scikit-learn's fit, and returns its codes. Its "lars" refuses non-negative codes."""
+        options = {name: getattr(self, name) for name in DictionaryLearning._get_param_names()}
+        if self.fit_algorithm == "omp":
+            options["fit_algorithm"] = "cd" if self.positive_code else "lars"
+        original = decomposition.DictionaryLearning(**options).set_output(transform="default")
+        codes = original.fit_transform(X)
+        validate_data(self, X, skip_check_array=True)
+        self.components_, self.error_, self.n_iter_ = original.components_, original.error_, original.n_iter_
+        vars(self).pop("_history", None)
+        return codes
 
     def transform(self, X: Any) -> np.ndarray:
         """The codes (n_samples, n_components) of `X` (n_samples, n_features)."""
@@ -217,6 +236,11 @@ class DictionaryLearning(decomposition.DictionaryLearning):
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Goes on learning, or starts, with one pass over `X` (n_samples, n_features)."""
         refuse_masked(X=X)
+        if not self._fits_by_omp():
+            raise ValueError(
+                "partial_fit codes by OMP, which has no alpha or code_init; set the sparsity by "
+                "transform_n_nonzero_coefs, or use scikit-learn's MiniBatchDictionaryLearning"
+            )
         fitted = hasattr(self, "components_")
         learner = self._learner(X, epochs=None, resume=fitted)
         *_, (n_coded, mean_error) = learner.epoch()
@@ -247,7 +271,6 @@ class DictionaryLearning(decomposition.DictionaryLearning):
 
     def _learner(self, X: Any, *, epochs: int | None, resume: bool) -> Learner:
         """Unlike `learn_dictionary`, it takes fewer samples than atoms, and never joins other processes."""
-        self._validate_params()
         X = validate_data(self, X, reset=not resume, dtype=self.components_.dtype if resume else FLOATS)
         shape = (self.n_components or X.shape[1], X.shape[1])
         if resume and self.components_.shape != shape:

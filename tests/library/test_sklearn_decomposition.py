@@ -187,6 +187,28 @@ def test_another_fit_algorithm_is_the_originals():
     assert_same(mine.fit(SAMPLES).components_, theirs.components_)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"alpha": 0.1},
+        {"alpha": 2, "positive_code": True},
+        {"code_init": CODES[:9, :4], "dict_init": ATOMS[:4]},
+    ],
+    ids=["alpha", "positive", "code_init"],
+)
+def test_the_arguments_of_a_lasso_are_obeyed_as_by_the_original(options):
+    options = options | {"max_iter": 3, "random_state": 0}
+    algorithm = "cd" if "positive_code" in options else "lars"
+    mine = ours.DictionaryLearning(4, **options)
+    theirs = decomposition.DictionaryLearning(4, fit_algorithm=algorithm, **options)
+    assert_same(mine.fit_transform(SAMPLES), theirs.fit_transform(SAMPLES))
+    assert_same(mine.fit(SAMPLES).components_, theirs.components_)
+    assert vars(mine).keys() == vars(theirs).keys() and mine.fit_algorithm == "omp"
+    with pytest.raises(ValueError, match="no alpha or code_init"):
+        mine.partial_fit(SAMPLES)
+
+
 def every_drop_in():
     """With enough data that torch's operations would use their threads."""
     X = np.tile(CODES @ ATOMS, (4, 1)) + 0.01 * np.random.default_rng(0).standard_normal((4800, 24))
