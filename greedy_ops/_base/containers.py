@@ -93,7 +93,8 @@ def _plain(name: str, value: Any) -> Any:
     if type(value) in _NUMBERS or type(value) is np.ndarray or isinstance(value, np.generic):
         return value
     if isinstance(value, Tensor):
-        return _unwrapped(name, value)
+        tensor = _unwrapped(name, value).resolve_conj().resolve_neg()
+        return tensor.float() if tensor.dtype == torch.bfloat16 else tensor  # NumPy has no bfloat16.
     if is_one_of(value, _MASKED_ARRAYS):
         _refuse_masked(name, int(np.count_nonzero(value.mask)), "filled(0)", "~y.mask")
     elif is_one_of(value, SPARSE_MATRICES):

@@ -9,8 +9,9 @@ from torch import Tensor
 from greedy_ops._base.arguments import ArrayLike, Scalar, check_count
 from greedy_ops._base.processes import Processes
 from greedy_ops._base.progress import progress_bar
+from greedy_ops.learning._batches import is_loader
 from greedy_ops.learning._learner import Learner
-from greedy_ops.learning._loader import Loader, is_loader
+from greedy_ops.learning._loader import Loader
 from greedy_ops.learning._settings import Settings
 from greedy_ops.learning._signals import Signals
 from greedy_ops.solvers._problem import check_steps
@@ -26,7 +27,7 @@ def learn_dictionary(
     observed: ArrayLike | None = None,
     atoms_per_pass: int = 1,
     init: ArrayLike | None = None,
-    epochs: int = 10,
+    epochs: int | None = None,
     batch_size: int | None = None,
     seed: int | None = None,
     progress: bool = True,
@@ -41,6 +42,7 @@ def learn_dictionary(
         y: (..., m), real or complex, with at least `n_atoms` signals. A NumPy array is read a batch at a
             time, so it may be a memory map of any size. Or a loader, such as a `DataLoader`: it has a length,
             is iterated once an epoch, and gives tensors or arrays (..., m), or tuples that start with one.
+            Or a stream, such as a generator: a loader without a length, which is read once.
         n_atoms: The number of atoms, N.
         k: The most atoms that a signal takes, in 1..min(m, N).
         tol: A signal takes no more atoms once `|y - A x| <= tol`: a number, or one for each signal.
@@ -49,7 +51,7 @@ def learn_dictionary(
             fit, and may be NaN.
         atoms_per_pass: As for `omp`. Above 1 it codes faster on a large dictionary, and a little less well.
         init: (m, N), the atoms to start from; by default, random signals.
-        epochs: The number of passes over the signals.
+        epochs: The number of passes over the signals; by default 10, or 1 for a stream.
         batch_size: The signals in an update, over all processes; by default 4,096 to 8,192, fewer for under
             256 atoms, and at least 2 N. A loader's batches are joined or split to about this size.
         seed: Fixes the start and the order of the signals. None draws one from torch's generator.
@@ -70,13 +72,17 @@ def learn_dictionary(
         >>> int(((planted.T @ A).abs().amax(1) > 0.99).sum())
         24
     """
-    n_atoms, epochs = check_count("n_atoms", n_atoms), check_count("epochs", epochs, least=0)
+    n_atoms = check_count("n_atoms", n_atoms)
+    epochs = None if epochs is None else check_count("epochs", epochs, least=0)
     batch_size = None if batch_size is None else check_count("batch_size", batch_size)
     seed = None if seed is None else check_count("seed", seed, least=0)
     atoms_per_pass = check_count("atoms_per_pass", atoms_per_pass)
     if atoms_per_pass > 1 and observed is not None:
         raise ValueError("atoms_per_pass above 1 is not offered with observed; leave it at 1")
-    signals = Loader(y, init.device if isinstance(init, Tensor) else None) if is_loader(y) else Signals(y)
+    device = init.device if isinstance(init, Tensor) else None
+    signals = Loader(y, device, epochs) if is_loader(y) else Signals(y)
+    if epochs is None:
+        epochs = 1 if signals.open_ended else 10
     operands = signals.operands
     if not signals.length:
         raise ValueError("y must have shape (..., m) with m at least 1, got m = 0")

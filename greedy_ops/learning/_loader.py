@@ -1,67 +1,68 @@
 """The signals that a dictionary is learned from, where a loader gives them a batch at a time."""
 
+import collections
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import default_collate
 
 from greedy_ops._base.arguments import Operands, as_tensor
 from greedy_ops._base.processes import Processes
+from greedy_ops.learning._batches import signals_of
 from greedy_ops.learning._signals import Batch, checked_observed, checked_tolerance, first_invalid
 
-
-def is_loader(y: Any) -> bool:
-    """A list of batches is a loader too, unless they stack into one array, as those of one shape do."""
-    if not isinstance(y, Sequence):
-        return isinstance(y, Iterable) and not hasattr(y, "shape") and not hasattr(y, "__array__")
-    if not len(y) or getattr(_signals_of(y[0]), "ndim", 0) < 2:
-        return not len(y)
-    first = _signals_of(y[0])
-    beyond_numpy = isinstance(first, Tensor) and (
-        not first.is_cpu or first.requires_grad or first.dtype == torch.bfloat16
-    )
-    if beyond_numpy or isinstance(y[0], tuple):
-        return True
-    parts = [part for item in y for part in (item if isinstance(item, list) else [item])]
-    return len({getattr(part, "shape", None) for part in parts}) > 1
-
-
-def _signals_of(batch: Any) -> Any:
-    """A DataLoader turns a tuple such as (signals, labels) into a list."""
-    labelled = isinstance(batch, (tuple, list)) and len(batch) and getattr(batch[0], "ndim", 0)
-    return batch[0] if labelled else batch
+_LOOK_AHEAD = 4
+"""A stream is read this many updates ahead, so that the run sees its end in time to settle."""
 
 
 class Loader:
     """Regroups a loader's batches into those of the updates. It has the methods of `Signals`.
 
     It iterates the loader once an epoch: what is read before the first epoch is kept for that epoch.
-    Each process has its own loader, and codes all that it gives.
+    Each process has its own loader, and codes all that it gives. A stream is a loader without a length.
 
     Attributes:
         count: The signals in an epoch, over all processes. It is an estimate until one epoch has ended.
+        open_ended: Whether it is a stream whose end has not been read. `count` is then the signals so far.
     """
 
-    def __init__(self, loader: Any, device: torch.device | None) -> None:
+    def __init__(self, loader: Any, device: torch.device | None, epochs: int | None) -> None:
+        self._n_batches: int | None = None
         try:
             self._n_batches = len(loader)
-        except TypeError as error:  # A DataLoader has a length only if its dataset has.
-            raise TypeError(f"y must be an array, or a loader that has a length; {error}") from None
-        self._loader, self.operands = loader, Operands()
-        self._unread: Iterator[tuple[int, Any]] | None = enumerate(loader)
+        except TypeError:  # A DataLoader has a length only if its dataset has.
+            if epochs is not None and epochs > 1:
+                raise TypeError(
+                    f"for {epochs} epochs, y must be an array or a loader that has a length; a stream "
+                    "is read once, so leave epochs out"
+                ) from None
+        self._loader, self.operands, self.open_ended = loader, Operands(), self._n_batches is None
+        self._unread: Iterator[tuple[str, Any]] | None = self._pass()
         first = next(self._unread, None)
         if first is None:
             raise ValueError("y is empty: it gave no batch of signals")
-        signals = _signals_of(first[1])
+        name, signals = first
         if device is not None and isinstance(signals, Tensor):
             signals = signals.to(device)
-        shape = self.operands.add("batch 0 of y", signals).shape
-        self.length, self.count = shape[-1], self._n_batches * shape[:-1].numel()
+        shape = self.operands.add(f"{name} of y", signals).shape
+        self.length, self.count = shape[-1], (self._n_batches or 1) * shape[:-1].numel()
         self._unread = itertools.chain([first], self._unread)
-        self._ahead: list[Tensor] = []
+        self._ahead: collections.deque[Tensor] = collections.deque()
+
+    def _pass(self) -> Iterator[tuple[str, Any]]:
+        """Yields the name and the signals of each batch. A loader that refills itself ends at its length.
+
+        A length may leave out a last, short batch, and each worker of a DataLoader may add one.
+        """
+        spare = 1 + getattr(self._loader, "num_workers", 0)
+        batches = itertools.islice(self._loader, None if self._n_batches is None else self._n_batches + spare)
+        collated = getattr(self._loader, "collate_fn", None) is default_collate
+        for number, batch in enumerate(batches):
+            yield f"batch {number}", signals_of(f"batch {number} of y", batch, collated=collated)
 
     def scan(self, tol: Any, observed: Any) -> float:
         """Checks the options. The signals are checked as they come, so there is no checksum."""
@@ -78,19 +79,31 @@ class Loader:
     def read_ahead(self, size: int, processes: Processes) -> int:
         """Reads the first `size` signals, or all if there are fewer. Returns how many all processes read."""
         n_read = 0
-        for number, batch in self._unread or ():
-            self._ahead.append(self._checked(number, batch))
+        for name, signals in self._unread or ():
+            self._ahead.append(self._checked(name, signals))
             if (n_read := n_read + len(self._ahead[-1])) >= size:
                 break
-        self.count = sum(processes.gather(n_read * self._n_batches // len(self._ahead)))
+        self.count = sum(processes.gather(self._estimate(n_read, len(self._ahead))))
         return sum(processes.gather(n_read))
+
+    def _estimate(self, n_read: int, n_batches_read: int) -> int:
+        return max(n_read * (self._n_batches or 0) // n_batches_read, n_read)
 
     def sample(self, size: int, random: "np.random.Generator") -> Batch:
         """Returns the signals that were read ahead."""
-        return self._batch(torch.cat(self._ahead))
+        return self._batch(torch.cat(list(self._ahead)))
 
     def batches(self, size: int, random: "np.random.Generator", processes: Processes) -> Iterator[Batch]:
         """One epoch: yields this process's part of each batch of about `size` signals."""
+        ready: collections.deque[Batch] = collections.deque()
+        for update in self._updates(size, processes):
+            ready.append(update)
+            if len(ready) > _LOOK_AHEAD * self.open_ended:
+                yield ready.popleft()
+        self.open_ended = False
+        yield from ready
+
+    def _updates(self, size: int, processes: Processes) -> Iterator[Batch]:
         waiting: list[Tensor] = []
         n_read = n_waiting = 0
         for number, part in enumerate(itertools.chain(self._epoch(), [None]), 1):
@@ -101,7 +114,7 @@ class Loader:
                 raise ValueError("the loader of every process must give the same number of batches")
             waiting.append(part)
             n_read, n_waiting = n_read + sum(sizes), n_waiting + sum(sizes)
-            self.count = max(n_read * self._n_batches // number, n_read)
+            self.count = self._estimate(n_read, number)
             if n_waiting >= size:
                 y, n_updates, waiting, n_waiting = torch.cat(waiting), n_waiting // size, [], 0
                 yield from (self._batch(y[first::n_updates].contiguous()) for first in range(n_updates))
@@ -112,15 +125,15 @@ class Loader:
             yield self._batch(torch.cat(waiting))
 
     def _epoch(self) -> Iterator[Tensor]:
-        unread, self._unread = self._unread or enumerate(self._loader), None
+        unread, self._unread = self._unread or self._pass(), None
         while self._ahead:
-            yield self._ahead.pop(0)
+            yield self._ahead.popleft()
         yield from itertools.starmap(self._checked, unread)
 
-    def _checked(self, number: int, batch: Any) -> Tensor:
+    def _checked(self, batch: str, signals: Any) -> Tensor:
         """Returns a copy (B, m) of a batch's signals, since a loader may write the next into its memory."""
-        name = f"batch {number} of y"
-        y = as_tensor(name, _signals_of(batch), 1).detach()
+        name = f"{batch} of y"
+        y = as_tensor(name, signals, 1).detach()
         if y.shape[-1] != self.length:
             raise ValueError(
                 f"{name} must have shape (..., m) with m = {self.length}, like batch 0, got {tuple(y.shape)}"
@@ -130,7 +143,7 @@ class Loader:
         y = self.operands.field(y).reshape(-1, self.length)
         y = y.clone() if self._observed is None else torch.where(self._observed, y, 0)
         if not y.sum().isfinite() and (row := first_invalid(y)) is not None:
-            raise ValueError(f"y must be finite, but signal {row} of batch {number} holds NaN or infinity")
+            raise ValueError(f"y must be finite, but signal {row} of {batch} holds NaN or infinity")
         return y
 
     def _batch(self, y: Tensor) -> Batch:

@@ -327,6 +327,80 @@ def test_any_form_of_the_same_batches_gives_the_same_atoms():
     assert torch.equal(learn(list(Y.float().split(50))), learn(Y.float()))  # These stack into an array.
 
 
+ROWS = Y.float()
+LISTED_BATCHES = {
+    "collated lists": DataLoader(Y.tolist(), 50),
+    "collated lists with labels": DataLoader([(row, 1) for row in Y.tolist()], 50),
+    "collated triples": DataLoader(TensorDataset(ROWS, -ROWS.flip(1), ROWS.flip(1)), 50),
+    "lists of rows": DataLoader(ROWS, 50, collate_fn=list),
+    "tuples of arrays": DataLoader(Y.numpy(), 50, collate_fn=tuple),
+    "lists of documents": [list(batch.split([10, 25, 15])) for batch in ROWS.split(50)],
+    "cached pairs": list(DataLoader(TensorDataset(ROWS, ROWS.flip(1)), 50)),
+    "pairs of lists": [(batch.tolist(), batch.flip(1).tolist()) for batch in ROWS.split(50)],
+}
+
+
+@pytest.mark.parametrize("loader", LISTED_BATCHES.values(), ids=LISTED_BATCHES)
+def test_a_batch_that_is_a_list_gives_all_its_signals_and_nothing_else(loader, coded):
+    learn(loader, epochs=1, batch_size=600)
+    assert torch.equal(coded[0][0].float(), ROWS)
+
+
+def test_single_pairs_give_only_their_signals(coded):
+    learn(list(TensorDataset(Y, Y.flip(1))), epochs=1, batch_size=600)
+    assert torch.equal(coded[0][0], Y)
+
+
+@pytest.mark.parametrize("wrap", [list, iter], ids=["list", "stream"])
+def test_a_list_that_may_hold_rows_columns_or_fields_is_refused(wrap):
+    for loader in (DataLoader(Y.tolist(), 12), DataLoader(TensorDataset(Y, Y, Y), 50)):
+        with pytest.raises(TypeError, match="batch 0 of y is a list .* A batch must be"):
+            learn(wrap(loader), epochs=1)
+
+
+def test_solvers_read_a_list_of_bfloat16_rows():
+    y = Y[:5].bfloat16()
+    assert torch.equal(omp(A, list(y), 2), omp(A, y, 2))
+
+
+def test_a_list_of_rows_is_the_stacked_rows():
+    for y in (Y.bfloat16(), ROWS.clone().requires_grad_(), (1j * ROWS).conj()):
+        assert torch.equal(learn(list(y)), learn(y))
+
+
+@pytest.mark.parametrize("length", [11, 12])
+@pytest.mark.parametrize("copies", [1, 1000])
+def test_an_epoch_ends_at_the_loaders_length_or_one_batch_later(length, copies, coded):
+    class Refilling:
+        def __len__(self):
+            return length
+
+        def __iter__(self):
+            return iter(Y.split(50) * copies)
+
+    learn(Refilling(), epochs=2)
+    assert sum(len(batch) for batch, _ in coded) == 2 * 50 * min(length + 1, 12 * copies)
+
+
+def test_a_stream_is_learned_from_as_it_comes(coded):
+    A, y = planted(20, 50, 3, 40_000)
+    n_read = 0
+
+    def stream():
+        nonlocal n_read
+        for batch in y.split(100):
+            assert n_read - sum(len(signals) for signals, _ in coded) <= 5 * 800
+            n_read += 100
+            yield batch
+
+    assert found(A, learn_dictionary(stream(), 50, 3, seed=0, progress=False)) >= 49
+    assert sum(len(signals) for signals, _ in coded) == 40_000
+
+
+def test_a_short_stream_is_one_epoch_of_a_loader():
+    assert torch.equal(learn(DataLoader(Stream(), 50), epochs=1), learn(batched(Y), epochs=1))
+
+
 @pytest.mark.parametrize("sizes", [[1, 0, 599], [7] * 85 + [5], [590, 10]], ids=["uneven", "small", "large"])
 def test_a_loaders_batches_are_joined_and_split(sizes, coded):
     learn(list(Y.split(sizes)), epochs=1, batch_size=100)
