@@ -9,8 +9,11 @@ from torch.nn.functional import normalize
 
 from greedy_ops._base.arguments import ArrayLike, Operands
 
-_LEAST_VARIANCE = 1e-10
-"""A combination of measurements of unit size that varies less than this is rounding error, and is dropped."""
+_LEAST_SPREAD = 1e-5
+"""A combination of measurements that varies less than this share of its terms only repeats others."""
+
+_OFFSET = 3
+"""A measurement sits on an offset if its mean is over this many times its standard deviation."""
 
 _BLOCK_ENTRIES = 1 << 20
 
@@ -37,20 +40,25 @@ def finite_rows(name: str, value: ArrayLike) -> Tensor:
 def start_from(y: Tensor, x: Tensor, n_atoms: int) -> Start:
     """Fits the whitening and the linear map to the pairs y (n, m) and x (n, N), and draws the atoms."""
     dtype = torch.promote_types(x.dtype, torch.float64)
-    size = max(_BLOCK_ENTRIES // (y.shape[1] + x.shape[1]), 1)
+    m = y.shape[1]
+    size = max(_BLOCK_ENTRIES // (m + x.shape[1]), 2 * m)
 
     def blocks(data: Tensor) -> Iterator[Tensor]:
         return (block.cpu().to(dtype) for block in data.split(size))
 
-    gram, cross = (torch.zeros(y.shape[1], data.shape[1], dtype=dtype, device="cpu") for data in (y, x))
+    # y = Q factor sqrt(n), and cross = Q^H x / sqrt(n). A Gram matrix would square an offset's cancellation.
+    factor, cross = (torch.zeros(m, data.shape[1], dtype=dtype, device="cpu") for data in (y, x))
     for inputs, targets in zip(blocks(y), blocks(x), strict=True):
-        gram.addmm_(inputs.mH, inputs, alpha=1 / len(y))
-        cross.addmm_(inputs.mH, targets, alpha=1 / len(y))
-    inverse_root = _whitening(gram)
-    linear = inverse_root @ (inverse_root.mH @ cross)
-    # A constant measurement gives the linear map an intercept, but would only blur the codes.
-    varies = (y != y[:1]).any(0).cpu()
-    whitening = _whitening(gram * varies * varies.unsqueeze(1))
+        basis, factor = torch.linalg.qr(torch.cat([factor, inputs / len(y) ** 0.5]))
+        cross = basis.mH @ torch.cat([cross, targets / len(y) ** 0.5])
+    mean = torch.stack([block.sum(0) for block in blocks(y)]).sum(0) / len(y)
+    spread = torch.stack([(block - mean).norm(dim=0) for block in blocks(y)]).norm(dim=0) / len(y) ** 0.5
+    eps = torch.finfo(torch.promote_types(y.dtype, torch.float32)).eps
+    rounding = max(8 * eps, 1e-13) * factor.norm(dim=0)
+    inverse_root = _whitening(factor, rounding)
+    linear = inverse_root @ ((factor @ inverse_root).mH @ cross)
+    centring = _centring(mean, spread, varies=(y != y[:1]).any(0).cpu())
+    whitening = centring @ _whitening(factor @ centring, rounding.maximum(_LEAST_SPREAD * spread))
 
     lengths_by_block, total_error = [], 0.0
     for inputs, targets in zip(blocks(y), blocks(x), strict=True):
@@ -62,20 +70,32 @@ def start_from(y: Tensor, x: Tensor, n_atoms: int) -> Start:
 
     drawn = y[_draw(lengths, n_atoms).to(y.device)].cpu().to(dtype) @ whitening
     # With too few signals, the remaining atoms are random, in the directions that the whitening keeps.
-    spare = torch.randn(n_atoms - len(drawn), y.shape[1], dtype=dtype, device="cpu") * whitening.any(0)
+    spare = torch.randn(n_atoms - len(drawn), m, dtype=dtype, device="cpu") * whitening.any(0)
     return Start(whitening, linear, correction_scale, normalize(torch.cat([drawn, spare])).mT)
 
 
-def _whitening(gram: Tensor) -> Tensor:
-    """Returns a matrix that takes rows with the second moments `gram` to uncorrelated entries of unit size.
+def _centring(mean: Tensor, spread: Tensor, varies: Tensor) -> Tensor:
+    """Returns the matrix that zeroes the constant measurements, and uses them to cancel the others' offsets.
 
-    Each measurement is first scaled to unit size, so that each may have a unit of its own. For every one that
-    repeats others or is always zero, a column at the end is zero. No mean is subtracted, so zero stays zero.
+    A constant gives the linear map an intercept, but would only blur the codes, as an offset does.
     """
-    energies = gram.diagonal().real
-    scales = torch.where(energies > 0, energies.rsqrt(), 0.0).unsqueeze(1)
-    variances, directions = (part.flip(-1) for part in torch.linalg.eigh(scales * gram * scales.mT))
-    return scales * directions * torch.where(variances > _LEAST_VARIANCE, variances.rsqrt(), 0.0)
+    constant = mean * ~varies
+    to_one = constant.conj() / (float(constant.norm()) ** 2 or 1.0)
+    offsets = mean * (varies & (mean.abs() > _OFFSET * spread))
+    return torch.diag(varies.to(mean.dtype)) - torch.outer(to_one, offsets)
+
+
+def _whitening(factor: Tensor, noise: Tensor) -> Tensor:
+    """Returns a matrix that takes rows of second moments `factor^H factor` to uncorrelated unit entries.
+
+    Each measurement is first scaled to unit size, so that each may have a unit of its own. A column is zero
+    for every combination that is no larger than the measurements' `noise` (m,).
+    """
+    norms = factor.norm(dim=0)
+    scales = torch.where(norms > 0, norms.reciprocal(), 0.0)
+    _, sizes, rows = torch.linalg.svd(factor * scales)
+    floors = (rows * scales * noise).norm(dim=1).clamp_min(1e-13)
+    return scales.unsqueeze(1) * rows.mH * torch.where(sizes > floors, sizes.reciprocal(), 0.0)
 
 
 def _draw(lengths: Tensor, count: int) -> Tensor:

@@ -161,6 +161,31 @@ def test_a_constant_measurement_is_the_linear_maps_intercept():
     assert_close(net(y), torch.full((50, 12), 5.0))
 
 
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize(
+    ("dtype", "offset"),
+    [(torch.float32, 1e4), (torch.float64, 1e6), (torch.float64, 1e9), (torch.complex128, 1e7j)],
+)
+def test_it_starts_as_least_squares_beside_an_offset(dtype, offset, intercept):
+    y, x = pairs("complex" if dtype.is_complex else "real")
+    y = torch.cat([y + offset, torch.full((200, 1), 2.0 * intercept)], 1).to(dtype)
+    net, wide = nn.DictionaryNet(5, 12, 24, 2), y.to(x.dtype)[:, : 4 + intercept]
+    net.initialize(y, x.to(dtype))
+    least = error(wide @ torch.linalg.lstsq(wide, x, driver="gels").solution, x)
+    assert error(net(y), x) == pytest.approx(least, rel=0.01)
+    assert net.whitening.any(0).sum() == 4
+
+
+@pytest.mark.parametrize("offset", [10, 1e8])
+def test_an_offset_costs_nothing_beside_a_constant_measurement(offset):
+    (y, x), errors = pairs(count=1200), []
+    for shifted in (y, y + offset):
+        data, net = torch.cat([shifted, torch.ones(1200, 1)], 1), nn.DictionaryNet(5, 12, 24, 2)
+        fit(net, data[:1000], x[:1000], epochs=10)
+        errors.append(error(net(data[1000:]), x[1000:]))
+    assert errors[1] < 1.2 * errors[0]
+
+
 def test_training_does_not_depend_on_the_default_device():
     (y, x), net, expected = pairs(), make(), make()
     fit(expected, y, x, epochs=2)
