@@ -11,7 +11,7 @@ from torch.nn.functional import normalize
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import REAL_OF, ArrayLike, Operands, Scalar, check_count, check_number
 from greedy_ops.nn._start import finite_rows, start_from
-from greedy_ops.nn._state import StableModule
+from greedy_ops.nn._state import StableModule, outside_inference
 from greedy_ops.solvers.omp import omp
 from greedy_ops.solvers.soft_omp import soft_omp
 
@@ -55,6 +55,7 @@ class DictionaryNet(StableModule):
     linear: Tensor
     correction_scale: Tensor
 
+    @outside_inference
     def __init__(
         self, n_inputs: int, n_outputs: int, n_atoms: int = 256, k: int = 3, *, tau: Scalar = 0.25
     ) -> None:
@@ -117,6 +118,7 @@ class DictionaryNet(StableModule):
         self.decoder.zero_()
         self.bypass.zero_()
 
+    @outside_inference
     def _take_layout(self, width: int, dtype: torch.dtype) -> None:
         """Gives each tensor its shape and type for inputs of that width."""
         wide = torch.promote_types(dtype, torch.float32)

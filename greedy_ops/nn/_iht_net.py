@@ -6,6 +6,7 @@ from torch import Tensor
 from greedy_ops._base.arguments import ArrayLike, Scalar, check_count
 from greedy_ops.nn._net import GreedyNet
 from greedy_ops.nn._refit import refit_largest
+from greedy_ops.nn._state import outside_inference
 from greedy_ops.solvers._divergence import LONG_STEP, warn_if_diverged
 from greedy_ops.solvers._problem import MatrixLike, Problem
 from greedy_ops.solvers.iht import solve as solve_iht
@@ -50,6 +51,7 @@ class IHTNet(GreedyNet):
 
     _SCALARS = ("tau", "step")
 
+    @outside_inference
     def __init__(
         self,
         A: MatrixLike,

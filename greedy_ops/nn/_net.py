@@ -17,6 +17,9 @@ from greedy_ops.solvers._problem import MatrixLike, PerLayer, Problem, check_ste
 
 _MOST_LOG_GAIN = 30.0  # so that a trained step or temperature neither underflows to 0 nor overflows
 
+RULES = ("normalized", "relative_tau")
+"""Buffers that switch a rule on by being there. Unlike a tensor's value, that is known to a compiler too."""
+
 
 class GreedyNet(StableModule):
     """A soft solver with trainable selection weights.

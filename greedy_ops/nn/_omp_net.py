@@ -6,6 +6,7 @@ from torch import Tensor
 from greedy_ops._base.arguments import ArrayLike, Scalar
 from greedy_ops.nn._net import GreedyNet
 from greedy_ops.nn._refit import refit_largest
+from greedy_ops.nn._state import outside_inference
 from greedy_ops.solvers._problem import MatrixLike, PerLayer, Problem, check_steps
 from greedy_ops.solvers.omp import omp
 from greedy_ops.solvers.soft_omp import SOFT_OMP
@@ -47,6 +48,7 @@ class OMPNet(GreedyNet):
 
     _SCALARS = ("tau",)
 
+    @outside_inference
     def __init__(
         self,
         A: MatrixLike,

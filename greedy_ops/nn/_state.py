@@ -11,6 +11,9 @@ from greedy_ops.operators._module import ComplexSafeModule, Conversion
 STATE_VERSION = 1
 """Raise this version when an entry changes meaning, and convert older states in `_load_from_state_dict`."""
 
+outside_inference = torch.inference_mode(False)
+"""Decorates whatever makes a net's tensors, since those made under `inference_mode` cannot be trained."""
+
 
 class StableModule(ComplexSafeModule):
     """A module whose casts spare some buffers' precision, and whose state has a version.
@@ -32,6 +35,7 @@ class StableModule(ComplexSafeModule):
 
         def __call__(self, y: ArrayLike) -> Tensor: ...
 
+    @outside_inference
     def _apply(self, fn: Conversion, recurse: bool = True) -> Self:
         wide = [self._buffers.get(name) for name in self._WIDE_BUFFERS]
 

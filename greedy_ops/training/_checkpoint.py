@@ -4,18 +4,24 @@ Every later release must read what this one writes: add entries freely, but rais
 `parse`, before an existing one changes its meaning.
 """
 
+import contextlib
 import io
 import os
 import pickle
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import filelock
 import torch
 from torch import Tensor
 
 from greedy_ops._base import archives
 from greedy_ops._base.atomic import write_atomically
+from greedy_ops._base.processes import Processes
 from greedy_ops.nn import DictionaryNet, IHTNet, OMPNet
+from greedy_ops.nn._net import RULES
+from greedy_ops.nn._state import outside_inference
 from greedy_ops.operators import Dictionary, PartialFourier
 from greedy_ops.solvers._problem import MatrixLike
 
@@ -27,7 +33,7 @@ State: TypeAlias = dict[str, Any]
 Net: TypeAlias = OMPNet | IHTNet | DictionaryNet
 
 _NETS: dict[str, Any] = {"OMPNet": OMPNet, "IHTNet": IHTNet, "DictionaryNet": DictionaryNet}
-_SOLVER_ENTRIES = {"A", "weights", "base_tau", "base_step", "tau_log_gain", "step_log_gain"}
+_SOLVER_ENTRIES = {"A", "weights", "base_tau", "base_step", "tau_log_gain", "step_log_gain", *RULES}
 _DICTIONARY_ENTRIES = {"atoms", "projection", "weights", "decoder", "bypass", "log_tau"}
 _DICTIONARY_ENTRIES |= {"whitening", "linear", "correction_scale"}
 
@@ -77,12 +83,39 @@ def _foreign_entries(state: State, description: dict[str, Any]) -> list[str]:
     return [name for name in _unpruned(state) if name not in known and not name.startswith("A.")]
 
 
-def write(path: FilePath, net: torch.nn.Module, state: State, *, finished: bool, run: State | None) -> None:
+@contextlib.contextmanager
+def locked(path: FilePath, processes: Processes) -> Iterator[None]:
+    """Keeps other runs from a checkpoint. The system ends the lock with its process, however that ends."""
+    target = Path(path).resolve()
+    lock = filelock.FileLock(target.with_name(f".{target.name}.lock"), timeout=0)
+
+    def acquire() -> None:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+
+    try:
+        processes.on_first(acquire)
+    except filelock.Timeout:
+        raise ValueError(
+            f"{path} belongs to another run, which is still going. Wait for it, or pass another path"
+        ) from None
+    try:
+        yield
+    finally:
+        if lock.is_locked:
+            with contextlib.suppress(OSError):  # Windows refuses, and there the release removes the file.
+                os.unlink(lock.lock_file)
+            lock.release()
+
+
+def write(
+    path: FilePath, description: State | None, state: State, *, finished: bool, run: State | None
+) -> None:
     content = {
         "format": FORMAT,
         "version": VERSION,
         "finished": finished,
-        "net": describe(net),
+        "net": description,
         "state": state,
         "run": run,
     }
@@ -131,9 +164,10 @@ def save(net: Net, path: FilePath) -> None:
     state = snapshot(net)
     if foreign := _foreign_entries(state, description):
         raise TypeError(f"net holds {foreign}, which load could not rebuild; save its state_dict()")
-    write(path, net, state, finished=True, run=None)
+    write(path, description, state, finished=True, run=None)
 
 
+@outside_inference
 def load(path: FilePath, *, A: MatrixLike | None = None, unfinished: bool = False) -> Any:
     """Rebuilds the net that `save` wrote, or the best one of a run of `fit`. It runs no code from the file.
 

@@ -1,6 +1,8 @@
 """Pairs of measurements and true signals."""
 
+import functools
 import math
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -9,7 +11,8 @@ from greedy_ops._base.arguments import ArrayLike
 from greedy_ops.nn._start import finite_rows
 from greedy_ops.training._recipe import Loss
 
-Fingerprint = dict[str, list]
+Fingerprint: TypeAlias = dict[str, list]
+Summary: TypeAlias = tuple[float, float]
 
 
 class Examples:
@@ -17,7 +20,7 @@ class Examples:
 
     def __init__(self, y: ArrayLike, x: ArrayLike, device: torch.device, role: str = "") -> None:
         self.y, self.x = finite_rows(f"{role}y", y), finite_rows(f"{role}x", x)
-        self._device = device
+        self.device = device
         if len(self.y) != len(self.x) or not len(self.y):
             raise ValueError(
                 f"{role}y and x must hold the same number of signals, at least one, as rows; got shapes "
@@ -27,9 +30,15 @@ class Examples:
     def __len__(self) -> int:
         return len(self.y)
 
+    def batch(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns `y` and `x` of some signals, on the device and in at least single precision."""
+        y, x = (data.index_select(0, indices.to(data.device)) for data in (self.y, self.x))
+        y, x = (data.to(self.device, torch.promote_types(data.dtype, torch.float32)) for data in (y, x))
+        return y, x
+
     def total_loss(self, net: torch.nn.Module, loss: Loss, indices: Tensor) -> Tensor:
         """The sum of the losses of some signals. For a real `x`, it sees the estimate's real part."""
-        y, x = (data.index_select(0, indices.to(data.device)).to(self._device) for data in (self.y, self.x))
+        y, x = self.batch(indices)
         estimate = net(y)
         if estimate.shape != x.shape:
             raise ValueError(
@@ -38,25 +47,42 @@ class Examples:
             )
         return loss(estimate if x.is_complex() else estimate.real, x).mean() * len(indices)
 
+    @functools.cached_property
     def fingerprint(self) -> Fingerprint:
-        """Returns a summary that differs for other data, and barely moves if the data are rounded."""
+        """A summary that differs for other data, even on one offset, and barely moves if they are rounded."""
         return {
             "shapes": [tuple(self.y.shape), tuple(self.x.shape)],
-            "sums": [_signed_sum(self.y), _signed_sum(self.x)],
+            "sums": [summary(self.y), summary(self.x)],
+            "changes": [summary(self.y, centred=True), summary(self.x, centred=True)],
+            "eps": [torch.finfo(self.y.dtype).eps, torch.finfo(self.x.dtype).eps],
         }
 
 
 def same_data(one: Fingerprint, other: Fingerprint) -> bool:
-    return one["shapes"] == other["shapes"] and all(
-        math.dist(ours, theirs) <= 1e-4 * math.hypot(*ours)
-        for ours, theirs in zip(one["sums"], other["sums"], strict=True)
+    if one["shapes"] != other["shapes"] or not all(map(same_summary, one["sums"], other["sums"])):
+        return False
+    if "changes" not in one:  # Older checkpoints do not hold them.
+        return True
+    roundings = (
+        8 * max(eps) * norm for *eps, (_, norm) in zip(one["eps"], other["eps"], one["sums"], strict=True)
     )
+    return all(map(same_summary, one["changes"], other["changes"], roundings))
 
 
-def _signed_sum(data: Tensor) -> tuple[float, float]:
-    """Returns a sum of the entries with irregular signs, which depends on their order, and their norm."""
-    rows = (torch.view_as_real(data.resolve_conj()) if data.is_complex() else data).flatten(1)
+def same_summary(one: Summary, other: Summary, rounding: float = 0.0) -> bool:
+    return math.dist(one, other) <= 1e-4 * math.hypot(*one) + rounding
+
+
+def summary(data: Tensor, *, centred: bool = False) -> Summary:
+    """Returns a sum of the finite entries with irregular signs, which depends on their order, and their norm.
+
+    With `centred`, the first row is subtracted from each.
+    """
+    parts = torch.view_as_real(data.resolve_conj()) if data.is_complex() else data
+    rows = torch.atleast_2d(parts).flatten(1)
+    first = rows[:1].cpu().double() if centred else 0.0
     down, across = (torch.arange(n, dtype=torch.float64, device="cpu").square().cos() for n in rows.shape)
-    blocks = (block.cpu().double() for block in rows.split(max(2**20 // max(rows.shape[1], 1), 1)))
+    size = max(2**20 // max(rows.shape[1], 1), 1)
+    blocks = ((block.cpu().double() - first).nan_to_num(0, 0, 0) for block in rows.split(size))
     sums = torch.cat([torch.stack([block @ across, block.square().sum(1)], 1) for block in blocks])
     return float(down @ sums[:, 0]), float(sums[:, 1].sum().sqrt())

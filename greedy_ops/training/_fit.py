@@ -1,22 +1,25 @@
 """`fit`: its arguments, and the loop over epochs."""
 
-import warnings
+import contextlib
 from pathlib import Path
 
 import torch
 
-from greedy_ops._base.arguments import ArrayLike, check_count
+from greedy_ops._base.arguments import ArrayLike, check_count, warn_caller
 from greedy_ops._base.processes import Processes
 from greedy_ops._base.progress import progress_bar
-from greedy_ops.nn import IHTNet, OMPNet
+from greedy_ops.nn import DictionaryNet, IHTNet, OMPNet
+from greedy_ops.nn._state import outside_inference
 from greedy_ops.training import _checkpoint
 from greedy_ops.training._checkpoint import FilePath
-from greedy_ops.training._examples import Examples
+from greedy_ops.training._examples import Examples, same_data
 from greedy_ops.training._history import History
-from greedy_ops.training._recipe import Loss, choose_recipe
-from greedy_ops.training._run import Run
+from greedy_ops.training._recipe import Loss, Recipe, choose_recipe
+from greedy_ops.training._run import Run, seeded
+from greedy_ops.training._trainable import Trainable, replace_inference_tensors
 
 
+@outside_inference
 def fit(
     net: torch.nn.Module,
     y: ArrayLike,
@@ -45,6 +48,7 @@ def fit(
 
     The net is left in evaluation mode, at the checkpoint with the least mean squared error on the training
     data, or the least `loss` if that is a function. For a real `x`, only the estimate's real part counts.
+    If that checkpoint is the net as it came, `fit` warns. A half-precision net is trained in float32.
     A setting left at None is the recipe's.
 
     Args:
@@ -68,7 +72,7 @@ def fit(
         batch_size: The signals in a step, over all processes.
         checkpoint_every: The epochs between checkpoints.
         checkpoint: A file to write each checkpoint to, atomically. If it exists, the run resumes from it to
-            the same result; more `epochs` extend it. `load` reads it.
+            the same result; more `epochs` extend it. Another run's is refused. `load` reads it.
         validation: A pair (y, x) whose error is recorded. It has no effect on the result.
         distributed: Under `torchrun`, or in a process group, split each batch among the processes with
             `DistributedDataParallel`. All must pass the same data. Only the first touches `checkpoint`.
@@ -104,35 +108,57 @@ def fit(
         raise TypeError(f"validation must be a pair (y, x), got {type(validation).__name__}")
     validation_set = None if validation is None else Examples(*validation, device, "validation ")
     processes = Processes(device, distributed=distributed)
-    run = Run(net, training, validation_set, settings, processes, processes.common_seed(seed))
+    if not all(same_data(training.fingerprint, other) for other in processes.gather(training.fingerprint)):
+        raise ValueError(
+            "every process must pass the same y and x, since fit splits each batch among them; "
+            "to train separate nets, pass distributed=False"
+        )
+    common_seed = processes.common_seed(seed)
+    replace_inference_tensors(net)
+    plain = getattr(net, "_orig_mod", net)  # what `torch.compile` has wrapped
+    if isinstance(plain, DictionaryNet) and not plain.initialized:
+        with seeded(common_seed % 2**63, device):
+            plain.initialize(training.y, training.x)
+    lock = contextlib.nullcontext() if checkpoint is None else _checkpoint.locked(checkpoint, processes)
+    with lock, Trainable(net) as trainable:
+        run = Run(trainable, training, validation_set, settings, processes, common_seed)
+        if checkpoint is not None and processes.on_first(Path(checkpoint).exists):
+            stored = processes.on_first(Path(checkpoint).read_bytes)
+            run.resume(_checkpoint.parse(stored, checkpoint), checkpoint, seed)
+        _train(run, settings, checkpoint, shown=progress and processes.rank == 0)
+    _warn_of_failures(run.history)
+    return run.history
 
+
+def _train(run: Run, recipe: Recipe, checkpoint: FilePath | None, *, shown: bool) -> None:
     def take_checkpoint() -> None:
         if run.epoch not in run.history.epochs[-1:]:
             run.evaluate()
         if checkpoint is not None:
-            processes.on_first(lambda: run.save(checkpoint))
+            run.save(checkpoint)
 
-    if checkpoint is not None and processes.on_first(Path(checkpoint).exists):
-        stored = processes.on_first(Path(checkpoint).read_bytes)
-        run.resume(_checkpoint.parse(stored, checkpoint), checkpoint, seed)
     take_checkpoint()
-    shown = progress and processes.rank == 0
-    with progress_bar(total=settings.epochs, initial=run.epoch, desc="fit", unit="epoch", shown=shown) as bar:
-        while run.epoch < settings.epochs:
+    with progress_bar(total=recipe.epochs, initial=run.epoch, desc="fit", unit="epoch", shown=shown) as bar:
+        while run.epoch < recipe.epochs:
             run.train_epoch()
-            if run.epoch % settings.checkpoint_every == 0 or run.epoch == settings.epochs:
+            if run.epoch % recipe.checkpoint_every == 0 or run.epoch == recipe.epochs:
                 take_checkpoint()
                 bar.set_postfix_str(f"error {run.history.train_error[-1]:.2e}", refresh=False)
             bar.update()
     run.finish()
-    if run.history.skipped_steps:
-        warnings.warn(
-            f"fit left out {run.history.skipped_steps} step(s) whose gradient was not finite. "
-            "If the net has a fixed step, it diverges: lower it, or pass step=None",
-            RuntimeWarning,
-            2,
+
+
+def _warn_of_failures(history: History) -> None:
+    if history.skipped_steps:
+        warn_caller(
+            f"fit left out {history.skipped_steps} step(s) whose gradient was not finite. "
+            "If the net has a fixed step, it diverges: lower it, or pass step=None"
         )
-    return run.history
+    if history.loss and history.best_epoch == 0:
+        warn_caller(
+            f"fit did not improve the net in {len(history.loss)} epoch(s), and left it at its starting "
+            "weights. There may be nothing to learn, or too few signals; otherwise try another lr or tau"
+        )
 
 
 def _training_device(net: torch.nn.Module) -> torch.device:

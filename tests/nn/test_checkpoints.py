@@ -1,4 +1,4 @@
-"""The stored formats. The files in fixtures/ were written by release 0.1.0: never change or remove one."""
+"""The stored formats. The files in fixtures/ were written by earlier releases: never change or remove one."""
 
 import errno
 import fractions
@@ -54,6 +54,45 @@ def test_a_run_of_version_1_resumes(tmp_path):
     recipe = fixture("run_v1.pt")["run"]["recipe"]
     history = training.fit(net, data["y"], data["x"], epochs=4, checkpoint=path, progress=False, **recipe)
     assert history.loss == pytest.approx(data["run_losses"], rel=1e-8)
+
+
+OLDER = fixture("nets_v1.pt")
+"""Nets and runs from before nets normalised, on columns of lengths 0.5 to 2 and signals of norm 0.01."""
+OLDER_NETS = {
+    "omp": lambda A: nn.OMPNet(A, 2),
+    "omp-refit": lambda A: nn.OMPNet(A, 2, refit=True),
+    "omp-hard": lambda A: nn.OMPNet(A, 2, hard=True),
+    "iht": lambda A: nn.IHTNet(A, 2, n_layers=3),
+    "iht-refit": lambda A: nn.IHTNet(A, 2, n_layers=3, refit=True),
+    "dictionary": lambda A: nn.DictionaryNet(6, 10, 8, 2),
+    "module": lambda A: torch.nn.Sequential(nn.IHTNet(A, 2, n_layers=3, learn=("weights", "tau"))),
+}
+
+
+@pytest.mark.parametrize("name", OLDER["nets"])
+def test_an_older_net_gives_its_results_in_every_format_and_when_saved_again(name, tmp_path):
+    stored, path = OLDER["nets"][name], tmp_path / "net.pt"
+    path.write_bytes(stored["checkpoint"].numpy().tobytes())
+    built = OLDER_NETS[name](OLDER["A"]).eval()
+    built.load_state_dict(stored["state"])
+    unpickled = torch.load(io.BytesIO(stored["pickle"].numpy().tobytes()), weights_only=False)
+    for net in (built, training.load(path), unpickled):
+        training.save(net, path)
+        assert_close(
+            [net(OLDER["y"]), training.load(path)(OLDER["y"])], [stored["output"]] * 2, rtol=0, atol=1e-14
+        )
+
+
+@pytest.mark.parametrize("name", OLDER["runs"])
+def test_an_older_run_ends_as_it_would_have(name, tmp_path):
+    stored, path = OLDER["runs"][name], tmp_path / "run.pt"
+    path.write_bytes(stored["checkpoint"].numpy().tobytes())
+    x = OLDER["x"].abs() if name == "dictionary" else OLDER["x"]
+    options = {"epochs": 4, "checkpoint_every": 2, "batch_size": 8, "checkpoint": path, "progress": False}
+    for _ in range(2):  # The second call reads what the first has written.
+        net = OLDER_NETS[name](OLDER["A"])
+        assert training.fit(net, OLDER["y"], x, **options).loss == pytest.approx(stored["loss"], rel=1e-8)
+        assert_close(net(OLDER["y"]), stored["output"], rtol=0, atol=1e-10)
 
 
 NETS = {

@@ -107,7 +107,8 @@ def test_a_net_that_only_learns_the_noise_by_heart_is_not_kept(tmp_path):
     y, x = torch.randn(400, 12), torch.randn(400, 12)
     options = {"lr": 0.03, "schedule": "constant", "checkpoint_every": 5, "checkpoint": tmp_path / "run.pt"}
     for epochs in (5, 10):  # The second call resumes, and must remember what the first has seen.
-        history = fit(nn.DictionaryNet(12, 12), y, x, epochs=epochs, **options)
+        with pytest.warns(RuntimeWarning, match="starting weights"):
+            history = fit(nn.DictionaryNet(12, 12), y, x, epochs=epochs, **options)
         assert history.train_error[-1] < 0.9 * history.train_error[0] and history.best_epoch == 0
 
 
@@ -195,6 +196,7 @@ def test_training_does_not_depend_on_the_default_device():
 
 
 @pytest.mark.parametrize("case", ["one signal", "y = 0", "x = 0", "x linear in y", "rank below k"])
+@pytest.mark.filterwarnings("ignore:fit did not improve")
 def test_degenerate_data_give_a_finite_net_no_worse_than_the_linear_map(case):
     y, x = (data.float() for data in pairs(count=40))
     y, x = {

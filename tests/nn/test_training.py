@@ -1,5 +1,6 @@
 """`fit` in one process: the paper's recipe, its options, and runs that stop and resume."""
 
+import copy
 import math
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 from greedy_ops import nn, problems, reference, training
-from greedy_ops.operators import PartialFourier
+from greedy_ops.operators import Operator, PartialFourier
 
 A = problems.fourier_matrix(7, 32, seed=0, dtype=torch.float64)
 WITHIN = [1, 5, 11, 12, 20, 29]
@@ -99,7 +100,9 @@ def test_the_best_checkpoint_on_the_training_data_is_kept():
 def test_a_run_that_only_harms_the_net_leaves_it_as_it_was():
     oracle = torch.zeros(32).index_fill(0, torch.tensor(WITHIN), 1.0)
     net = make(weights=oracle, tau=1e-3)
-    assert fit(net, l1_penalty=1e3, lr=0.2).best_epoch == 0
+    with pytest.warns(RuntimeWarning, match="left it at its starting weights") as caught:
+        assert fit(net, l1_penalty=1e3, lr=0.2).best_epoch == 0
+    assert caught[0].filename == __file__
     assert torch.equal(net.weights, oracle.double())
 
 
@@ -120,6 +123,7 @@ class Real(torch.nn.Module):
         return x.real
 
 
+@pytest.mark.filterwarnings("ignore:fit did not improve")
 def test_losses():
     def first_loss(loss, x=X):
         return fit(make(), x=x, loss=loss, epochs=1, batch_size=96).loss[0]
@@ -162,9 +166,56 @@ def test_a_gradient_that_is_not_finite_is_left_out():
     with (
         pytest.warns(RuntimeWarning, match="left out 2 step"),
         pytest.warns(RuntimeWarning, match="diverged"),
+        pytest.warns(RuntimeWarning, match="starting weights"),
     ):
         assert fit(net, epochs=1).skipped_steps == 2
     assert (net.weights == 1).all()
+
+
+HALF_NETS = {
+    "omp": lambda: nn.OMPNet(A.real, 3, tau=0.02, learn=("weights", "tau", "A")),
+    "dictionary": lambda: nn.DictionaryNet(7, 32, n_atoms=16, k=2),
+    "module": lambda: torch.nn.Sequential(nn.IHTNet(A.real, 3, n_layers=3), torch.nn.Linear(32, 32)),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("kind", HALF_NETS)
+def test_a_half_precision_net_trains_as_in_float32(kind, dtype, tmp_path):
+    y, x, net = (X @ A.real.T).to(dtype), X.to(dtype), HALF_NETS[kind]().to(dtype)
+    if kind == "dictionary":
+        net.initialize(y, x)
+    single, again = copy.deepcopy(net).float(), copy.deepcopy(net)
+    options = {"lr": 2e-3, "epochs": 5, "checkpoint": tmp_path / "run.pt"}
+    assert fit(net, y, x, **options).loss == fit(single, y.float(), x.float(), lr=2e-3, epochs=5).loss
+    fit(again, y, x, **options)
+    for state in (net.state_dict(), again.state_dict(), torch.load(tmp_path / "run.pt")["state"]):
+        assert_close(state, single.to(dtype).state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("kind", HALF_NETS)
+@pytest.mark.parametrize("inside", [False, True])
+def test_inference_mode_changes_no_run(kind, inside):
+    y, plain = X @ A.real.T, HALF_NETS[kind]().double()
+    with torch.inference_mode():
+        net = copy.deepcopy(plain)
+    with torch.inference_mode(inside):
+        history = fit(net, y)
+    assert history.loss == fit(plain, y).loss
+
+
+def test_a_net_made_under_inference_mode_trains_in_a_loop_of_ones_own(tmp_path):
+    training.save(make(), tmp_path / "net.pt")
+    with torch.inference_mode():
+        nets = [make(), nn.IHTNet(A, 3), make().float(), training.load(tmp_path / "net.pt")]
+        nets.append(nn.DictionaryNet(7, 32, n_atoms=16))
+        nets[-1].initialize(Y, X)
+    for net in nets:
+        before = error(net)
+        (net(Y).real - X).square().sum().backward()
+        torch.optim.Adam(net.parameters()).step()
+        assert error(net) != before
 
 
 def test_progress(capsys):
@@ -236,6 +287,75 @@ def test_another_runs_checkpoint_is_refused_and_kept(tmp_path, net, changes, mes
     with pytest.raises(ValueError, match=f"belongs to another run.*{message}"):
         fit(net, **{"checkpoint": path, **changes})
     assert path.read_bytes() == written
+
+
+class Scaled(torch.nn.Module):
+    def __init__(self, scale):
+        super().__init__()
+        self.register_buffer("scale", torch.tensor(scale))
+
+    def forward(self, x):
+        return self.scale * x.real
+
+
+def wrapped(*modules):
+    return {"net": torch.nn.Sequential(*modules)}
+
+
+def on_code(matrix):
+    operator = Operator(A.shape, lambda x: x @ matrix.T, lambda r: r @ matrix.conj(), dtype=A.dtype)
+    return {"net": nn.OMPNet(operator, 3, tau=0.02)}
+
+
+OTHER_RUNS = {
+    "another 0.A": lambda other: wrapped(nn.OMPNet(A.flip(0) if other else A, 3)),
+    "another 0.tau": lambda other: wrapped(make(tau=0.1 + other)),
+    "its 0.k is": lambda other: wrapped(nn.OMPNet(A, 3 + other)),
+    "another 1.scale": lambda other: wrapped(make(), Scaled(1.0 + other)),
+    "its 2.p is": lambda other: wrapped(make(), Real(), torch.nn.Dropout(0.1 + other / 4)),
+    "its module 2 is": lambda other: wrapped(make(), Real(), torch.nn.Tanh() if other else torch.nn.ReLU()),
+    "another A": lambda other: {"net": nn.OMPNet(A.flip(0) if other else A, 3, learn="A")},
+    "another weights": lambda other: {"net": make(weights=torch.ones(32) + other)},
+    "another log_tau": lambda other: {"net": nn.DictionaryNet(7, 32, 8, tau=0.2 + other)},
+    "another operator": lambda other: on_code(A.flip(0) if other else A),
+    "another loss": lambda other: {"net": make(), "loss": lambda ours, x: (ours - x).abs() ** (1 + other)},
+    "other data": lambda other: {"net": make(), "y": 1e7 + (Y.flip(0) if other else Y)},
+}
+
+
+@pytest.mark.filterwarnings("ignore:fit did not improve")
+@pytest.mark.parametrize(("message", "arguments"), OTHER_RUNS.items(), ids=OTHER_RUNS)
+def test_a_run_that_differs_in_one_thing_is_refused_and_the_same_one_is_not(tmp_path, message, arguments):
+    path = tmp_path / "run.pt"
+    first = fit(**arguments(False), epochs=1, checkpoint=path)
+    with pytest.raises(ValueError, match=f"belongs to another run.*{message}"):
+        fit(**arguments(True), epochs=2, checkpoint=path)
+    assert fit(**arguments(False), epochs=2, checkpoint=path, seed=None).loss[:1] == first.loss
+
+
+@pytest.mark.parametrize("same_net", [False, True])
+@pytest.mark.filterwarnings("ignore:fit did not improve")
+def test_a_module_with_a_random_start_and_running_statistics_resumes(tmp_path, same_net):
+    def build():
+        return wrapped(make(), Real(), torch.nn.Linear(32, 32), torch.nn.BatchNorm1d(32))["net"].double()
+
+    net, options = build(), {"checkpoint": tmp_path / "run.pt", "checkpoint_every": 2}
+    expected = fit(copy.deepcopy(net), checkpoint_every=2)
+    with stop_after(net, 8), pytest.raises(KeyboardInterrupt):
+        fit(net, **options)
+    assert fit(net if same_net else build(), **options).loss == expected.loss
+
+
+def test_a_checkpoint_in_use_is_refused(tmp_path):
+    net, path = make(), tmp_path / "run.pt"
+
+    def start_another(*_):
+        with pytest.raises(ValueError, match="still going"):
+            fit(make(), checkpoint=path)
+
+    with net.register_forward_pre_hook(start_another):
+        history = fit(net, epochs=1, checkpoint=path)
+    assert fit(make(), epochs=1, checkpoint=path).loss == history.loss
 
 
 @pytest.mark.parametrize(
