@@ -9,9 +9,8 @@ from torch import Tensor
 from greedy_ops._base.arguments import ArrayLike, Scalar, check_count
 from greedy_ops._base.processes import Processes
 from greedy_ops._base.progress import progress_bar
-from greedy_ops.learning._batches import is_loader
 from greedy_ops.learning._learner import Learner
-from greedy_ops.learning._loader import Loader
+from greedy_ops.learning._loader import Loader, is_loader
 from greedy_ops.learning._settings import Settings
 from greedy_ops.learning._signals import Signals
 from greedy_ops.solvers._problem import check_steps

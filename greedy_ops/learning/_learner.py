@@ -14,8 +14,7 @@ from greedy_ops._base.processes import Processes
 from greedy_ops.learning._atoms import removal_costs, separated, unit_rows
 from greedy_ops.learning._codes import Codes, runs_natively
 from greedy_ops.learning._loader import Loader
-from greedy_ops.learning._offsets import LEAST_SHARE, candidate_offsets
-from greedy_ops.learning._sample import drawn_signals, rescaling, without_gaps
+from greedy_ops.learning._sample import LEAST_SHARE, candidate_offsets, drawn_signals, rescaling, without_gaps
 from greedy_ops.learning._settings import SIGNALS_PER_ATOM, Settings
 from greedy_ops.learning._signals import Batch, Signals
 from greedy_ops.solvers.omp import omp
@@ -116,7 +115,7 @@ class Learner:
         if init is not None:
             atoms = self._as_atoms(init * rescaling(init), atoms)
         separable = self.epochs != 0 and not settings.positive_atoms
-        candidates = candidate_offsets(y, sample.tol, settings.k - 1 if separable else 0)
+        candidates = candidate_offsets(y, sample.tol, min(settings.k - 1, 3) if separable else 0)
         if len(candidates) > 1:
             candidates.sort(key=lambda offsets: self._trial(sample, atoms, offsets))
         atoms, history = _with_offsets(atoms, candidates[0])
@@ -201,7 +200,7 @@ class Learner:
     def _code(self, batch: Batch) -> Codes:
         """Short codes by the residual rule give atoms that suit both rules. Long ones suit only their own."""
         settings, (n_signals, m) = self._settings, batch.y.shape
-        options: dict[str, Any] = {"positive": settings.positive}
+        options: dict[str, Any] = {"positive": settings.positive, "normalize": False}
         if settings.atoms_per_pass > 1:
             options["atoms_per_pass"] = settings.atoms_per_pass
         elif 8 * settings.k <= m and not settings.positive and self.atoms.numel() <= _SMALL_DICTIONARY:
@@ -214,7 +213,6 @@ class Learner:
             options["tol"] = batch.tol if batch.tol is None or len(batch.tol) == 1 else batch.tol[rows]
             if batch.observed is not None:
                 options |= {"observed": batch.observed[rows], "normalize": True}
-            options.setdefault("normalize", False)
             result = omp(self.atoms.T, batch.y[rows], settings.k, full_output=True, **options)
             parts.append([getattr(result, name) for name in Codes._fields])
         return Codes(*(parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))))
@@ -263,15 +261,11 @@ class Learner:
 
 
 def _with_offsets(atoms: Tensor, offsets: Tensor) -> tuple[Tensor, History]:
-    """Returns the start of a run in which each of the `offsets` has replaced the atom nearest to it."""
-    atoms, zeros = atoms.clone(), torch.zeros_like(atoms[:, 0].real)
-    history = History(rescaling=1.0, offset_atoms=[], inertia=zeros, energy=zeros.clone())
-    for offset in offsets:
-        nearness = (atoms @ offset.conj()).abs()
-        nearness[history.offset_atoms] = -1
-        history.offset_atoms.append(int(nearness.argmax()))
-    atoms[history.offset_atoms] = offsets
-    return separated(atoms, history.offset_atoms), history
+    """Returns the start of a run in which the `offsets` have replaced the atoms nearest to them."""
+    nearest = torch.linalg.vector_norm(atoms @ offsets.mH, dim=1).topk(len(offsets)).indices
+    zeros = torch.zeros_like(atoms[:, 0].real)
+    history = History(rescaling=1.0, offset_atoms=nearest.tolist(), inertia=zeros, energy=zeros.clone())
+    return separated(atoms.index_copy(0, nearest, offsets), history.offset_atoms), history
 
 
 def _thinned(batch: Batch, faint: float) -> Batch:

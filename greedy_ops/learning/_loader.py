@@ -1,8 +1,7 @@
 """The signals that a dictionary is learned from, where a loader gives them a batch at a time."""
 
-import collections
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,56 @@ from torch.utils.data import default_collate
 
 from greedy_ops._base.arguments import Operands, as_tensor
 from greedy_ops._base.processes import Processes
-from greedy_ops.learning._batches import signals_of
-from greedy_ops.learning._signals import Batch, checked_observed, checked_tolerance, first_invalid
+from greedy_ops.learning._signals import (
+    Batch,
+    beyond_numpy,
+    checked_observed,
+    checked_tolerance,
+    first_invalid,
+)
 
 _LOOK_AHEAD = 4
 """A stream is read this many updates ahead, so that the run sees its end in time to settle."""
+
+
+def is_loader(y: Any) -> bool:
+    """A list of batches is a loader too, unless they stack into one array, as those of one shape do."""
+    if not isinstance(y, Sequence):
+        return isinstance(y, Iterable) and not hasattr(y, "shape") and not hasattr(y, "__array__")
+    if not len(y) or _signals_of("batch 0 of y", first := y[0]) is not first:
+        return True
+    shapes = {getattr(batch, "shape", None) for batch in y}
+    return getattr(first, "ndim", 0) > 1 and (beyond_numpy(first) or len(shapes) > 1)
+
+
+def _signals_of(name: str, batch: Any, *, collated: bool = False) -> Any:
+    """Returns the signals of a batch, which may be a list of them, or of fields such as (signals, labels).
+
+    A batch that torch has `collated` is a list of fields, or m columns (B,) if each signal was a list.
+    """
+    if not isinstance(batch, (list, tuple)) or not batch:
+        return batch
+    if isinstance(first := batch[0], (list, tuple)):
+        is_pair = isinstance(batch, tuple) and len(batch) == 2
+        is_field = collated or is_pair or not isinstance(batch[-1], (list, tuple))
+        return _signals_of(name, first, collated=collated) if is_field else batch
+    if not getattr(first, "ndim", 0):
+        return batch
+    alike = all(
+        getattr(item, "ndim", 0) == first.ndim and item.shape[-1] == first.shape[-1] for item in batch
+    )
+    if alike and collated and first.ndim == 1:
+        return torch.stack(list(batch), 1)
+    # A longer tuple of vectors holds signals, as those of `itertools.batched` do.
+    most_fields = 2 if isinstance(batch, list) else 4 if first.ndim == 1 else len(batch)
+    if not alike or collated or len(batch) <= most_fields:
+        return first
+    if first.ndim == 1 and first.dtype not in (torch.float64, torch.int64):  # the types of collated numbers
+        return batch
+    raise TypeError(
+        f"{name} is a list of {len(batch)} arrays of shape {tuple(first.shape)}, which may be its signals, "
+        "columns or fields. A batch must be one array (..., m), or a tuple that starts with one"
+    )
 
 
 class Loader:
@@ -51,7 +95,7 @@ class Loader:
         shape = self.operands.add(f"{name} of y", signals).shape
         self.length, self.count = shape[-1], (self._n_batches or 1) * shape[:-1].numel()
         self._unread = itertools.chain([first], self._unread)
-        self._ahead: collections.deque[Tensor] = collections.deque()
+        self._ahead: list[Tensor] = []
 
     def _pass(self) -> Iterator[tuple[str, Any]]:
         """Yields the name and the signals of each batch. A loader that refills itself ends at its length.
@@ -62,7 +106,7 @@ class Loader:
         batches = itertools.islice(self._loader, None if self._n_batches is None else self._n_batches + spare)
         collated = getattr(self._loader, "collate_fn", None) is default_collate
         for number, batch in enumerate(batches):
-            yield f"batch {number}", signals_of(f"batch {number} of y", batch, collated=collated)
+            yield f"batch {number}", _signals_of(f"batch {number} of y", batch, collated=collated)
 
     def scan(self, tol: Any, observed: Any) -> float:
         """Checks the options. The signals are checked as they come, so there is no checksum."""
@@ -91,15 +135,15 @@ class Loader:
 
     def sample(self, size: int, random: "np.random.Generator") -> Batch:
         """Returns the signals that were read ahead."""
-        return self._batch(torch.cat(list(self._ahead)))
+        return self._batch(torch.cat(self._ahead))
 
     def batches(self, size: int, random: "np.random.Generator", processes: Processes) -> Iterator[Batch]:
         """One epoch: yields this process's part of each batch of about `size` signals."""
-        ready: collections.deque[Batch] = collections.deque()
+        ready: list[Batch] = []
         for update in self._updates(size, processes):
             ready.append(update)
             if len(ready) > _LOOK_AHEAD * self.open_ended:
-                yield ready.popleft()
+                yield ready.pop(0)
         self.open_ended = False
         yield from ready
 
@@ -127,7 +171,7 @@ class Loader:
     def _epoch(self) -> Iterator[Tensor]:
         unread, self._unread = self._unread or self._pass(), None
         while self._ahead:
-            yield self._ahead.popleft()
+            yield self._ahead.pop(0)
         yield from itertools.starmap(self._checked, unread)
 
     def _checked(self, batch: str, signals: Any) -> Tensor:

@@ -1,4 +1,4 @@
-"""What a first sample of the signals decides: their unit, and the atoms to start from."""
+"""What a first sample of the signals decides: their unit, their offsets, and the atoms to start from."""
 
 import math
 
@@ -6,7 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from greedy_ops._base.arguments import warn_caller
 from greedy_ops.learning._signals import Batch
+
+LEAST_SHARE = 0.15
+"""Directions that hold less than this share of a typical signal's energy are no offsets."""
+
+_COMPARED = 128
+"""The number of signals that the offsets are estimated from."""
+
+_GAP = 3
+"""An offset has at least this many times the energy of any direction that is no offset."""
+
+_CERTAIN = 1e-3
+"""Offsets need no trial if nine signals in ten have less than this share of their energy beside them."""
 
 
 def rescaling(y: Tensor) -> float:
@@ -29,3 +42,56 @@ def drawn_signals(y: Tensor, tol: Tensor | None, count: int, random: "np.random.
     chances = norms if tol is None else torch.where(norms > tol, norms, 1e-6 * norms)
     waits = torch.from_numpy(random.exponential(size=len(y))).to(norms) / chances
     return y[waits.argsort(stable=True)[:count]]
+
+
+def candidate_offsets(y: Tensor, tol: Tensor | None, most: int) -> list[Tensor]:
+    """Returns the sets of up to `most` offsets that are worth a trial, each as orthonormal rows (r, m).
+
+    An offset is a direction that holds much of most signals, as the mean of raw readings does. Atoms that all
+    hold it are nearly parallel. The empty set is left out if the signals are little else than their offsets.
+    """
+    if tol is not None:
+        y = y[torch.linalg.vector_norm(y, dim=1) > tol]
+    rows = y[torch.from_numpy(np.random.default_rng(0).permutation(len(y))[:_COMPARED])]
+    rows, norms = _directions(rows.cpu().to(torch.promote_types(y.dtype, torch.float64)))
+    if len(rows) < 2:
+        return [y[:0]]
+    # Faint signals count for less, and no outlier counts for more than a typical signal.
+    weighted = rows * norms.clamp_max(norms.median()).unsqueeze(1)
+    _, sizes, axes = torch.linalg.svd(weighted, full_matrices=False)
+    axes = axes * torch.where((weighted @ axes.mH).real.sum(0) < 0, -1, 1).unsqueeze(1)  # for positive codes
+    candidates, rest = [axes[:0]], rows
+    for count in range(1, min(most, len(axes) - 1) + 1):
+        offsets = axes[:count]
+        outside = rows - rows @ offsets.mH @ offsets
+        shares = outside.abs().square().sum(1)
+        if sizes[count - 1] ** 2 > _GAP * sizes[count] ** 2 and 1 - shares.median() > LEAST_SHARE:
+            if shares.quantile(0.9) < _CERTAIN and rest is rows:
+                candidates, rest = [], outside
+            candidates.append(offsets)
+    _warn_if_parallel(rows, rest, axes[:1], y.dtype)
+    return [offsets.to(y) for offsets in candidates]
+
+
+def _warn_if_parallel(rows: Tensor, rest: Tensor, main_axis: Tensor, dtype: torch.dtype) -> None:
+    """Warns if rounding will choose among the atoms, or has drowned all but the main direction of `rows`.
+
+    `rest` is what the offsets' own atoms leave of the signals `rows`.
+    """
+    rest, eps = _directions(rest)[0], torch.finfo(dtype).eps
+    cosines = (rest @ rest.mH).fill_diagonal_(0).abs()
+    # The squared sine of the angle from a typical signal to its nearest neighbour.
+    apart = float(1 - cosines.amax(1).median() ** 2) if len(rest) else 1.0
+    detail = (rows - rows @ main_axis.mH @ main_axis).abs().square().sum(1).median()
+    # The lower bounds spare signals that are multiples of one another, up to rounding.
+    if 1e-13 < apart < 16 * eps or max(eps**2, 1e-26) < detail < (48 * eps) ** 2:
+        warn_caller(
+            f"the signals are so nearly parallel that {dtype} cannot tell their atoms apart, as happens on "
+            "a large offset. Subtract the offset, or convert the signals to float64"
+        )
+
+
+def _directions(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns the rows that are not 0 at unit norm, and their norms."""
+    norms = torch.linalg.vector_norm(rows, dim=1)
+    return rows[norms > 0] / norms[norms > 0, None], norms[norms > 0]

@@ -1,5 +1,6 @@
 """A net that learns the dictionary in which it codes its input."""
 
+import functools
 import math
 from typing import Any
 
@@ -189,11 +190,8 @@ class DictionaryNet(StableModule):
         length = torch.linalg.vector_norm(z, dim=-1, keepdim=True)
         projected = (z / torch.where(length > 0, length, 1.0)) @ self.projection.to(z.dtype)
         atoms = normalize(self.atoms.to(z.dtype), dim=0)
-        if hard:
-            return length * omp(atoms, projected, self.k, weights=self.weights, normalize=False)
-        return length * soft_omp(
-            atoms, projected, self.k, tau=self.tau, weights=self.weights, normalize=False
-        )
+        solve: Any = omp if hard else functools.partial(soft_omp, tau=self.tau)
+        return length * solve(atoms, projected, self.k, weights=self.weights, normalize=False)
 
     def _options(self) -> dict[str, Any]:
         """Returns the constructor's arguments that the state dict does not hold. Checkpoints store them."""

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from greedy_ops._base.arguments import ArrayLike, Scalar, check_count
 from greedy_ops.nn._net import GreedyNet
-from greedy_ops.nn._refit import refit_largest
 from greedy_ops.nn._state import outside_inference
 from greedy_ops.solvers._divergence import LONG_STEP, warn_if_diverged
 from greedy_ops.solvers._problem import MatrixLike, Problem
@@ -16,7 +15,7 @@ from greedy_ops.solvers.soft_iht import SOFT_IHT
 class IHTNet(GreedyNet):
     """IHT-Net: `soft_iht` with trainable selection weights. `net(y)` maps (..., m) to (..., N).
 
-    With a fixed `step` and the other defaults it is exactly the paper's network. A cast changes its
+    With a fixed `step` and `tau=1e-3` it is the paper's network. A cast changes its
     precision and never makes a complex `A` real.
 
     Args:
@@ -24,7 +23,7 @@ class IHTNet(GreedyNet):
         k: The sparsity, in 1..N.
         n_layers: The number of iterations.
         step: A fixed step, or None for normalised IHT.
-        tau: The temperature. `theory.suggest_tau` finds one for a problem.
+        tau: The temperature; by default 1e-3 times each signal's norm. `theory.suggest_tau` finds one.
         weights: The initial weights, (N,); ones by default.
         learn: What is trained, among "weights", "tau", "step" and "A". The rest are buffers.
         per_layer: What each layer has its own of, among "weights", "tau" and "step"; True is all. Their
@@ -34,6 +33,7 @@ class IHTNet(GreedyNet):
             Training mode is the plain net's.
         candidates: How many atoms to pick for the refit; 2 k by default, or min(m, N) if that is less.
         hard: Select as `iht` does, for deployment. The refit, where it applies, comes first.
+        normalize: As for `iht`.
 
     Attributes:
         weights: (N,) or (n_layers, N).
@@ -50,6 +50,7 @@ class IHTNet(GreedyNet):
     """
 
     _SCALARS = ("tau", "step")
+    _SCORE_POWER = -1
 
     @outside_inference
     def __init__(
@@ -59,20 +60,21 @@ class IHTNet(GreedyNet):
         *,
         n_layers: int = 30,
         step: Scalar | ArrayLike | None = None,
-        tau: Scalar | ArrayLike = 1e-3,
+        tau: Scalar | ArrayLike | None = None,
         weights: ArrayLike | None = None,
         learn: Collection[str] = ("weights",),
         per_layer: bool | Collection[str] = False,
         refit: bool = False,
         candidates: int | None = None,
         hard: bool = False,
+        normalize: bool | None = None,
     ) -> None:
         super().__init__(A, learn, per_layer, refit, hard)
         n_atoms = self.A.shape[-1]
         self.k, self.n_layers = check_count("k", k, n_atoms), check_count("n_layers", n_layers)
         self.candidates = candidates
         self._hold_weights(weights)
-        self._hold_scalar("tau", tau)
+        self._hold_rules(tau, normalize, step)
         self._hold_scalar("step", step)
 
     @property
@@ -92,16 +94,14 @@ class IHTNet(GreedyNet):
         return x
 
     def _hard(self, y: ArrayLike, k: int, *, quiet: bool = False) -> Tensor:
-        weights, step = self._for_solver("weights"), self._for_solver("step")
-        return solve_iht(
-            Problem(self._prepared(), y, weights), k, step=step, n_iter=self.n_layers, quiet=quiet
-        )
+        problem, step = self._problem(self._prepared(), y), self._for_solver("step")
+        return solve_iht(problem, k, step=step, n_iter=self.n_layers, quiet=quiet)
 
     def _refitted(self, y: ArrayLike) -> Tensor:
         x = self._hard(y, self.candidates, quiet=True)  # a refit is never worse than zero
         if self.candidates > self.k:  # IHT's values converge too slowly to rank the small ones
-            x = refit_largest(self.A, y, x, self.candidates)
-        return refit_largest(self.A, y, x, self.k)
+            x = self._refit_largest(y, x, self.candidates)
+        return self._refit_largest(y, x, self.k)
 
     def _options(self) -> dict[str, Any]:
         return {**super()._options(), "n_layers": self.n_layers}

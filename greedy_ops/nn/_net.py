@@ -9,13 +9,17 @@ from torch import Tensor
 from greedy_ops._base import arguments, modes
 from greedy_ops._base.arguments import REAL_OF, ArrayLike, Scalar, as_tensor, check_count
 from greedy_ops._base.containers import SPARSE_MATRICES, is_one_of
+from greedy_ops.backends.plain.linalg import poison, scatter
+from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.nn._clipping import clipped_by_signal
 from greedy_ops.nn._state import StableModule
 from greedy_ops.operators import Dictionary, Operator
 from greedy_ops.operators._foreign import as_operator
-from greedy_ops.solvers._problem import MatrixLike, PerLayer, Problem, check_steps
+from greedy_ops.ops.masked_lstsq import masked_lstsq
+from greedy_ops.solvers._problem import MatrixLike, PerLayer, Problem, by_signal, check_steps, products
 
 _MOST_LOG_GAIN = 30.0  # so that a trained step or temperature neither underflows to 0 nor overflows
+_RELATIVE_TAU = 1e-3  # the paper's temperature, which is for signals of unit norm
 
 RULES = ("normalized", "relative_tau")
 """Buffers that switch a rule on by being there. Unlike a tensor's value, that is known to a compiler too."""
@@ -28,6 +32,7 @@ class GreedyNet(StableModule):
     """
 
     _SCALARS: tuple[str, ...]
+    _SCORE_POWER: int  # the power of the columns' length in the unit of a score
     _WIDE_BUFFERS = ("base_tau", "base_step")
 
     A: Any
@@ -88,10 +93,27 @@ class GreedyNet(StableModule):
             held.copy_(given.detach())
         self._hold("weights", held)
 
+    def _hold_rules(self, tau: Scalar | ArrayLike | None, normalize: bool | None, step: Any = None) -> None:
+        problem = Problem(self.A, self.weights.new_zeros(self.A.shape[-2]))
+        self._hold_scalar("tau", _RELATIVE_TAU if tau is None else tau)
+        self._switch("normalized", problem.wants_unit_columns(normalize, step))
+        self._switch("relative_tau", tau is None)
+
+    def _switch(self, rule: str, on: bool) -> None:
+        self._buffers.pop(rule, None)  # `torch.export` miscounts buffers that are None.
+        if on:
+            self.register_buffer(rule, torch.ones_like(self.format_version, dtype=torch.bool))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """A whole state brings its own rules. One from an older release has none."""
+        for rule in RULES if prefix + "format_version" in state_dict else ():
+            self._switch(rule, prefix + rule in state_dict)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
     def _hold_scalar(self, name: str, value: Scalar | ArrayLike | None) -> None:
         learned = name in self._learn
-        if value is None and (learned or name == "tau"):
-            raise TypeError(f"{name} must be a number{' if it is learned' * learned}, got None")
+        if value is None and learned:
+            raise TypeError(f"{name} must be a number if it is learned, got None")
         dtype = torch.promote_types(self.weights.dtype, torch.float32)
         zeros = self.weights.new_zeros(self._layers_of(name), dtype=dtype)
         self.register_buffer(f"base_{name}", None if value is None else zeros.clone())
@@ -146,12 +168,13 @@ class GreedyNet(StableModule):
 
     @property
     def tau(self) -> Tensor:
-        """The temperature, () or (n_layers,). Assign a number to change it."""
+        """The temperature, () or (n_layers,). The default is relative to each signal; one assigned is not."""
         return self._scalar("tau")
 
     @tau.setter
     def tau(self, value: Scalar | ArrayLike) -> None:
         self._set_scalar("tau", value)
+        self._switch("relative_tau", False)
 
     def forward(self, y: ArrayLike) -> Tensor:
         """The signals (..., N) recovered from the measurements `y` (..., m)."""
@@ -159,8 +182,8 @@ class GreedyNet(StableModule):
             return self._refitted(y)
         if self.hard:
             return self._hard(y, self.k)
-        problem = Problem(self.A, y, self._for_solver("weights"))
-        values = [problem.weights]
+        problem = self._problem(self.A, y)
+        values: list[Any] = [problem.weights]
         for name in self._SCALARS:
             value = self._for_solver(name)
             values.append(None if value is None else problem.parameter(name, value))
@@ -171,7 +194,21 @@ class GreedyNet(StableModule):
                 else value
                 for value in values
             ]
+        if hasattr(self, "relative_tau"):
+            values[1] = values[1] * self._unit_of_scores(problem).nan_to_num(1.0, 1.0)
         return problem.finish(self._soft(problem, *values).squeeze(1))
+
+    def _unit_of_scores(self, problem: Problem) -> Tensor:
+        """Returns each signal's norm (B,), times a power of the columns' typical length if that is not 1."""
+        A, y, norms = problem.A, problem.y, torch.linalg.vector_norm(problem.y, dim=-1)
+        if hasattr(self, "normalized"):
+            return norms
+        # One product shows that length well enough to round it to a power of two.
+        probe = torch.arange(problem.n_atoms, device=y.device).square().cos().sign().to(y.dtype)
+        with torch.no_grad(), modes.without_autocast(y.device):
+            images = products(A).apply(probe.expand(len(A) if isinstance(A, Tensor) else 1, -1))
+        lengths = torch.linalg.vector_norm(images, dim=-1) / problem.n_atoms**0.5
+        return norms * by_signal(lengths.log2().round().exp2() ** self._SCORE_POWER, y.shape[0])
 
     def _soft(self, problem: Problem, *values: Tensor | None) -> Tensor:
         """Returns the soft solver's last iterate (B, 1, N). `values` are the weights, then the `_SCALARS`."""
@@ -182,6 +219,24 @@ class GreedyNet(StableModule):
 
     def _refitted(self, y: ArrayLike) -> Tensor:
         raise NotImplementedError
+
+    def _refit_largest(self, y: ArrayLike, estimate: Tensor, k: int) -> Tensor:
+        """Least squares on the k largest nonzero entries of an estimate (..., N)."""
+        problem = self._problem(self.A, y)
+        magnitudes = estimate.detach().abs().reshape(-1, problem.n_atoms)
+        if problem.lengths is not None:
+            magnitudes = magnitudes * by_signal(problem.lengths.detach().squeeze(1), magnitudes.shape[0])
+        support = top_indices(magnitudes.nan_to_num(0.0), k)
+        with modes.without_autocast(estimate.device):
+            columns = products(problem.A).columns(support)
+        values = masked_lstsq(columns.mT, problem.y, magnitudes.gather(-1, support) > 0, max_support=k)
+        x = scatter(support, values * poison(magnitudes), problem.n_atoms)
+        return problem.finish(x).to(estimate.dtype)
+
+    def _problem(self, A: MatrixLike, y: ArrayLike) -> Problem:
+        problem = Problem(A, y, self._for_solver("weights"))
+        problem.normalize(hasattr(self, "normalized"))
+        return problem
 
     def _prepared(self) -> MatrixLike:
         """`A` for the hard solvers: a `Dictionary` of the current matrix, if the net was given one."""

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from greedy_ops._base.arguments import ArrayLike, Scalar
 from greedy_ops.nn._net import GreedyNet
-from greedy_ops.nn._refit import refit_largest
 from greedy_ops.nn._state import outside_inference
 from greedy_ops.solvers._problem import MatrixLike, PerLayer, Problem, check_steps
 from greedy_ops.solvers.omp import omp
@@ -15,13 +14,13 @@ from greedy_ops.solvers.soft_omp import SOFT_OMP
 class OMPNet(GreedyNet):
     """OMP-Net: `soft_omp` with trainable selection weights. `net(y)` maps (..., m) to (..., N).
 
-    With the defaults it is exactly the paper's network. A cast changes its precision and never makes a
-    complex `A` real.
+    With `tau=1e-3` and unit columns it is the paper's network. A cast changes its precision and never
+    makes a complex `A` real.
 
     Args:
         A: (m, N), or an operator. The net copies a matrix, but shares and trains a `Parameter`.
         k: The sparsity, in 1..min(m, N). It is also the number of layers.
-        tau: The temperature. `theory.suggest_tau` finds one for a problem.
+        tau: The temperature; by default 1e-3 times each signal's norm. `theory.suggest_tau` finds one.
         weights: The initial weights, (N,); ones by default.
         learn: What is trained, among "weights", "tau" and "A". The rest are buffers.
         per_layer: What each layer has its own of, among "weights" and "tau"; True is both. Their initial
@@ -32,6 +31,7 @@ class OMPNet(GreedyNet):
         candidates: How many atoms to pick for the refit; 2 k by default, or min(m, N) if that is less.
             Picks beyond the last layer use its weights.
         hard: Select as `omp` does, for deployment. The refit, where it applies, comes first.
+        normalize: As for `omp`.
 
     Attributes:
         weights: (N,) or (n_layers, N).
@@ -47,6 +47,7 @@ class OMPNet(GreedyNet):
     """
 
     _SCALARS = ("tau",)
+    _SCORE_POWER = 1
 
     @outside_inference
     def __init__(
@@ -54,19 +55,20 @@ class OMPNet(GreedyNet):
         A: MatrixLike,
         k: int,
         *,
-        tau: Scalar | ArrayLike = 1e-3,
+        tau: Scalar | ArrayLike | None = None,
         weights: ArrayLike | None = None,
         learn: Collection[str] = ("weights",),
         per_layer: bool | Collection[str] = False,
         refit: bool = False,
         candidates: int | None = None,
         hard: bool = False,
+        normalize: bool | None = None,
     ) -> None:
         super().__init__(A, learn, per_layer, refit, hard)
         self.k = check_steps(k, *self.A.shape[-2:])
         self.n_layers, self.candidates = self.k, candidates
         self._hold_weights(weights)
-        self._hold_scalar("tau", tau)
+        self._hold_rules(tau, normalize)
 
     def _soft(self, problem: Problem, *values: Tensor | None) -> Tensor:
         weights, tau = values
@@ -76,7 +78,7 @@ class OMPNet(GreedyNet):
         weights = self._for_solver("weights")
         if isinstance(weights, PerLayer):
             weights = PerLayer(torch.cat([self.weights, self.weights[-1:].expand(k - self.k, -1)]))
-        return omp(self._prepared(), y, k, weights=weights, normalize=False)
+        return omp(self._prepared(), y, k, weights=weights, normalize=hasattr(self, "normalized"))
 
     def _refitted(self, y: ArrayLike) -> Tensor:
-        return refit_largest(self.A, y, self._hard(y, self.candidates), self.k)
+        return self._refit_largest(y, self._hard(y, self.candidates), self.k)

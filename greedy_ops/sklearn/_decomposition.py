@@ -237,10 +237,7 @@ class DictionaryLearning(decomposition.DictionaryLearning):
         """Goes on learning, or starts, with one pass over `X` (n_samples, n_features)."""
         refuse_masked(X=X)
         if not self._fits_by_omp():
-            raise ValueError(
-                "partial_fit codes by OMP, which has no alpha or code_init; set the sparsity by "
-                "transform_n_nonzero_coefs, or use scikit-learn's MiniBatchDictionaryLearning"
-            )
+            raise ValueError("partial_fit has no alpha or code_init; set transform_n_nonzero_coefs instead")
         fitted = hasattr(self, "components_")
         learner = self._learner(X, epochs=None, resume=fitted)
         *_, (n_coded, mean_error) = learner.epoch()

@@ -82,6 +82,7 @@ def _with_temperature(net: OMPNet | IHTNet) -> Callable[..., Tensor]:
     """The net's soft layers, without a refit, as a function of `tau`."""
     shared = copy.copy(net)
     shared.hard = shared.refit = False
+    shared._buffers = {name: value for name, value in net._buffers.items() if name != "relative_tau"}
 
     def run(y: ArrayLike, *, tau: float) -> Tensor:
         replaced = {"base_tau": torch.full_like(net.tau, tau)}

@@ -8,7 +8,6 @@ import contextlib
 import io
 import os
 import pickle
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -18,7 +17,6 @@ from torch import Tensor
 
 from greedy_ops._base import archives
 from greedy_ops._base.atomic import write_atomically
-from greedy_ops._base.processes import Processes
 from greedy_ops.nn import DictionaryNet, IHTNet, OMPNet
 from greedy_ops.nn._net import RULES
 from greedy_ops.nn._state import outside_inference
@@ -83,39 +81,25 @@ def _foreign_entries(state: State, description: dict[str, Any]) -> list[str]:
     return [name for name in _unpruned(state) if name not in known and not name.startswith("A.")]
 
 
-@contextlib.contextmanager
-def locked(path: FilePath, processes: Processes) -> Iterator[None]:
-    """Keeps other runs from a checkpoint. The system ends the lock with its process, however that ends."""
+def lock(path: FilePath, stack: contextlib.ExitStack) -> bool:
+    """Keeps other runs from a checkpoint until `stack` or the process ends. False means that one has it."""
     target = Path(path).resolve()
-    lock = filelock.FileLock(target.with_name(f".{target.name}.lock"), timeout=0)
-
-    def acquire() -> None:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-
+    target.parent.mkdir(parents=True, exist_ok=True)
     try:
-        processes.on_first(acquire)
+        held = stack.enter_context(filelock.FileLock(target.with_name(f".{target.name}.lock"), timeout=0))
     except filelock.Timeout:
-        raise ValueError(
-            f"{path} belongs to another run, which is still going. Wait for it, or pass another path"
-        ) from None
-    try:
-        yield
-    finally:
-        if lock.is_locked:
-            with contextlib.suppress(OSError):  # Windows refuses, and there the release removes the file.
-                os.unlink(lock.lock_file)
-            lock.release()
+        return False
+    if os.name == "posix":  # On Windows the release removes the file.
+        stack.callback(Path(held.lock_file).unlink, missing_ok=True)
+    return True
 
 
-def write(
-    path: FilePath, description: State | None, state: State, *, finished: bool, run: State | None
-) -> None:
+def write(path: FilePath, net: torch.nn.Module, state: State, *, finished: bool, run: State | None) -> None:
     content = {
         "format": FORMAT,
         "version": VERSION,
         "finished": finished,
-        "net": description,
+        "net": describe(net),
         "state": state,
         "run": run,
     }
@@ -164,7 +148,7 @@ def save(net: Net, path: FilePath) -> None:
     state = snapshot(net)
     if foreign := _foreign_entries(state, description):
         raise TypeError(f"net holds {foreign}, which load could not rebuild; save its state_dict()")
-    write(path, description, state, finished=True, run=None)
+    write(path, net, state, finished=True, run=None)
 
 
 @outside_inference

@@ -1,8 +1,6 @@
 """Pairs of measurements and true signals."""
 
-import functools
 import math
-from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -11,8 +9,7 @@ from greedy_ops._base.arguments import ArrayLike
 from greedy_ops.nn._start import finite_rows
 from greedy_ops.training._recipe import Loss
 
-Fingerprint: TypeAlias = dict[str, list]
-Summary: TypeAlias = tuple[float, float]
+Fingerprint = dict[str, list]
 
 
 class Examples:
@@ -30,59 +27,42 @@ class Examples:
     def __len__(self) -> int:
         return len(self.y)
 
-    def batch(self, indices: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns `y` and `x` of some signals, on the device and in at least single precision."""
-        y, x = (data.index_select(0, indices.to(data.device)) for data in (self.y, self.x))
-        y, x = (data.to(self.device, torch.promote_types(data.dtype, torch.float32)) for data in (y, x))
-        return y, x
-
     def total_loss(self, net: torch.nn.Module, loss: Loss, indices: Tensor) -> Tensor:
         """The sum of the losses of some signals. For a real `x`, it sees the estimate's real part."""
-        y, x = self.batch(indices)
+        y, x = (data.index_select(0, indices.to(data.device)).to(self.device) for data in (self.y, self.x))
         estimate = net(y)
         if estimate.shape != x.shape:
             raise ValueError(
                 f"x must have the shape of the net's output, {(len(self), *estimate.shape[1:])}, "
                 f"got {tuple(self.x.shape)}"
             )
+        estimate, x = (data.to(torch.promote_types(data.dtype, torch.float32)) for data in (estimate, x))
         return loss(estimate if x.is_complex() else estimate.real, x).mean() * len(indices)
 
-    @functools.cached_property
     def fingerprint(self) -> Fingerprint:
-        """A summary that differs for other data, even on one offset, and barely moves if they are rounded."""
+        """Returns a summary that differs for other data, and barely moves if the data are rounded."""
         return {
             "shapes": [tuple(self.y.shape), tuple(self.x.shape)],
             "sums": [summary(self.y), summary(self.x)],
-            "changes": [summary(self.y, centred=True), summary(self.x, centred=True)],
-            "eps": [torch.finfo(self.y.dtype).eps, torch.finfo(self.x.dtype).eps],
+            "changes": [summary(data - data[0]) for data in (self.y, self.x)],  # which no offset hides
         }
 
 
 def same_data(one: Fingerprint, other: Fingerprint) -> bool:
-    if one["shapes"] != other["shapes"] or not all(map(same_summary, one["sums"], other["sums"])):
-        return False
-    if "changes" not in one:  # Older checkpoints do not hold them.
-        return True
-    roundings = (
-        8 * max(eps) * norm for *eps, (_, norm) in zip(one["eps"], other["eps"], one["sums"], strict=True)
-    )
-    return all(map(same_summary, one["changes"], other["changes"], roundings))
+    """Older checkpoints hold no "changes"."""
+    sums = (map(same_summary, one.get(name, ()), other[name]) for name in ("sums", "changes"))
+    return one["shapes"] == other["shapes"] and all(map(all, sums))
 
 
-def same_summary(one: Summary, other: Summary, rounding: float = 0.0) -> bool:
-    return math.dist(one, other) <= 1e-4 * math.hypot(*one) + rounding
+def same_summary(one: tuple[float, float], other: tuple[float, float]) -> bool:
+    return math.dist(one, other) <= 1e-4 * math.hypot(*one)
 
 
-def summary(data: Tensor, *, centred: bool = False) -> Summary:
-    """Returns a sum of the finite entries with irregular signs, which depends on their order, and their norm.
-
-    With `centred`, the first row is subtracted from each.
-    """
-    parts = torch.view_as_real(data.resolve_conj()) if data.is_complex() else data
-    rows = torch.atleast_2d(parts).flatten(1)
-    first = rows[:1].cpu().double() if centred else 0.0
+def summary(data: Tensor) -> tuple[float, float]:
+    """Returns a sum of the finite entries, with irregular signs so that order counts, and their norm."""
+    rows = torch.atleast_2d(torch.view_as_real(data.resolve_conj()) if data.is_complex() else data).flatten(1)
     down, across = (torch.arange(n, dtype=torch.float64, device="cpu").square().cos() for n in rows.shape)
     size = max(2**20 // max(rows.shape[1], 1), 1)
-    blocks = ((block.cpu().double() - first).nan_to_num(0, 0, 0) for block in rows.split(size))
+    blocks = (block.cpu().double().nan_to_num(0, 0, 0) for block in rows.split(size))
     sums = torch.cat([torch.stack([block @ across, block.square().sum(1)], 1) for block in blocks])
     return float(down @ sums[:, 0]), float(sums[:, 1].sum().sqrt())

@@ -8,15 +8,14 @@ import torch
 from greedy_ops._base.arguments import ArrayLike, check_count, warn_caller
 from greedy_ops._base.processes import Processes
 from greedy_ops._base.progress import progress_bar
-from greedy_ops.nn import DictionaryNet, IHTNet, OMPNet
+from greedy_ops.nn import IHTNet, OMPNet
 from greedy_ops.nn._state import outside_inference
 from greedy_ops.training import _checkpoint
 from greedy_ops.training._checkpoint import FilePath
-from greedy_ops.training._examples import Examples, same_data
+from greedy_ops.training._examples import Examples
 from greedy_ops.training._history import History
-from greedy_ops.training._recipe import Loss, Recipe, choose_recipe
-from greedy_ops.training._run import Run, seeded
-from greedy_ops.training._trainable import Trainable, replace_inference_tensors
+from greedy_ops.training._recipe import Loss, choose_recipe
+from greedy_ops.training._run import Run
 
 
 @outside_inference
@@ -48,8 +47,7 @@ def fit(
 
     The net is left in evaluation mode, at the checkpoint with the least mean squared error on the training
     data, or the least `loss` if that is a function. For a real `x`, only the estimate's real part counts.
-    If that checkpoint is the net as it came, `fit` warns. A half-precision net is trained in float32.
-    A setting left at None is the recipe's.
+    If that checkpoint is the net as it came, `fit` warns. A setting left at None is the recipe's.
 
     Args:
         net: A net of `greedy_ops.nn`, or any module around such nets.
@@ -88,7 +86,7 @@ def fit(
         >>> history.train_error[-1] < history.train_error[0] / 2
         True
     """
-    device = _training_device(net)
+    device = _prepare(net)
     training = Examples(y, x, device)
     settings = choose_recipe(
         recipe,
@@ -108,67 +106,57 @@ def fit(
         raise TypeError(f"validation must be a pair (y, x), got {type(validation).__name__}")
     validation_set = None if validation is None else Examples(*validation, device, "validation ")
     processes = Processes(device, distributed=distributed)
-    if not all(same_data(training.fingerprint, other) for other in processes.gather(training.fingerprint)):
-        raise ValueError(
-            "every process must pass the same y and x, since fit splits each batch among them; "
-            "to train separate nets, pass distributed=False"
-        )
-    common_seed = processes.common_seed(seed)
-    replace_inference_tensors(net)
-    plain = getattr(net, "_orig_mod", net)  # what `torch.compile` has wrapped
-    if isinstance(plain, DictionaryNet) and not plain.initialized:
-        with seeded(common_seed % 2**63, device):
-            plain.initialize(training.y, training.x)
-    lock = contextlib.nullcontext() if checkpoint is None else _checkpoint.locked(checkpoint, processes)
-    with lock, Trainable(net) as trainable:
-        run = Run(trainable, training, validation_set, settings, processes, common_seed)
-        if checkpoint is not None and processes.on_first(Path(checkpoint).exists):
-            stored = processes.on_first(Path(checkpoint).read_bytes)
-            run.resume(_checkpoint.parse(stored, checkpoint), checkpoint, seed)
-        _train(run, settings, checkpoint, shown=progress and processes.rank == 0)
-    _warn_of_failures(run.history)
-    return run.history
+    run = Run(net, training, validation_set, settings, processes, processes.common_seed(seed))
 
-
-def _train(run: Run, recipe: Recipe, checkpoint: FilePath | None, *, shown: bool) -> None:
     def take_checkpoint() -> None:
         if run.epoch not in run.history.epochs[-1:]:
             run.evaluate()
         if checkpoint is not None:
-            run.save(checkpoint)
+            processes.on_first(lambda: run.save(checkpoint))
 
-    take_checkpoint()
-    with progress_bar(total=recipe.epochs, initial=run.epoch, desc="fit", unit="epoch", shown=shown) as bar:
-        while run.epoch < recipe.epochs:
+    with contextlib.ExitStack() as stack:
+        if checkpoint is not None:
+            if not processes.on_first(lambda: _checkpoint.lock(checkpoint, stack)):
+                raise ValueError(f"{checkpoint} belongs to another run, which is still going")
+            if processes.on_first(Path(checkpoint).exists):
+                stored = processes.on_first(Path(checkpoint).read_bytes)
+                run.resume(_checkpoint.parse(stored, checkpoint), checkpoint, seed)
+            stack.callback(run.finish)  # An interrupted net must be at a checkpoint to be recognised again.
+        take_checkpoint()
+        shown = progress and processes.rank == 0
+        bar = progress_bar(total=settings.epochs, initial=run.epoch, desc="fit", unit="epoch", shown=shown)
+        stack.enter_context(bar)
+        while run.epoch < settings.epochs:
             run.train_epoch()
-            if run.epoch % recipe.checkpoint_every == 0 or run.epoch == recipe.epochs:
+            if run.epoch % settings.checkpoint_every == 0 or run.epoch == settings.epochs:
                 take_checkpoint()
                 bar.set_postfix_str(f"error {run.history.train_error[-1]:.2e}", refresh=False)
             bar.update()
     run.finish()
-
-
-def _warn_of_failures(history: History) -> None:
-    if history.skipped_steps:
+    if run.history.skipped_steps:
         warn_caller(
-            f"fit left out {history.skipped_steps} step(s) whose gradient was not finite. "
+            f"fit left out {run.history.skipped_steps} step(s) whose gradient was not finite. "
             "If the net has a fixed step, it diverges: lower it, or pass step=None"
         )
-    if history.loss and history.best_epoch == 0:
+    if run.epoch and run.history.best_epoch == 0:
         warn_caller(
-            f"fit did not improve the net in {len(history.loss)} epoch(s), and left it at its starting "
-            "weights. There may be nothing to learn, or too few signals; otherwise try another lr or tau"
+            f"fit did not improve the net in {run.epoch} epoch(s), and left it at its starting weights. "
+            "There may be nothing to learn, or too few signals; otherwise try another lr or tau"
         )
+    return run.history
 
 
-def _training_device(net: torch.nn.Module) -> torch.device:
-    """Checks that the net can be trained, and returns the device of its parameters."""
+def _prepare(net: torch.nn.Module) -> torch.device:
+    """Checks the net, replaces the tensors that `inference_mode` made, and returns its parameters' device."""
     if not isinstance(net, torch.nn.Module):
         raise TypeError(f"net must be a torch.nn.Module, such as nn.OMPNet, got {type(net).__name__}")
     for module in net.modules():
         hard = isinstance(module, OMPNet | IHTNet) and (module.hard or not module.tau.any())
         if hard and module.weights.requires_grad:
             raise ValueError("no gradient reaches the weights of a hard net; set hard=False and tau > 0")
+    for tensor in filter(torch.Tensor.is_inference, [*net.parameters(), *net.buffers()]):
+        copy = torch.nn.Parameter(tensor.detach().clone(), tensor.requires_grad)
+        torch.utils.swap_tensors(tensor, copy if isinstance(tensor, torch.nn.Parameter) else copy.detach())
     for parameter in net.parameters():
         if parameter.requires_grad:
             return parameter.device

@@ -80,10 +80,7 @@ class Recipe:
         if self.loss == "relative":
             unit = math.sqrt(first_error) or 1.0
             return lambda estimate, x: squared_error(estimate / unit, x / unit)
-        norms = torch.linalg.vector_norm(
-            x.flatten(1), dim=1, dtype=torch.promote_types(x.dtype, torch.float32)
-        )
-        energy = float(norms.cpu().double().square().mean()) or 1.0
+        energy = float(torch.linalg.vector_norm(x.flatten(1), dim=1).cpu().double().square().mean()) or 1.0
         return lambda estimate, x: (squared_error(estimate, x) / energy + _LOG_FLOOR).log()
 
     def identity(self) -> dict[str, Any]:

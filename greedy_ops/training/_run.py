@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from greedy_ops._base import modes
 from greedy_ops._base.processes import Processes
 from greedy_ops.nn import DictionaryNet
 from greedy_ops.training import _checkpoint
 from greedy_ops.training._checkpoint import FilePath, State
-from greedy_ops.training._examples import Examples
+from greedy_ops.training._examples import Examples, same_data
 from greedy_ops.training._history import History
-from greedy_ops.training._identity import Identity
+from greedy_ops.training._identity import difference, identity
 from greedy_ops.training._recipe import Loss, Recipe, squared_error
 from greedy_ops.training._steps import Stepper
-from greedy_ops.training._trainable import Trainable
 
 _EVALUATION_ENTRIES = 1 << 20
 _OVERFIT_SHARE = 0.02
@@ -34,7 +34,7 @@ class Run:
 
     def __init__(
         self,
-        trainable: Trainable,
+        net: torch.nn.Module,
         training: Examples,
         validation: Examples | None,
         recipe: Recipe,
@@ -42,11 +42,20 @@ class Run:
         seed: int,
     ) -> None:
         self.history = History(seed)
-        self._trainable, self._net = trainable, trainable.net
-        self._training, self._validation = training, validation
+        self._net, self._training, self._validation = net, training, validation
         self._recipe, self._processes = recipe, processes
-        self._stepper = Stepper(self._net, training, recipe, processes)
-        self._best_state, self._best_score = trainable.snapshot(), math.inf
+        fingerprint = training.fingerprint()
+        if not all(same_data(fingerprint, other) for other in processes.gather(fingerprint)):
+            raise ValueError(
+                "every process must pass the same y and x, since fit splits each batch among them; "
+                "to train separate nets, pass distributed=False"
+            )
+        plain = getattr(net, "_orig_mod", net)  # what `torch.compile` has wrapped
+        if isinstance(plain, DictionaryNet) and not plain.initialized:
+            with _seeded(seed % 2**63, processes.device):
+                plain.initialize(training.y, training.x)
+        self._stepper = Stepper(net, training, recipe, processes)
+        self._best_state, self._best_score = _checkpoint.snapshot(net), math.inf
         self._least_held_back_score = math.inf
         order = np.random.default_rng(0).permutation(len(training))
         self._held_back, self._trained_on = (
@@ -63,23 +72,22 @@ class Run:
         return self._recipe.loss_for(self._training.x, self.history.train_error[0])
 
     @functools.cached_property
-    def _identity(self) -> Identity:
-        """It is first read before the first epoch, and only by a run that has a checkpoint."""
-        with seeded(0, self._processes.device):
-            return Identity(self._trainable, self._training, self._recipe)
+    def _identity(self) -> State:
+        """A run with a checkpoint reads it before its first epoch."""
+        with _seeded(0, self._processes.device), modes.without_autocast(self._processes.device):
+            return identity(self._net, self._training, self._recipe)
 
     def train_epoch(self) -> None:
         shuffle = np.random.default_rng([self.history.seed, self.epoch])
         order = torch.from_numpy(shuffle.permutation(len(self._trained_on)))
         batches = self._trained_on[order].split(self._recipe.batch_size)
-        with seeded(int(shuffle.integers(2**31)) + self._processes.rank, self._processes.device):
+        with _seeded(int(shuffle.integers(2**31)) + self._processes.rank, self._processes.device):
             total, n_skipped = self._stepper.epoch(self.epoch, batches, self._loss)
         self.history.loss.append(total / len(order))
         self.history.skipped_steps += n_skipped
 
     def evaluate(self) -> None:
         """Records the errors, and keeps the net if it is the best so far on the training data."""
-        self._trainable.round()
         history, own = self.history, self._recipe.loss
         loss = own if callable(own) else _wide_squared_error
         history.epochs.append(self.epoch)
@@ -87,7 +95,7 @@ class Run:
         history.validation_error.append(self._mean_loss(self._validation, _wide_squared_error))
         score = self._mean_loss(self._training, loss) if callable(own) else history.train_error[-1]
         if not (len(self._held_back) and self._has_overfitted(loss)) and score < self._best_score:
-            self._best_state, self._best_score = self._trainable.snapshot(), score
+            self._best_state, self._best_score = _checkpoint.snapshot(self._net), score
             history.best_epoch = self.epoch
 
     def _has_overfitted(self, loss: Loss) -> bool:
@@ -116,35 +124,28 @@ class Run:
         self._net.eval()
 
     def save(self, path: FilePath) -> None:
-        """Every process calls it, and the first one writes."""
-        identity = self._identity.claim()
-        self._processes.on_first(lambda: self._write(path, identity))
-
-    def _write(self, path: FilePath, identity: State) -> None:
         run = {
             "epochs": self._recipe.epochs,
-            **identity,
+            **self._identity,
             "history": dataclasses.asdict(self.history),
             "best_score": self._best_score,
             "held_back_score": self._least_held_back_score,
-            "state": self._trainable.snapshot(),
-            "optimizer": self._stepper.state(),
+            "state": _checkpoint.snapshot(self._net),
+            **self._stepper.state(),
         }
         finished = self.epoch == self._recipe.epochs
-        _checkpoint.write(path, self._trainable.description, self._best_state, finished=finished, run=run)
+        _checkpoint.write(path, self._net, self._best_state, finished=finished, run=run)
 
     def resume(self, content: State, path: FilePath, seed: int | None) -> None:
-        if difference := self._identity.difference(content, seed):
-            raise ValueError(
-                f"{path} belongs to another run: {difference}. Delete it, or pass another checkpoint path"
-            )
+        if cause := difference(content, self._identity, self._net, self._recipe.epochs, seed):
+            raise ValueError(f"{path} belongs to another run: {cause}. Delete it, or pass another checkpoint")
         run = content["run"]
         self.history = History(**run["history"])
         self._best_state, self._best_score = content["state"], run["best_score"]
         self._least_held_back_score = run.get("held_back_score", math.inf)
         self._net.load_state_dict(run["state"])
         self._stepper.resume(run)
-        self._identity.adopt(run)
+        self._identity["origin"] = run.get("origin")
 
 
 def _sum_type(device: torch.device) -> torch.dtype:
@@ -158,7 +159,7 @@ def _wide_squared_error(estimate: Tensor, x: Tensor) -> Tensor:
 
 
 @contextlib.contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
+def _seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seeds a module's own randomness, such as dropout, and leaves the caller's generators as they were."""
     gpus = [device.index] if device.type == "cuda" else []
     with torch.random.fork_rng(gpus, device_type="cuda"):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from greedy_ops._base.processes import Processes
+from greedy_ops._base.signature import HALVES
 from greedy_ops.nn import IHTNet, OMPNet
 from greedy_ops.training._checkpoint import State
 from greedy_ops.training._examples import Examples
@@ -18,7 +19,10 @@ _MOST_GRADIENT_NORM = 1.0
 
 
 class Stepper:
-    """A net's optimizer, and the replica through which all processes average their gradients."""
+    """A net's optimizer, and the replica through which all processes average their gradients.
+
+    It updates a float32 copy of a half-precision parameter, whose own type would round small steps away.
+    """
 
     def __init__(
         self, net: torch.nn.Module, examples: Examples, recipe: Recipe, processes: Processes
@@ -27,10 +31,15 @@ class Stepper:
         self._parameters = {name: value for name, value in net.named_parameters() if value.requires_grad}
         self._greedy_nets = [module for module in net.modules() if isinstance(module, OMPNet | IHTNet)]
         # RMSprop moves every entry by about lr, and a matrix's entries are small beside the weights.
-        self._lr_factors = {module.A: 0.1 / math.sqrt(module.A.shape[-2]) for module in self._greedy_nets}
-        groups = [{"params": [value]} for value in self._parameters.values()]
-        self._optimizer = torch.optim.Adam(groups) if learns_dictionary(net) else torch.optim.RMSprop(groups)
+        factors = {module.A: 0.1 / math.sqrt(module.A.shape[-2]) for module in self._greedy_nets}
         self._replica = replicate(net, processes)
+        self._copies = {
+            value: value.detach().float() for value in self._parameters.values() if value.dtype in HALVES
+        }
+        self._updated = [self._copies.get(value, value) for value in self._parameters.values()]
+        self._lr_factors = [factors.get(value, 1.0) for value in self._parameters.values()]
+        groups = [{"params": [value]} for value in self._updated]
+        self._optimizer = torch.optim.Adam(groups) if learns_dictionary(net) else torch.optim.RMSprop(groups)
 
     def epoch(self, number: int, batches: tuple[Tensor, ...], loss: Loss) -> tuple[float, int]:
         """Takes a step on each batch of indices. Returns the sum of the losses, and the steps left out."""
@@ -66,6 +75,8 @@ class Stepper:
         for parameter in self._parameters.values():
             parameter.grad = None
         total.backward()
+        for value, copy in self._copies.items():
+            copy.grad = None if value.grad is None else value.grad.float()
         return total.detach()
 
     def _clip_mean_gradients(self, n_signals: int) -> bool:
@@ -74,7 +85,7 @@ class Stepper:
         Returns whether all the gradients are finite.
         """
         to_mean = self._processes.count / n_signals  # DDP has divided by the number of processes
-        for parameter in self._parameters.values():
+        for parameter in self._updated:
             if parameter.grad is not None:
                 norm = to_mean * float(torch.linalg.vector_norm(parameter.grad))
                 if not math.isfinite(norm):
@@ -83,31 +94,32 @@ class Stepper:
         return True
 
     def _add_penalty(self, penalty: float) -> None:
-        for weights in (module.weights for module in self._greedy_nets):
+        for weights in (self._copies.get(module.weights, module.weights) for module in self._greedy_nets):
             if penalty and weights.grad is not None:
                 weights.grad.add_(weights.detach().sign(), alpha=penalty / weights.shape[:-1].numel())
 
     def _update(self, lr: float) -> None:
-        for group in self._optimizer.param_groups:
-            group["lr"] = lr * self._lr_factors.get(group["params"][0], 1.0)
+        for group, factor in zip(self._optimizer.param_groups, self._lr_factors, strict=True):
+            group["lr"] = lr * factor
         # The first step makes the optimizer's counters, which torch would put on its default device.
         with contextlib.nullcontext() if self._optimizer.state else torch.device("cpu"):
             self._optimizer.step()
+        for value, copy in self._copies.items():
+            value.detach().copy_(copy)
 
     def state(self) -> State:
-        """Returns the optimizer's `state_dict`, on the CPU so that a machine without a GPU can read it."""
-        whole = self._optimizer.state_dict()
-        parts = whole["state"].items()
-        return whole | {"state": {place: {key: part[key].cpu() for key in part} for place, part in parts}}
+        """Returns its entries of a checkpoint's run."""
+        return {"optimizer": self._optimizer.state_dict(), "unrounded": list(self._copies.values())}
 
     def resume(self, run: State) -> None:
-        self._optimizer.load_state_dict(run["optimizer"] if "optimizer" in run else self._converted(run))
-
-    def _converted(self, run: State) -> State:
-        """Returns the `state_dict` of an older run, which holds "adam" or "rmsprop" by parameter name."""
-        states = run.get("adam") or {
+        """The net has its state already. An older run holds "adam" or "rmsprop", by parameter name."""
+        for copy, value in zip(self._copies.values(), run.get("unrounded") or self._copies, strict=True):
+            copy.copy_(value.detach())
+        older = run.get("adam") or {
             name: {"step": torch.tensor(1.0, device="cpu"), "square_avg": average}
             for name, average in run.get("rmsprop", {}).items()
         }
-        by_position = {place: states[name] for place, name in enumerate(self._parameters) if name in states}
-        return self._optimizer.state_dict() | {"state": by_position}
+        by_position = {place: older[name] for place, name in enumerate(self._parameters) if name in older}
+        self._optimizer.load_state_dict(
+            run.get("optimizer") or self._optimizer.state_dict() | {"state": by_position}
+        )

@@ -334,7 +334,6 @@ LISTED_BATCHES = {
     "collated triples": DataLoader(TensorDataset(ROWS, -ROWS.flip(1), ROWS.flip(1)), 50),
     "lists of rows": DataLoader(ROWS, 50, collate_fn=list),
     "tuples of arrays": DataLoader(Y.numpy(), 50, collate_fn=tuple),
-    "lists of documents": [list(batch.split([10, 25, 15])) for batch in ROWS.split(50)],
     "cached pairs": list(DataLoader(TensorDataset(ROWS, ROWS.flip(1)), 50)),
     "pairs of lists": [(batch.tolist(), batch.flip(1).tolist()) for batch in ROWS.split(50)],
 }

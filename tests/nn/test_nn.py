@@ -11,7 +11,7 @@ import torch
 from support.calls import on_cpu_backends
 from torch.testing import assert_close
 
-from greedy_ops import nn, problems, reference, soft_iht, soft_omp
+from greedy_ops import nn, problems, reference, soft_iht, soft_omp, theory
 from greedy_ops.operators import Dictionary, Operator, PartialFourier
 
 TAU, K = 0.02, 3
@@ -57,10 +57,60 @@ def test_a_plain_net_is_the_papers(kind, backend):
 def test_the_defaults_are_the_solvers_to_the_bit():
     matrix, y = A.to(torch.complex64), Y.to(torch.complex64)
     omp_net, iht_net, ones = nn.OMPNet(matrix, K), nn.IHTNet(matrix, K), torch.ones(24)
-    assert torch.equal(omp_net(y), soft_omp(matrix, y, K, tau=1e-3, weights=ones))
-    assert torch.equal(iht_net(y), soft_iht(matrix, y, K, tau=1e-3, n_iter=30, weights=ones))
+    tau = 1e-3 * y.norm(dim=1)
+    assert torch.equal(omp_net(y), soft_omp(matrix, y, K, tau=tau, weights=ones))
+    assert torch.equal(iht_net(y), soft_iht(matrix, y, K, tau=tau, n_iter=30, weights=ones))
     assert [name for name, _ in iht_net.named_parameters()] == ["weights"]
     assert "A" in dict(omp_net.named_buffers())
+
+
+def in_unit(unit):
+    return Operator(A.shape, lambda x: unit * x @ A.T, lambda r: unit * r @ A.conj(), dtype=A.dtype)
+
+
+DEFAULT_NETS = {
+    "omp": lambda unit: nn.OMPNet(unit * A, K, learn=("weights", "tau"), per_layer=True),
+    "iht": lambda unit: nn.IHTNet(unit * A, K),
+    "step": lambda unit: nn.IHTNet(unit * A, K, step=0.5 / unit**2),
+    "operator": lambda unit: nn.OMPNet(in_unit(unit), K),
+}
+
+
+@pytest.mark.parametrize("build", DEFAULT_NETS.values(), ids=DEFAULT_NETS)
+@pytest.mark.parametrize("unit", [2.0**-12, 1.0, 2.0**12])
+def test_the_default_temperature_follows_the_units(build, unit):
+    sizes = torch.logspace(-6, 6, 5, dtype=torch.float64).unsqueeze(1)
+    net, plain = build(unit), build(1.0)
+    assert_close(net(sizes * Y) * unit / sizes, plain(Y))
+    odd = net(torch.stack([Y[0], 0 * Y[0], torch.nan * Y[0]]))
+    assert odd[0].isfinite().all() and not odd[1].any() and odd[2].isnan().all()
+
+
+def test_a_temperature_that_is_assigned_or_loaded_keeps_its_meaning():
+    assigned, loaded, default = nn.OMPNet(A, K, weights=WEIGHTS), nn.OMPNet(A, K), make("omp")
+    assigned.tau = TAU
+    loaded.load_state_dict(make("omp").state_dict())
+    default.load_state_dict(nn.OMPNet(A, K, weights=WEIGHTS).state_dict())
+    assert_close([assigned(Y), loaded(Y)], [paper("omp")] * 2)
+    assert_close(default(Y / 1000) * 1000, nn.OMPNet(A, K, weights=WEIGHTS)(Y))
+    assert theory.suggest_tau(default, 100 * Y) == theory.suggest_tau(assigned, 100 * Y)
+
+
+@pytest.mark.parametrize("kind", [nn.OMPNet, nn.IHTNet])
+@pytest.mark.parametrize("options", [{}, {"hard": True}, {"refit": True}], ids=str)
+@pytest.mark.parametrize(
+    "wrap", [torch.clone, Dictionary, scipy.sparse.csr_array], ids=["tensor", "Dictionary", "SciPy"]
+)
+def test_the_lengths_of_the_columns_are_only_units(kind, options, wrap):
+    lengths = torch.logspace(-2, 2, 24, dtype=torch.float64)
+    expected = kind(A, K, weights=WEIGHTS, **options).eval()(Y)
+    assert_close(kind(wrap(A * lengths), K, weights=WEIGHTS, **options).eval()(Y) * lengths, expected)
+
+
+def test_a_net_can_take_the_columns_as_they_are():
+    matrix = A * torch.linspace(0.5, 2, 24)
+    assert_close(make("omp", matrix, normalize=False)(Y), paper("omp", A=matrix))
+    assert_close(make("iht", matrix / 2)(Y), paper("iht", A=matrix / 2))  # A fixed step is in the units of A.
 
 
 def test_each_layer_uses_its_own_weights_step_and_temperature():
@@ -264,7 +314,6 @@ def test_a_dictionary_follows_the_nets_matrix():
         (lambda: nn.IHTNet(A, 3, n_layers=0), ValueError, "n_layers"),
         (lambda: nn.OMPNet(A[0], 1), ValueError, "A must have"),
         (lambda: nn.OMPNet(A, 3, tau=-1.0), ValueError, "tau must be"),
-        (lambda: nn.OMPNet(A, 3, tau=None), TypeError, "tau must be"),
         (lambda: nn.OMPNet(A, 3, tau=0.0, learn="tau"), ValueError, "tau must be finite and > 0"),
         (lambda: nn.OMPNet(A, 3, tau=[0.1] * 3), ValueError, "per_layer"),
         (lambda: nn.OMPNet(A, 3, weights=[1.0]), ValueError, "weights must have shape"),

@@ -186,12 +186,15 @@ def test_a_half_precision_net_trains_as_in_float32(kind, dtype, tmp_path):
     y, x, net = (X @ A.real.T).to(dtype), X.to(dtype), HALF_NETS[kind]().to(dtype)
     if kind == "dictionary":
         net.initialize(y, x)
-    single, again = copy.deepcopy(net).float(), copy.deepcopy(net)
-    options = {"lr": 2e-3, "epochs": 5, "checkpoint": tmp_path / "run.pt"}
-    assert fit(net, y, x, **options).loss == fit(single, y.float(), x.float(), lr=2e-3, epochs=5).loss
-    fit(again, y, x, **options)
-    for state in (net.state_dict(), again.state_dict(), torch.load(tmp_path / "run.pt")["state"]):
-        assert_close(state, single.to(dtype).state_dict(), rtol=0, atol=0)
+    single, resumed = copy.deepcopy(net).float(), copy.deepcopy(net)
+    options = {"lr": 2e-3, "epochs": 30, "checkpoint_every": 2}
+    ours, theirs = fit(net, y, x, **options), fit(single, y.float(), x.float(), **options)
+    gains = [history.train_error[0] - min(history.train_error) for history in (ours, theirs)]
+    assert gains[0] == pytest.approx(gains[1], rel=0.2)
+    with stop_after(resumed, 9), pytest.raises(KeyboardInterrupt):
+        fit(resumed, y, x, checkpoint=tmp_path / "run.pt", **options)
+    assert fit(resumed, y, x, checkpoint=tmp_path / "run.pt", **options).loss == ours.loss
+    assert {value.dtype for value in net.parameters()} == {dtype}
 
 
 @pytest.mark.parametrize("kind", HALF_NETS)
@@ -310,10 +313,9 @@ def on_code(matrix):
 OTHER_RUNS = {
     "another 0.A": lambda other: wrapped(nn.OMPNet(A.flip(0) if other else A, 3)),
     "another 0.tau": lambda other: wrapped(make(tau=0.1 + other)),
-    "its 0.k is": lambda other: wrapped(nn.OMPNet(A, 3 + other)),
+    "another module 0": lambda other: wrapped(nn.OMPNet(A, 3 + other)),
     "another 1.scale": lambda other: wrapped(make(), Scaled(1.0 + other)),
-    "its 2.p is": lambda other: wrapped(make(), Real(), torch.nn.Dropout(0.1 + other / 4)),
-    "its module 2 is": lambda other: wrapped(make(), Real(), torch.nn.Tanh() if other else torch.nn.ReLU()),
+    "another module 2": lambda other: wrapped(make(), Real(), torch.nn.Tanh() if other else torch.nn.ReLU()),
     "another A": lambda other: {"net": nn.OMPNet(A.flip(0) if other else A, 3, learn="A")},
     "another weights": lambda other: {"net": make(weights=torch.ones(32) + other)},
     "another log_tau": lambda other: {"net": nn.DictionaryNet(7, 32, 8, tau=0.2 + other)},

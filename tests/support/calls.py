@@ -286,7 +286,7 @@ def sample(name, dtype=torch.float64, *, batch=(2,), m=8, N=11, k=3, tau=0.3, n_
 
 def _net_solver_call(name, dtype, **options):
     if name == "OMPNet":
-        return sample("soft_omp", dtype, normalize=False, **options)
+        return sample("soft_omp", dtype, **options)
     return sample("soft_iht", dtype, x0=None, **options).replace(step=0.4)
 
 
