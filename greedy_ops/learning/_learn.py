@@ -72,16 +72,16 @@ def learn_dictionary(
         24
     """
     n_atoms = check_count("n_atoms", n_atoms)
-    epochs = None if epochs is None else check_count("epochs", epochs, least=0)
     batch_size = None if batch_size is None else check_count("batch_size", batch_size)
     seed = None if seed is None else check_count("seed", seed, least=0)
     atoms_per_pass = check_count("atoms_per_pass", atoms_per_pass)
     if atoms_per_pass > 1 and observed is not None:
         raise ValueError("atoms_per_pass above 1 is not offered with observed; leave it at 1")
-    device = init.device if isinstance(init, Tensor) else None
-    signals = Loader(y, device, epochs) if is_loader(y) else Signals(y)
-    if epochs is None:
-        epochs = 1 if signals.open_ended else 10
+    signals = Loader(y, init.device if isinstance(init, Tensor) else None) if is_loader(y) else Signals(y)
+    is_stream = isinstance(signals, Loader) and not signals.n_batches
+    epochs = (1 if is_stream else 10) if epochs is None else check_count("epochs", epochs, least=0)
+    if is_stream and epochs > 1:
+        raise TypeError(f"for {epochs} epochs, y must be an array or a loader that has a length")
     operands = signals.operands
     if not signals.length:
         raise ValueError("y must have shape (..., m) with m at least 1, got m = 0")
@@ -110,7 +110,8 @@ def learn_dictionary(
     if isinstance(signals, Loader):
         _check_enough(signals.read_ahead(settings.signals_at_start, processes), signals.length, n_atoms)
     start = None if start is None else operands.field(start)
-    learner = Learner(signals, settings, processes, epochs=epochs, init=start)
+    end = None if is_stream and epochs else epochs
+    learner = Learner(signals, settings, processes, epochs=end, init=start)
     shown = progress and processes.rank == 0
     with progress_bar(total=epochs * signals.count, desc="learn", unit="signal", shown=shown) as bar:
         for epoch in range(epochs):

@@ -119,9 +119,8 @@ class Learner:
         if len(candidates) > 1:
             candidates.sort(key=lambda offsets: self._trial(sample, atoms, offsets))
         atoms, history = _with_offsets(atoms, candidates[0])
-        offset_atoms = self._processes.on_first(lambda: history.offset_atoms)
-        self.history = dataclasses.replace(history, rescaling=factor, offset_atoms=offset_atoms)
-        self.atoms = self._processes.broadcast(atoms.contiguous())
+        history.rescaling, history.offset_atoms = factor, self._processes.gather(history.offset_atoms)[0]
+        self.atoms, self.history = self._processes.broadcast(atoms.contiguous()), history
 
     def _trial(self, sample: Batch, atoms: Tensor, offsets: Tensor) -> float:
         """Returns the cost at the end of a short run on the sample, in which `offsets` have their own atoms.
@@ -167,7 +166,7 @@ class Learner:
     def _step(self, batch: Batch, n_before: int) -> int:
         """Learns from a batch that follows `n_before` signals of its epoch. Returns its size."""
         history, n_atoms = self.history, len(self.atoms)
-        count = math.inf if self.epochs is None or self._signals.open_ended else self._signals.count
+        count = math.inf if self.epochs is None else self._signals.count
         sample_size = min(max(SIGNALS_PER_ATOM * n_atoms, self._batch_size), count)
         if batch.tol is None and self._error and self._signals.count >= 8 * sample_size:
             batch = _thinned(batch, _FAINT * self._error)
@@ -178,7 +177,7 @@ class Learner:
         if not math.isfinite(error + float(energy.sum())):
             raise ValueError(f"some signals so exceed the others that their squares overflow {energy.dtype}")
         history.n_seen, history.n_judged = history.n_seen + n_signals, history.n_judged + n_signals
-        if self.epochs is None or self._signals.open_ended:
+        if self.epochs is None:
             daring, settling = history.n_seen < _DARING_SIGNALS * n_atoms, False
         else:
             done = (self._epochs_done + (n_before + n_signals) / count) / self.epochs

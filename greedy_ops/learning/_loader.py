@@ -1,5 +1,6 @@
 """The signals that a dictionary is learned from, where a loader gives them a batch at a time."""
 
+import contextlib
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -11,16 +12,7 @@ from torch.utils.data import default_collate
 
 from greedy_ops._base.arguments import Operands, as_tensor
 from greedy_ops._base.processes import Processes
-from greedy_ops.learning._signals import (
-    Batch,
-    beyond_numpy,
-    checked_observed,
-    checked_tolerance,
-    first_invalid,
-)
-
-_LOOK_AHEAD = 4
-"""A stream is read this many updates ahead, so that the run sees its end in time to settle."""
+from greedy_ops.learning._signals import Batch, checked_observed, checked_tolerance, first_invalid
 
 
 def is_loader(y: Any) -> bool:
@@ -29,8 +21,10 @@ def is_loader(y: Any) -> bool:
         return isinstance(y, Iterable) and not hasattr(y, "shape") and not hasattr(y, "__array__")
     if not len(y) or _signals_of("batch 0 of y", first := y[0]) is not first:
         return True
-    shapes = {getattr(batch, "shape", None) for batch in y}
-    return getattr(first, "ndim", 0) > 1 and (beyond_numpy(first) or len(shapes) > 1)
+    beyond_numpy = isinstance(first, Tensor) and (
+        not first.is_cpu or first.requires_grad or first.dtype == torch.bfloat16
+    )
+    return getattr(first, "ndim", 0) > 1 and (beyond_numpy or len({np.shape(batch) for batch in y}) > 1)
 
 
 def _signals_of(name: str, batch: Any, *, collated: bool = False) -> Any:
@@ -46,9 +40,8 @@ def _signals_of(name: str, batch: Any, *, collated: bool = False) -> Any:
         return _signals_of(name, first, collated=collated) if is_field else batch
     if not getattr(first, "ndim", 0):
         return batch
-    alike = all(
-        getattr(item, "ndim", 0) == first.ndim and item.shape[-1] == first.shape[-1] for item in batch
-    )
+    shapes = [getattr(item, "shape", ()) for item in batch]
+    alike = all(len(shape) == first.ndim and shape[-1:] == first.shape[-1:] for shape in shapes)
     if alike and collated and first.ndim == 1:
         return torch.stack(list(batch), 1)
     # A longer tuple of vectors holds signals, as those of `itertools.batched` do.
@@ -71,20 +64,13 @@ class Loader:
 
     Attributes:
         count: The signals in an epoch, over all processes. It is an estimate until one epoch has ended.
-        open_ended: Whether it is a stream whose end has not been read. `count` is then the signals so far.
+        n_batches: The loader's length, or 0 for a stream.
     """
 
-    def __init__(self, loader: Any, device: torch.device | None, epochs: int | None) -> None:
-        self._n_batches: int | None = None
-        try:
-            self._n_batches = len(loader)
-        except TypeError:  # A DataLoader has a length only if its dataset has.
-            if epochs is not None and epochs > 1:
-                raise TypeError(
-                    f"for {epochs} epochs, y must be an array or a loader that has a length; a stream "
-                    "is read once, so leave epochs out"
-                ) from None
-        self._loader, self.operands, self.open_ended = loader, Operands(), self._n_batches is None
+    def __init__(self, loader: Any, device: torch.device | None) -> None:
+        self._loader, self.operands, self.n_batches = loader, Operands(), 0
+        with contextlib.suppress(TypeError):  # A DataLoader has a length only if its dataset has.
+            self.n_batches = len(loader)
         self._unread: Iterator[tuple[str, Any]] | None = self._pass()
         first = next(self._unread, None)
         if first is None:
@@ -93,7 +79,7 @@ class Loader:
         if device is not None and isinstance(signals, Tensor):
             signals = signals.to(device)
         shape = self.operands.add(f"{name} of y", signals).shape
-        self.length, self.count = shape[-1], (self._n_batches or 1) * shape[:-1].numel()
+        self.length, self.count = shape[-1], (self.n_batches or 1) * shape[:-1].numel()
         self._unread = itertools.chain([first], self._unread)
         self._ahead: list[Tensor] = []
 
@@ -103,7 +89,7 @@ class Loader:
         A length may leave out a last, short batch, and each worker of a DataLoader may add one.
         """
         spare = 1 + getattr(self._loader, "num_workers", 0)
-        batches = itertools.islice(self._loader, None if self._n_batches is None else self._n_batches + spare)
+        batches = itertools.islice(self._loader, self.n_batches + spare if self.n_batches else None)
         collated = getattr(self._loader, "collate_fn", None) is default_collate
         for number, batch in enumerate(batches):
             yield f"batch {number}", _signals_of(f"batch {number} of y", batch, collated=collated)
@@ -127,11 +113,8 @@ class Loader:
             self._ahead.append(self._checked(name, signals))
             if (n_read := n_read + len(self._ahead[-1])) >= size:
                 break
-        self.count = sum(processes.gather(self._estimate(n_read, len(self._ahead))))
+        self.count = sum(processes.gather(max(n_read * self.n_batches // len(self._ahead), n_read)))
         return sum(processes.gather(n_read))
-
-    def _estimate(self, n_read: int, n_batches_read: int) -> int:
-        return max(n_read * (self._n_batches or 0) // n_batches_read, n_read)
 
     def sample(self, size: int, random: "np.random.Generator") -> Batch:
         """Returns the signals that were read ahead."""
@@ -139,15 +122,6 @@ class Loader:
 
     def batches(self, size: int, random: "np.random.Generator", processes: Processes) -> Iterator[Batch]:
         """One epoch: yields this process's part of each batch of about `size` signals."""
-        ready: list[Batch] = []
-        for update in self._updates(size, processes):
-            ready.append(update)
-            if len(ready) > _LOOK_AHEAD * self.open_ended:
-                yield ready.pop(0)
-        self.open_ended = False
-        yield from ready
-
-    def _updates(self, size: int, processes: Processes) -> Iterator[Batch]:
         waiting: list[Tensor] = []
         n_read = n_waiting = 0
         for number, part in enumerate(itertools.chain(self._epoch(), [None]), 1):
@@ -158,7 +132,7 @@ class Loader:
                 raise ValueError("the loader of every process must give the same number of batches")
             waiting.append(part)
             n_read, n_waiting = n_read + sum(sizes), n_waiting + sum(sizes)
-            self.count = self._estimate(n_read, number)
+            self.count = max(n_read * self.n_batches // number, n_read)
             if n_waiting >= size:
                 y, n_updates, waiting, n_waiting = torch.cat(waiting), n_waiting // size, [], 0
                 yield from (self._batch(y[first::n_updates].contiguous()) for first in range(n_updates))

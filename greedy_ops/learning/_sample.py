@@ -49,6 +49,7 @@ def candidate_offsets(y: Tensor, tol: Tensor | None, most: int) -> list[Tensor]:
 
     An offset is a direction that holds much of most signals, as the mean of raw readings does. Atoms that all
     hold it are nearly parallel. The empty set is left out if the signals are little else than their offsets.
+    This warns if rounding will choose among the atoms all the same, or an offset has drowned the rest.
     """
     if tol is not None:
         y = y[torch.linalg.vector_norm(y, dim=1) > tol]
@@ -62,33 +63,24 @@ def candidate_offsets(y: Tensor, tol: Tensor | None, most: int) -> list[Tensor]:
     axes = axes * torch.where((weighted @ axes.mH).real.sum(0) < 0, -1, 1).unsqueeze(1)  # for positive codes
     candidates, rest = [axes[:0]], rows
     for count in range(1, min(most, len(axes) - 1) + 1):
-        offsets = axes[:count]
-        outside = rows - rows @ offsets.mH @ offsets
+        outside = rows - rows @ axes[:count].mH @ axes[:count]
         shares = outside.abs().square().sum(1)
         if sizes[count - 1] ** 2 > _GAP * sizes[count] ** 2 and 1 - shares.median() > LEAST_SHARE:
             if shares.quantile(0.9) < _CERTAIN and rest is rows:
                 candidates, rest = [], outside
-            candidates.append(offsets)
-    _warn_if_parallel(rows, rest, axes[:1], y.dtype)
-    return [offsets.to(y) for offsets in candidates]
-
-
-def _warn_if_parallel(rows: Tensor, rest: Tensor, main_axis: Tensor, dtype: torch.dtype) -> None:
-    """Warns if rounding will choose among the atoms, or has drowned all but the main direction of `rows`.
-
-    `rest` is what the offsets' own atoms leave of the signals `rows`.
-    """
-    rest, eps = _directions(rest)[0], torch.finfo(dtype).eps
+            candidates.append(axes[:count])
+    rest, eps = _directions(rest)[0], torch.finfo(y.dtype).eps
     cosines = (rest @ rest.mH).fill_diagonal_(0).abs()
     # The squared sine of the angle from a typical signal to its nearest neighbour.
     apart = float(1 - cosines.amax(1).median() ** 2) if len(rest) else 1.0
-    detail = (rows - rows @ main_axis.mH @ main_axis).abs().square().sum(1).median()
+    detail = (rows - rows @ axes[:1].mH @ axes[:1]).abs().square().sum(1).median()
     # The lower bounds spare signals that are multiples of one another, up to rounding.
     if 1e-13 < apart < 16 * eps or max(eps**2, 1e-26) < detail < (48 * eps) ** 2:
         warn_caller(
-            f"the signals are so nearly parallel that {dtype} cannot tell their atoms apart, as happens on "
+            f"the signals are so nearly parallel that {y.dtype} cannot tell their atoms apart, as happens on "
             "a large offset. Subtract the offset, or convert the signals to float64"
         )
+    return [offsets.to(y) for offsets in candidates]
 
 
 def _directions(rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -37,11 +37,9 @@ class Signals:
     An array stays as it is and is converted a batch at a time, since it may map a file larger than memory.
     """
 
-    open_ended = False
-
     def __init__(self, y: Any) -> None:
         self.operands = Operands()
-        if isinstance(y, (list, tuple)) and all(beyond_numpy(row) and row.shape == y[0].shape for row in y):
+        if isinstance(y, (list, tuple)) and all(type(row) is Tensor and row.shape == y[0].shape for row in y):
             y = torch.stack([row.detach() for row in y])
         if _is_plain_array(y) and np.ndim(y) >= 2:
             self._data: Any = y
@@ -110,13 +108,6 @@ class Signals:
             return data.index_select(0, torch.from_numpy(rows).to(data.device))
         index = np.unravel_index(rows, self._shape)
         return data[index if isinstance(data, np.ndarray) else tuple(map(torch.from_numpy, index))]
-
-
-def beyond_numpy(value: Any) -> bool:
-    """Whether it is a tensor that NumPy cannot read, so that a list of such does not convert as an array."""
-    return isinstance(value, Tensor) and (
-        not value.is_cpu or value.requires_grad or value.dtype == torch.bfloat16
-    )
 
 
 def _is_plain_array(value: Any) -> bool:

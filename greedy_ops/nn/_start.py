@@ -39,8 +39,7 @@ def finite_rows(name: str, value: ArrayLike) -> Tensor:
 
 def start_from(y: Tensor, x: Tensor, n_atoms: int) -> Start:
     """Fits the whitening and the linear map to the pairs y (n, m) and x (n, N), and draws the atoms."""
-    dtype = torch.promote_types(x.dtype, torch.float64)
-    m = y.shape[1]
+    m, dtype = y.shape[1], torch.promote_types(x.dtype, torch.float64)
     size = max(_BLOCK_ENTRIES // (m + x.shape[1]), 2 * m)
 
     def blocks(data: Tensor) -> Iterator[Tensor]:

@@ -224,7 +224,7 @@ class DictionaryLearning(decomposition.DictionaryLearning):
         codes = original.fit_transform(X)
         validate_data(self, X, skip_check_array=True)
         self.components_, self.error_, self.n_iter_ = original.components_, original.error_, original.n_iter_
-        vars(self).pop("_history", None)
+        self.__dict__.pop("_history", None)
         return codes
 
     def transform(self, X: Any) -> np.ndarray:
@@ -284,16 +284,12 @@ class DictionaryLearning(decomposition.DictionaryLearning):
         settings.check_memory(signals)
         alone = Processes(signals.operands.device, distributed=False)
         init = _padded(self.components_ if resume else self.dict_init, shape, X.dtype)
-        history = _restored(self._history) if resume and hasattr(self, "_history") else None
+        # A copy may be written even if `inference_mode` made the original.
+        stored = copy.deepcopy(getattr(self, "_history", {})) if resume else {}
+        if "offset_atom" in stored:  # Older pickles hold one atom's number, or None.
+            stored["offset_atoms"] = [atom for atom in [stored.pop("offset_atom")] if atom is not None]
+        history = History(**stored) if stored else None
         return Learner(signals, settings, alone, epochs=epochs, init=init, history=history)
-
-
-def _restored(stored: dict[str, Any]) -> History:
-    """Returns a copy of a kept history, which may be written even if `inference_mode` made the original."""
-    fields = copy.deepcopy(stored)
-    if "offset_atom" in fields:  # Older pickles hold one atom's number, or None.
-        fields["offset_atoms"] = [atom for atom in [fields.pop("offset_atom")] if atom is not None]
-    return History(**fields)
 
 
 def _padded(dict_init: Any, shape: tuple[int, int], dtype: np.dtype) -> Tensor | None:

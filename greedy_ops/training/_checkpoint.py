@@ -84,7 +84,6 @@ def _foreign_entries(state: State, description: dict[str, Any]) -> list[str]:
 def lock(path: FilePath, stack: contextlib.ExitStack) -> bool:
     """Keeps other runs from a checkpoint until `stack` or the process ends. False means that one has it."""
     target = Path(path).resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
     try:
         held = stack.enter_context(filelock.FileLock(target.with_name(f".{target.name}.lock"), timeout=0))
     except filelock.Timeout:

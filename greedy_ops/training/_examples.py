@@ -44,12 +44,12 @@ class Examples:
         return {
             "shapes": [tuple(self.y.shape), tuple(self.x.shape)],
             "sums": [summary(self.y), summary(self.x)],
-            "changes": [summary(data - data[0]) for data in (self.y, self.x)],  # which no offset hides
+            "changes": [summary(data[:: len(data) // 4096 + 1] - data[0]) for data in (self.y, self.x)],
         }
 
 
 def same_data(one: Fingerprint, other: Fingerprint) -> bool:
-    """Older checkpoints hold no "changes"."""
+    """The "changes" tell apart data on one large offset. Older checkpoints hold none."""
     sums = (map(same_summary, one.get(name, ()), other[name]) for name in ("sums", "changes"))
     return one["shapes"] == other["shapes"] and all(map(all, sums))
 

@@ -10,6 +10,7 @@ from greedy_ops.operators import Operator
 from greedy_ops.training._checkpoint import State, describe
 from greedy_ops.training._examples import Examples, same_data, same_summary, summary
 from greedy_ops.training._recipe import Recipe
+from greedy_ops.training._steps import trained_parameters
 
 _NOT_COMPARED = ("format_version", "atoms", "whitening")  # A DictionaryNet's are random, or of random signs.
 
@@ -21,7 +22,7 @@ def identity(net: torch.nn.Module, examples: Examples, recipe: Recipe) -> State:
     Its origin sums up the net as it comes, but for the trained parameters of other modules, which start at
     random. A file cannot hold a loss function or an operator, so it holds what they make of a probe.
     """
-    origin: State = {"set of trained parameters": _trained(net)}
+    origin: State = {f"trained {name}": list(value.shape) for name, value in trained_parameters(net).items()}
     for path, module in net.named_modules():
         prefix, is_ours = f"{path}." if path else "", isinstance(module, OMPNet | IHTNet | DictionaryNet)
         origin[f"module {path}"] = type(module).__name__ + (str(module._options()) if is_ours else "")
@@ -29,9 +30,9 @@ def identity(net: torch.nn.Module, examples: Examples, recipe: Recipe) -> State:
             is_own = "." not in name and getattr(value, "layout", None) == torch.strided
             if is_own and (name not in _NOT_COMPARED if is_ours else not value.requires_grad):
                 origin[prefix + name] = summary(value)
-        if is_ours and isinstance(getattr(module, "A", None), Operator) and not _trained(module.A):
-            probe = torch.arange(module.A.shape[-1], device=module.weights.device).cos()
-            origin[prefix + "operator"] = summary(module.A(probe))
+        if isinstance(module, Operator) and not trained_parameters(module):
+            probe = torch.arange(module.shape[-1], device=examples.device).cos()
+            origin[f"operator {path}"] = summary(module(probe))
     if callable(recipe.loss):
         x = examples.x[:8].to(examples.device, torch.promote_types(examples.x.dtype, torch.float32))
         origin["loss function"] = summary(recipe.loss(x.roll(1, 0) / 2, x).mean())
@@ -54,18 +55,14 @@ def difference(content: State, own: State, net: torch.nn.Module, epochs: int, se
         return "its net has other parameters or buffers"
     origin = run.get("origin") or {}
     names = origin.keys() | own["origin"].keys()
-    if not origin:  # An older run holds none. It shows only the tensors that no training changes.
-        is_fixed = content["net"] is not None and "A" in content["net"]
-        names = names & run["state"].keys() - set(_trained(net)) if is_fixed else set()
+    if not origin:  # An older run holds none. It shows only a solver net's fixed tensors.
+        untrained = names & run["state"].keys() - trained_parameters(net).keys()
+        names = {name for name in untrained if name.endswith(".A") or "A" in (content["net"] or ())}
     for name in sorted(names):  # The net may be as the run found it, or at one of its checkpoints.
         known = [summary(state[name]) for state in (run["state"], content["state"]) if name in state]
         if not any(_same(own["origin"].get(name), value) for value in (origin.get(name), *known)):
             return f"it has another {name.replace('base_', '')}"
     return None
-
-
-def _trained(module: torch.nn.Module) -> list[str]:
-    return [name for name, value in module.named_parameters() if value.requires_grad]
 
 
 def _settings(description: State | None) -> State:

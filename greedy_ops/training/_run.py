@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from greedy_ops._base import modes
 from greedy_ops._base.processes import Processes
 from greedy_ops.nn import DictionaryNet
 from greedy_ops.training import _checkpoint
@@ -74,7 +73,7 @@ class Run:
     @functools.cached_property
     def _identity(self) -> State:
         """A run with a checkpoint reads it before its first epoch."""
-        with _seeded(0, self._processes.device), modes.without_autocast(self._processes.device):
+        with _seeded(0, self._processes.device):
             return identity(self._net, self._training, self._recipe)
 
     def train_epoch(self) -> None:

@@ -18,26 +18,27 @@ from greedy_ops.training._replica import replicate
 _MOST_GRADIENT_NORM = 1.0
 
 
+def trained_parameters(net: torch.nn.Module) -> dict[str, Tensor]:
+    return {name: value for name, value in net.named_parameters() if value.requires_grad}
+
+
 class Stepper:
     """A net's optimizer, and the replica through which all processes average their gradients.
 
     It updates a float32 copy of a half-precision parameter, whose own type would round small steps away.
     """
 
-    def __init__(
-        self, net: torch.nn.Module, examples: Examples, recipe: Recipe, processes: Processes
-    ) -> None:
-        self._examples, self._recipe, self._processes = examples, recipe, processes
-        self._parameters = {name: value for name, value in net.named_parameters() if value.requires_grad}
+    def __init__(self, net: torch.nn.Module, data: Examples, recipe: Recipe, processes: Processes) -> None:
+        self._examples, self._recipe, self._processes = data, recipe, processes
+        self._parameters = trained_parameters(net)
         self._greedy_nets = [module for module in net.modules() if isinstance(module, OMPNet | IHTNet)]
         # RMSprop moves every entry by about lr, and a matrix's entries are small beside the weights.
         factors = {module.A: 0.1 / math.sqrt(module.A.shape[-2]) for module in self._greedy_nets}
         self._replica = replicate(net, processes)
-        self._copies = {
-            value: value.detach().float() for value in self._parameters.values() if value.dtype in HALVES
-        }
-        self._updated = [self._copies.get(value, value) for value in self._parameters.values()]
-        self._lr_factors = [factors.get(value, 1.0) for value in self._parameters.values()]
+        trained = self._parameters.values()
+        self._copies = {value: value.detach().float() for value in trained if value.dtype in HALVES}
+        self._updated = [self._copies.get(value, value) for value in trained]
+        self._lr_factors = [factors.get(value, 1.0) for value in trained]
         groups = [{"params": [value]} for value in self._updated]
         self._optimizer = torch.optim.Adam(groups) if learns_dictionary(net) else torch.optim.RMSprop(groups)
 
@@ -49,8 +50,7 @@ class Stepper:
             for step, batch in enumerate(batches):
                 losses.append(self._backward(batch, loss))
                 if self._clip_mean_gradients(len(batch)):
-                    self._add_penalty(self._recipe.l1_penalty_at(number))
-                    self._update(self._recipe.lr_at(number, (step + 0.5) / len(batches)))
+                    self._update(number, (step + 0.5) / len(batches))
                 else:
                     n_skipped += 1
         return float(self._processes.sum(torch.stack(losses).sum())), n_skipped
@@ -93,12 +93,12 @@ class Stepper:
                 parameter.grad.mul_(to_mean / max(norm / _MOST_GRADIENT_NORM, 1))
         return True
 
-    def _add_penalty(self, penalty: float) -> None:
+    def _update(self, epoch: int, within: float) -> None:
+        """Adds the penalty's gradient, and takes the step that lies the share `within` into its epoch."""
+        lr, penalty = self._recipe.lr_at(epoch, within), self._recipe.l1_penalty_at(epoch)
         for weights in (self._copies.get(module.weights, module.weights) for module in self._greedy_nets):
             if penalty and weights.grad is not None:
                 weights.grad.add_(weights.detach().sign(), alpha=penalty / weights.shape[:-1].numel())
-
-    def _update(self, lr: float) -> None:
         for group, factor in zip(self._optimizer.param_groups, self._lr_factors, strict=True):
             group["lr"] = lr * factor
         # The first step makes the optimizer's counters, which torch would put on its default device.
@@ -108,8 +108,10 @@ class Stepper:
             value.detach().copy_(copy)
 
     def state(self) -> State:
-        """Returns its entries of a checkpoint's run."""
-        return {"optimizer": self._optimizer.state_dict(), "unrounded": list(self._copies.values())}
+        """Returns its entries of a checkpoint's run, on the CPU so that any machine can read them."""
+        whole = self._optimizer.state_dict()
+        whole["state"] = {i: {key: part[key].cpu() for key in part} for i, part in whole["state"].items()}
+        return {"optimizer": whole, "unrounded": [copy.cpu() for copy in self._copies.values()]}
 
     def resume(self, run: State) -> None:
         """The net has its state already. An older run holds "adam" or "rmsprop", by parameter name."""
@@ -120,6 +122,5 @@ class Stepper:
             for name, average in run.get("rmsprop", {}).items()
         }
         by_position = {place: older[name] for place, name in enumerate(self._parameters) if name in older}
-        self._optimizer.load_state_dict(
-            run.get("optimizer") or self._optimizer.state_dict() | {"state": by_position}
-        )
+        converted = self._optimizer.state_dict() | {"state": by_position}
+        self._optimizer.load_state_dict(run.get("optimizer", converted))

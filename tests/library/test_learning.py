@@ -363,7 +363,7 @@ def test_solvers_read_a_list_of_bfloat16_rows():
 
 
 def test_a_list_of_rows_is_the_stacked_rows():
-    for y in (Y.bfloat16(), ROWS.clone().requires_grad_(), (1j * ROWS).conj()):
+    for y in (Y, Y.bfloat16(), ROWS.clone().requires_grad_(), (1j * ROWS).conj()):
         assert torch.equal(learn(list(y)), learn(y))
 
 
@@ -388,7 +388,7 @@ def test_a_stream_is_learned_from_as_it_comes(coded):
     def stream():
         nonlocal n_read
         for batch in y.split(100):
-            assert n_read - sum(len(signals) for signals, _ in coded) <= 5 * 800
+            assert n_read - sum(len(signals) for signals, _ in coded) <= 800
             n_read += 100
             yield batch
 
@@ -396,8 +396,8 @@ def test_a_stream_is_learned_from_as_it_comes(coded):
     assert sum(len(signals) for signals, _ in coded) == 40_000
 
 
-def test_a_short_stream_is_one_epoch_of_a_loader():
-    assert torch.equal(learn(DataLoader(Stream(), 50), epochs=1), learn(batched(Y), epochs=1))
+def test_a_dataloader_without_a_length_is_a_stream():
+    assert torch.equal(learn(DataLoader(Stream(), 50), epochs=1), learn(iter(batched(Y)), epochs=None))
 
 
 @pytest.mark.parametrize("sizes", [[1, 0, 599], [7] * 85 + [5], [590, 10]], ids=["uneven", "small", "large"])

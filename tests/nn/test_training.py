@@ -305,6 +305,10 @@ def wrapped(*modules):
     return {"net": torch.nn.Sequential(*modules)}
 
 
+def hidden(width):
+    return torch.nn.Linear(32, width).double(), torch.nn.Linear(width, 32).double()
+
+
 def on_code(matrix):
     operator = Operator(A.shape, lambda x: x @ matrix.T, lambda r: r @ matrix.conj(), dtype=A.dtype)
     return {"net": nn.OMPNet(operator, 3, tau=0.02)}
@@ -316,6 +320,7 @@ OTHER_RUNS = {
     "another module 0": lambda other: wrapped(nn.OMPNet(A, 3 + other)),
     "another 1.scale": lambda other: wrapped(make(), Scaled(1.0 + other)),
     "another module 2": lambda other: wrapped(make(), Real(), torch.nn.Tanh() if other else torch.nn.ReLU()),
+    "another trained 2.bias": lambda other: wrapped(make(), Real(), *hidden(4 + other)),
     "another A": lambda other: {"net": nn.OMPNet(A.flip(0) if other else A, 3, learn="A")},
     "another weights": lambda other: {"net": make(weights=torch.ones(32) + other)},
     "another log_tau": lambda other: {"net": nn.DictionaryNet(7, 32, 8, tau=0.2 + other)},
