@@ -9,19 +9,21 @@ better, and `greedy-ops demo` shows a net that beats both by learning its dictio
     python examples/learn_from_photograph.py
 """
 
+import numpy as np
 import torch
+from PIL import Image
 from scipy.fft import dctn
-from skimage import util
+from skimage import data, util
 
 from greedy_ops import nn, omp, problems, theory, training
-from greedy_ops.cli._pictures import sample_picture
 
 M, K = 20, 6
 
 
-def coefficients(picture: torch.Tensor) -> torch.Tensor:
+def coefficients(picture: np.ndarray) -> torch.Tensor:
     """The DCT of each block, as (n, 64). It is orthonormal, so an error here is that of the pixels."""
-    blocks = util.view_as_blocks(picture.numpy(), (8, 8))
+    grey = np.asarray(Image.fromarray(picture).convert("F")) / 255
+    blocks = util.view_as_blocks(grey, (8, 8))
     return torch.from_numpy(dctn(blocks, axes=(-2, -1), norm="ortho")).reshape(-1, 64)
 
 
@@ -30,7 +32,7 @@ def psnr(estimate: torch.Tensor, x: torch.Tensor) -> float:
 
 
 A = problems.gaussian_matrix(M, 64, normalize=True, seed=0)
-x_train, x_test = coefficients(sample_picture("astronaut")), coefficients(sample_picture("camera"))
+x_train, x_test = coefficients(data.astronaut()), coefficients(data.camera())
 y_train, y_test = problems.measure(A, x_train), problems.measure(A, x_test)
 
 net = nn.OMPNet(A, K)

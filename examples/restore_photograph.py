@@ -7,24 +7,51 @@ scikit-image: "camera" (CC0, by Lav Varshney).
 """
 
 import argparse
+import io
 import math
 from collections.abc import Callable
+from pathlib import Path
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
+from PIL import Image, ImageOps
+from skimage import data
 from torch import Tensor
 from torch.nn.functional import embedding_bag, fold, pad
 
 from greedy_ops import Result, learn_dictionary, omp, problems
-from greedy_ops.cli._pictures import prepare_figure, read_picture, sample_picture
 
 SIDE, N_ATOMS, K = 8, 256, 16
 PATCHES_AT_ONCE = 60_000
 
 
 def read_grey(path: str | None, longest: int) -> Tensor:
-    """The image's brightness, from 0 to 255."""
-    return 255 * (sample_picture("camera", longest) if path is None else read_picture(path, longest))
+    """The image's brightness, from 0 to 255. Pixels of more than 8 bits are stretched over that range."""
+    image = (
+        Image.fromarray(data.camera()) if path is None else Image.open(io.BytesIO(Path(path).read_bytes()))
+    )
+    image = ImageOps.exif_transpose(image)
+    if image.mode.startswith(("I", "F")):
+        pixels = np.asarray(image, float)
+        for row, column in np.argwhere(~np.isfinite(pixels)):
+            raise ValueError(f"the pixel in row {row}, column {column} is {pixels[row, column]}")
+        image = Image.fromarray(np.interp(pixels, [pixels.min(), pixels.max()], [0, 255]).astype(np.float32))
+    else:
+        paper = Image.new("RGBA", image.size, "white")
+        image = Image.alpha_composite(paper, image.convert("RGBA")).convert("RGB").convert("F")
+    image.thumbnail((longest, longest))
+    return torch.tensor(np.asarray(image)).clamp(0, 255)
+
+
+def check_output(output: Path, image: str | None) -> None:
+    """Raises now, and not after the work, if the figure cannot be written."""
+    if image is not None and output.exists() and output.samefile(image):
+        raise ValueError("it would overwrite the image")
+    formats = Figure().canvas.get_supported_filetypes()
+    if output.is_dir() or (output.suffix[1:].lower() or "png") not in formats:
+        raise ValueError("name a file such as restored.png")
+    output.parent.mkdir(parents=True, exist_ok=True)
 
 
 def windows(picture: Tensor) -> Tensor:
@@ -109,9 +136,12 @@ def main() -> None:
             raise ValueError(
                 f"an image of {clean.shape[1]} x {clean.shape[0]} pixels has fewer than {N_ATOMS} patches"
             )
-        prepare_figure(options.output, options.image)
+    except (OSError, ValueError, Image.DecompressionBombError) as error:
+        parser.exit(2, f"{parser.prog}: error: cannot use {options.image}: {error}\n")
+    try:
+        check_output(Path(options.output), options.image)
     except (OSError, ValueError) as error:
-        parser.exit(2, f"{parser.prog}: error: {error}\n")
+        parser.exit(2, f"{parser.prog}: error: cannot write {options.output}: {error}\n")
 
     torch.manual_seed(0)
     sigma, tol = options.sigma, 1.15 * SIDE * options.sigma  # a little over the norm of a patch's noise
