@@ -52,11 +52,11 @@ def start_from(y: Tensor, x: Tensor, n_atoms: int) -> Start:
         cross = basis.mH @ torch.cat([cross, targets / len(y) ** 0.5])
     mean = torch.stack([block.sum(0) for block in blocks(y)]).sum(0) / len(y)
     spread = torch.stack([(block - mean).norm(dim=0) for block in blocks(y)]).norm(dim=0) / len(y) ** 0.5
-    eps = torch.finfo(torch.promote_types(y.dtype, torch.float32)).eps
-    rounding = max(8 * eps, 1e-13) * factor.norm(dim=0)
+    varies = (y != y[:1]).any(0).cpu()
+    rounding = 8 * torch.finfo(torch.promote_types(y.dtype, torch.float32)).eps * varies * factor.norm(dim=0)
     inverse_root = _whitening(factor, rounding)
     linear = inverse_root @ ((factor @ inverse_root).mH @ cross)
-    centring = _centring(mean, spread, varies=(y != y[:1]).any(0).cpu())
+    centring = _centring(mean, spread, varies)
     whitening = centring @ _whitening(factor @ centring, rounding.maximum(_LEAST_SPREAD * spread))
 
     lengths_by_block, total_error = [], 0.0

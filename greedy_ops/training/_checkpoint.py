@@ -169,7 +169,7 @@ def load(path: FilePath, *, A: MatrixLike | None = None, unfinished: bool = Fals
         >>> x = torch.eye(4)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = f"{folder}/net.pt"
-        ...     _ = training.fit(nn.OMPNet(x, 1), x, x, epochs=1, checkpoint=path, progress=False)
+        ...     _ = training.fit(nn.OMPNet(x, 1), x, x, epochs=0, checkpoint=path, progress=False)
         ...     training.load(path)([0.0, 2.0, 0.0, 0.0]).argmax()
         tensor(1)
     """

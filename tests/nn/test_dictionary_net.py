@@ -177,6 +177,14 @@ def test_it_starts_as_least_squares_beside_an_offset(dtype, offset, intercept):
     assert net.whitening.any(0).sum() == 4
 
 
+def test_many_float32_readings_keep_the_change_that_they_have_in_common():
+    changes = torch.randn(500, 30)
+    y, x = torch.cat([101325 + 0.3 * changes, torch.ones(500, 1)], 1), changes.sum(1, keepdim=True)
+    net = nn.DictionaryNet(31, 1, 8, 1)
+    net.initialize(y, x)
+    assert error(net(y), x) < 0.01 * x.var()
+
+
 @pytest.mark.parametrize("offset", [10, 1e8])
 def test_an_offset_costs_nothing_beside_a_constant_measurement(offset):
     (y, x), errors = pairs(count=1200), []
