@@ -26,7 +26,7 @@ def learn_dictionary(
     observed: ArrayLike | None = None,
     atoms_per_pass: int = 1,
     init: ArrayLike | None = None,
-    epochs: int = 10,
+    epochs: int | None = None,
     batch_size: int | None = None,
     seed: int | None = None,
     progress: bool = True,
@@ -41,6 +41,7 @@ def learn_dictionary(
         y: (..., m), real or complex, with at least `n_atoms` signals. A NumPy array is read a batch at a
             time, so it may be a memory map of any size. Or a loader, such as a `DataLoader`: it has a length,
             is iterated once an epoch, and gives tensors or arrays (..., m), or tuples that start with one.
+            Or a stream, such as a generator: a loader without a length, which is read once.
         n_atoms: The number of atoms, N.
         k: The most atoms that a signal takes, in 1..min(m, N).
         tol: A signal takes no more atoms once `|y - A x| <= tol`: a number, or one for each signal.
@@ -49,7 +50,7 @@ def learn_dictionary(
             fit, and may be NaN.
         atoms_per_pass: As for `omp`. Above 1 it codes faster on a large dictionary, and a little less well.
         init: (m, N), the atoms to start from; by default, random signals.
-        epochs: The number of passes over the signals.
+        epochs: The number of passes over the signals; by default 10, or 1 for a stream.
         batch_size: The signals in an update, over all processes; by default 4,096 to 8,192, fewer for under
             256 atoms, and at least 2 N. A loader's batches are joined or split to about this size.
         seed: Fixes the start and the order of the signals. None draws one from torch's generator.
@@ -70,13 +71,17 @@ def learn_dictionary(
         >>> int(((planted.T @ A).abs().amax(1) > 0.99).sum())
         24
     """
-    n_atoms, epochs = check_count("n_atoms", n_atoms), check_count("epochs", epochs, least=0)
+    n_atoms = check_count("n_atoms", n_atoms)
     batch_size = None if batch_size is None else check_count("batch_size", batch_size)
     seed = None if seed is None else check_count("seed", seed, least=0)
     atoms_per_pass = check_count("atoms_per_pass", atoms_per_pass)
     if atoms_per_pass > 1 and observed is not None:
         raise ValueError("atoms_per_pass above 1 is not offered with observed; leave it at 1")
     signals = Loader(y, init.device if isinstance(init, Tensor) else None) if is_loader(y) else Signals(y)
+    is_stream = isinstance(signals, Loader) and not signals.n_batches
+    epochs = (1 if is_stream else 10) if epochs is None else check_count("epochs", epochs, least=0)
+    if is_stream and epochs > 1:
+        raise TypeError(f"for {epochs} epochs, y must be an array or a loader that has a length")
     operands = signals.operands
     if not signals.length:
         raise ValueError("y must have shape (..., m) with m at least 1, got m = 0")
@@ -105,7 +110,8 @@ def learn_dictionary(
     if isinstance(signals, Loader):
         _check_enough(signals.read_ahead(settings.signals_at_start, processes), signals.length, n_atoms)
     start = None if start is None else operands.field(start)
-    learner = Learner(signals, settings, processes, epochs=epochs, init=start)
+    end = None if is_stream and epochs else epochs
+    learner = Learner(signals, settings, processes, epochs=end, init=start)
     shown = progress and processes.rank == 0
     with progress_bar(total=epochs * signals.count, desc="learn", unit="signal", shown=shown) as bar:
         for epoch in range(epochs):

@@ -1,4 +1,4 @@
-"""What a first sample of the signals decides: their unit, a common offset, and the atoms to start from."""
+"""What a first sample of the signals decides: their unit, their offsets, and the atoms to start from."""
 
 import math
 
@@ -9,11 +9,17 @@ from torch import Tensor
 from greedy_ops._base.arguments import warn_caller
 from greedy_ops.learning._signals import Batch
 
-_COMPARED = 128
-"""The number of signals whose angles are compared."""
+LEAST_SHARE = 0.15
+"""Directions that hold less than this share of a typical signal's energy are no offsets."""
 
-_OFFSET_SHARE = 1e-3
-"""Signals have a common offset if nine in ten have less than this share of their energy beside it."""
+_COMPARED = 128
+"""The number of signals that the offsets are estimated from."""
+
+_GAP = 3
+"""An offset has at least this many times the energy of any direction that is no offset."""
+
+_CERTAIN = 1e-3
+"""Offsets need no trial if nine signals in ten have less than this share of their energy beside them."""
 
 
 def rescaling(y: Tensor) -> float:
@@ -38,37 +44,43 @@ def drawn_signals(y: Tensor, tol: Tensor | None, count: int, random: "np.random.
     return y[waits.argsort(stable=True)[:count]]
 
 
-def common_offset(y: Tensor, tol: Tensor | None, *, separable: bool) -> Tensor | None:
-    """Returns the direction (m,) of a large offset that the signals share, if it can have an atom to itself.
+def candidate_offsets(y: Tensor, tol: Tensor | None, most: int) -> list[Tensor]:
+    """Returns the sets of up to `most` offsets that are worth a trial, each as orthonormal rows (r, m).
 
-    Atoms that all hold such an offset are so nearly parallel that rounding chooses among them. This warns if
-    that will happen all the same: the offset is not `separable`, or it drowns the rest, or there are several.
+    An offset is a direction that holds much of most signals, as the mean of raw readings does. Atoms that all
+    hold it are nearly parallel. The empty set is left out if the signals are little else than their offsets.
+    This warns if rounding will choose among the atoms all the same, or an offset has drowned the rest.
     """
     if tol is not None:
         y = y[torch.linalg.vector_norm(y, dim=1) > tol]
-    rows = y[:: max(len(y) // _COMPARED, 1)].cpu().to(torch.promote_types(y.dtype, torch.float64))
-    rows, norms = _directions(rows)
+    rows = y[torch.from_numpy(np.random.default_rng(0).permutation(len(y))[:_COMPARED])]
+    rows, norms = _directions(rows.cpu().to(torch.promote_types(y.dtype, torch.float64)))
     if len(rows) < 2:
-        return None
-    # The mean of the signals, turned to the sign of the most central one. Faint ones count for less.
-    cosines = rows @ rows.mH
-    weights = cosines[cosines.abs().sum(1).argmax()] * norms.clamp_max(norms.median()).square()
-    offset, _ = _directions(weights.unsqueeze(0) @ rows)
-    rest = rows - (rows @ offset.mH) * offset
-    shares, eps = rest.abs().square().sum(1), torch.finfo(y.dtype).eps
-    found = separable and bool(shares.quantile(0.9) < _OFFSET_SHARE)
-    if found:
-        rest, _ = _directions(rest)
-        cosines = rest @ rest.mH
+        return [y[:0]]
+    # Faint signals count for less, and no outlier counts for more than a typical signal.
+    weighted = rows * norms.clamp_max(norms.median()).unsqueeze(1)
+    _, sizes, axes = torch.linalg.svd(weighted, full_matrices=False)
+    axes = axes * torch.where((weighted @ axes.mH).real.sum(0) < 0, -1, 1).unsqueeze(1)  # for positive codes
+    candidates, rest = [axes[:0]], rows
+    for count in range(1, min(most, len(axes) - 1) + 1):
+        outside = rows - rows @ axes[:count].mH @ axes[:count]
+        shares = outside.abs().square().sum(1)
+        if sizes[count - 1] ** 2 > _GAP * sizes[count] ** 2 and 1 - shares.median() > LEAST_SHARE:
+            if shares.quantile(0.9) < _CERTAIN and rest is rows:
+                candidates, rest = [], outside
+            candidates.append(axes[:count])
+    rest, eps = _directions(rest)[0], torch.finfo(y.dtype).eps
+    cosines = (rest @ rest.mH).fill_diagonal_(0).abs()
     # The squared sine of the angle from a typical signal to its nearest neighbour.
-    apart = float(1 - cosines.fill_diagonal_(0).abs().amax(1).median() ** 2) if len(cosines) else 1.0
+    apart = float(1 - cosines.amax(1).median() ** 2) if len(rest) else 1.0
+    detail = (rows - rows @ axes[:1].mH @ axes[:1]).abs().square().sum(1).median()
     # The lower bounds spare signals that are multiples of one another, up to rounding.
-    if 1e-13 < apart < 16 * eps or max(eps**2, 1e-26) < shares.median() < (48 * eps) ** 2:
+    if 1e-13 < apart < 16 * eps or max(eps**2, 1e-26) < detail < (48 * eps) ** 2:
         warn_caller(
             f"the signals are so nearly parallel that {y.dtype} cannot tell their atoms apart, as happens on "
             "a large offset. Subtract the offset, or convert the signals to float64"
         )
-    return offset[0].to(y) if found else None
+    return [offsets.to(y) for offsets in candidates]
 
 
 def _directions(rows: Tensor) -> tuple[Tensor, Tensor]:

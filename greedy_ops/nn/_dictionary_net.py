@@ -1,5 +1,6 @@
 """A net that learns the dictionary in which it codes its input."""
 
+import functools
 import math
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch.nn.functional import normalize
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import REAL_OF, ArrayLike, Operands, Scalar, check_count, check_number
 from greedy_ops.nn._start import finite_rows, start_from
-from greedy_ops.nn._state import StableModule
+from greedy_ops.nn._state import StableModule, outside_inference
 from greedy_ops.solvers.omp import omp
 from greedy_ops.solvers.soft_omp import soft_omp
 
@@ -55,6 +56,7 @@ class DictionaryNet(StableModule):
     linear: Tensor
     correction_scale: Tensor
 
+    @outside_inference
     def __init__(
         self, n_inputs: int, n_outputs: int, n_atoms: int = 256, k: int = 3, *, tau: Scalar = 0.25
     ) -> None:
@@ -117,6 +119,7 @@ class DictionaryNet(StableModule):
         self.decoder.zero_()
         self.bypass.zero_()
 
+    @outside_inference
     def _take_layout(self, width: int, dtype: torch.dtype) -> None:
         """Gives each tensor its shape and type for inputs of that width."""
         wide = torch.promote_types(dtype, torch.float32)
@@ -187,11 +190,8 @@ class DictionaryNet(StableModule):
         length = torch.linalg.vector_norm(z, dim=-1, keepdim=True)
         projected = (z / torch.where(length > 0, length, 1.0)) @ self.projection.to(z.dtype)
         atoms = normalize(self.atoms.to(z.dtype), dim=0)
-        if hard:
-            return length * omp(atoms, projected, self.k, weights=self.weights, normalize=False)
-        return length * soft_omp(
-            atoms, projected, self.k, tau=self.tau, weights=self.weights, normalize=False
-        )
+        solve: Any = omp if hard else functools.partial(soft_omp, tau=self.tau)
+        return length * solve(atoms, projected, self.k, weights=self.weights, normalize=False)
 
     def _options(self) -> dict[str, Any]:
         """Returns the constructor's arguments that the state dict does not hold. Checkpoints store them."""

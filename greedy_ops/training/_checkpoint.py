@@ -4,18 +4,22 @@ Every later release must read what this one writes: add entries freely, but rais
 `parse`, before an existing one changes its meaning.
 """
 
+import contextlib
 import io
 import os
 import pickle
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import filelock
 import torch
 from torch import Tensor
 
 from greedy_ops._base import archives
 from greedy_ops._base.atomic import write_atomically
 from greedy_ops.nn import DictionaryNet, IHTNet, OMPNet
+from greedy_ops.nn._net import RULES
+from greedy_ops.nn._state import outside_inference
 from greedy_ops.operators import Dictionary, PartialFourier
 from greedy_ops.solvers._problem import MatrixLike
 
@@ -27,7 +31,7 @@ State: TypeAlias = dict[str, Any]
 Net: TypeAlias = OMPNet | IHTNet | DictionaryNet
 
 _NETS: dict[str, Any] = {"OMPNet": OMPNet, "IHTNet": IHTNet, "DictionaryNet": DictionaryNet}
-_SOLVER_ENTRIES = {"A", "weights", "base_tau", "base_step", "tau_log_gain", "step_log_gain"}
+_SOLVER_ENTRIES = {"A", "weights", "base_tau", "base_step", "tau_log_gain", "step_log_gain", *RULES}
 _DICTIONARY_ENTRIES = {"atoms", "projection", "weights", "decoder", "bypass", "log_tau"}
 _DICTIONARY_ENTRIES |= {"whitening", "linear", "correction_scale"}
 
@@ -75,6 +79,18 @@ def _foreign_entries(state: State, description: dict[str, Any]) -> list[str]:
     """Returns the names in a state dict that a rebuilt net has no place for, such as `weight_norm`'s."""
     known = {"format_version"} | (_SOLVER_ENTRIES if "A" in description else _DICTIONARY_ENTRIES)
     return [name for name in _unpruned(state) if name not in known and not name.startswith("A.")]
+
+
+def lock(path: FilePath, stack: contextlib.ExitStack) -> bool:
+    """Keeps other runs from a checkpoint until `stack` or the process ends. False means that one has it."""
+    target = Path(path).resolve()
+    try:
+        held = stack.enter_context(filelock.FileLock(target.with_name(f".{target.name}.lock"), timeout=0))
+    except filelock.Timeout:
+        return False
+    if os.name == "posix":  # On Windows the release removes the file.
+        stack.callback(Path(held.lock_file).unlink, missing_ok=True)
+    return True
 
 
 def write(path: FilePath, net: torch.nn.Module, state: State, *, finished: bool, run: State | None) -> None:
@@ -134,6 +150,7 @@ def save(net: Net, path: FilePath) -> None:
     write(path, net, state, finished=True, run=None)
 
 
+@outside_inference
 def load(path: FilePath, *, A: MatrixLike | None = None, unfinished: bool = False) -> Any:
     """Rebuilds the net that `save` wrote, or the best one of a run of `fit`. It runs no code from the file.
 
@@ -152,7 +169,7 @@ def load(path: FilePath, *, A: MatrixLike | None = None, unfinished: bool = Fals
         >>> x = torch.eye(4)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = f"{folder}/net.pt"
-        ...     _ = training.fit(nn.OMPNet(x, 1), x, x, epochs=1, checkpoint=path, progress=False)
+        ...     _ = training.fit(nn.OMPNet(x, 1), x, x, epochs=0, checkpoint=path, progress=False)
         ...     training.load(path)([0.0, 2.0, 0.0, 0.0]).argmax()
         tensor(1)
     """

@@ -1,14 +1,15 @@
 """`fit`: its arguments, and the loop over epochs."""
 
-import warnings
+import contextlib
 from pathlib import Path
 
 import torch
 
-from greedy_ops._base.arguments import ArrayLike, check_count
+from greedy_ops._base.arguments import ArrayLike, check_count, warn_caller
 from greedy_ops._base.processes import Processes
 from greedy_ops._base.progress import progress_bar
 from greedy_ops.nn import IHTNet, OMPNet
+from greedy_ops.nn._state import outside_inference
 from greedy_ops.training import _checkpoint
 from greedy_ops.training._checkpoint import FilePath
 from greedy_ops.training._examples import Examples
@@ -17,6 +18,7 @@ from greedy_ops.training._recipe import Loss, choose_recipe
 from greedy_ops.training._run import Run
 
 
+@outside_inference
 def fit(
     net: torch.nn.Module,
     y: ArrayLike,
@@ -45,7 +47,7 @@ def fit(
 
     The net is left in evaluation mode, at the checkpoint with the least mean squared error on the training
     data, or the least `loss` if that is a function. For a real `x`, only the estimate's real part counts.
-    A setting left at None is the recipe's.
+    If that checkpoint is the net as it came, `fit` warns. A setting left at None is the recipe's.
 
     Args:
         net: A net of `greedy_ops.nn`, or any module around such nets.
@@ -68,7 +70,7 @@ def fit(
         batch_size: The signals in a step, over all processes.
         checkpoint_every: The epochs between checkpoints.
         checkpoint: A file to write each checkpoint to, atomically. If it exists, the run resumes from it to
-            the same result; more `epochs` extend it. `load` reads it.
+            the same result; more `epochs` extend it. Another run's is refused. `load` reads it.
         validation: A pair (y, x) whose error is recorded. It has no effect on the result.
         distributed: Under `torchrun`, or in a process group, split each batch among the processes with
             `DistributedDataParallel`. All must pass the same data. Only the first touches `checkpoint`.
@@ -84,7 +86,7 @@ def fit(
         >>> history.train_error[-1] < history.train_error[0] / 2
         True
     """
-    device = _training_device(net)
+    device = _prepare(net)
     training = Examples(y, x, device)
     settings = choose_recipe(
         recipe,
@@ -112,12 +114,18 @@ def fit(
         if checkpoint is not None:
             processes.on_first(lambda: run.save(checkpoint))
 
-    if checkpoint is not None and processes.on_first(Path(checkpoint).exists):
-        stored = processes.on_first(Path(checkpoint).read_bytes)
-        run.resume(_checkpoint.parse(stored, checkpoint), checkpoint, seed)
-    take_checkpoint()
-    shown = progress and processes.rank == 0
-    with progress_bar(total=settings.epochs, initial=run.epoch, desc="fit", unit="epoch", shown=shown) as bar:
+    with contextlib.ExitStack() as stack:
+        if checkpoint is not None:
+            if not processes.on_first(lambda: _checkpoint.lock(checkpoint, stack)):
+                raise ValueError(f"{checkpoint} belongs to another run, which is still going")
+            if processes.on_first(Path(checkpoint).exists):
+                stored = processes.on_first(Path(checkpoint).read_bytes)
+                run.resume(_checkpoint.parse(stored, checkpoint), checkpoint, seed)
+            stack.callback(run.finish)  # An interrupted net must be at a checkpoint to be recognised again.
+        take_checkpoint()
+        shown = progress and processes.rank == 0
+        bar = progress_bar(total=settings.epochs, initial=run.epoch, desc="fit", unit="epoch", shown=shown)
+        stack.enter_context(bar)
         while run.epoch < settings.epochs:
             run.train_epoch()
             if run.epoch % settings.checkpoint_every == 0 or run.epoch == settings.epochs:
@@ -126,23 +134,29 @@ def fit(
             bar.update()
     run.finish()
     if run.history.skipped_steps:
-        warnings.warn(
+        warn_caller(
             f"fit left out {run.history.skipped_steps} step(s) whose gradient was not finite. "
-            "If the net has a fixed step, it diverges: lower it, or pass step=None",
-            RuntimeWarning,
-            2,
+            "If the net has a fixed step, it diverges: lower it, or pass step=None"
+        )
+    if run.epoch and run.history.best_epoch == 0:
+        warn_caller(
+            f"fit did not improve the net in {run.epoch} epoch(s), and left it at its starting weights. "
+            "There may be nothing to learn, or too few signals; otherwise try another lr or tau"
         )
     return run.history
 
 
-def _training_device(net: torch.nn.Module) -> torch.device:
-    """Checks that the net can be trained, and returns the device of its parameters."""
+def _prepare(net: torch.nn.Module) -> torch.device:
+    """Checks the net, replaces the tensors that `inference_mode` made, and returns its parameters' device."""
     if not isinstance(net, torch.nn.Module):
         raise TypeError(f"net must be a torch.nn.Module, such as nn.OMPNet, got {type(net).__name__}")
     for module in net.modules():
         hard = isinstance(module, OMPNet | IHTNet) and (module.hard or not module.tau.any())
         if hard and module.weights.requires_grad:
             raise ValueError("no gradient reaches the weights of a hard net; set hard=False and tau > 0")
+    for tensor in filter(torch.Tensor.is_inference, [*net.parameters(), *net.buffers()]):
+        copy = torch.nn.Parameter(tensor.detach().clone(), tensor.requires_grad)
+        torch.utils.swap_tensors(tensor, copy if isinstance(tensor, torch.nn.Parameter) else copy.detach())
     for parameter in net.parameters():
         if parameter.requires_grad:
             return parameter.device

@@ -217,11 +217,43 @@ def test_a_large_offset_gets_its_own_atom(kind):
     assert errors[0] < 1.25 * errors[1] < 0.25
 
 
+@pytest.mark.parametrize("size", [1, 5, 30])
+@pytest.mark.parametrize(
+    "kind", ["mean", "gains", "two", "complex", "gaps", "positive", "tol", "init", "loader"]
+)
+def test_a_moderate_offset_costs_only_its_own_atom(kind, size):
+    """The planted atoms and the offsets would leave nothing but the noise, 0.25 % of the variance."""
+    A, y = planted(24, 32, 3, 2000, dtype=torch.complex64 if kind == "complex" else torch.float32)
+    if kind == "positive":
+        y = problems.sparse_signals(2000, 32, 3, seed=0).abs() @ A.T
+    count = 2 if kind == "two" else 1  # Each offset is in 1 / count of the signals.
+    offsets = count * size * y.std() * torch.randn(count, 24, dtype=y.dtype)
+    gains = 0.5 + torch.rand(2000, 1) if kind == "gains" else 1
+    readings, k = y + gains * offsets[torch.arange(2000) % count], 3 + count
+    options = {
+        "gaps": {"observed": torch.rand(2000, 24) < 0.9},
+        "positive": {"positive": True},
+        "tol": {"tol": 0.07 * float(y.norm(dim=1).mean())},
+        "init": {"init": torch.randn(24, 33)},
+    }.get(kind, {})
+    atoms = learn(batched(readings) if kind == "loader" else readings, 29 + k, k, epochs=10, **options)
+    misfit = readings - omp(atoms, readings, k, positive=kind == "positive") @ atoms.T
+    assert misfit.norm() ** 2 < 0.03 * y.norm() ** 2
+
+
+def test_the_mean_of_non_negative_atoms_is_not_taken_for_an_offset():
+    parts = torch.nn.functional.normalize(torch.rand(32, 48) ** 3, dim=0)
+    assert (
+        found(parts, learn(problems.sparse_signals(6000, 48, 3, seed=0).abs() @ parts.T, 48, 3, epochs=10))
+        > 44
+    )
+
+
 def test_an_offset_of_the_first_batch_alone_does_not_bind_the_atoms():
     assert found(A, learn(batched(torch.cat([A[:, 0] + 1e-3 * Y[:300], Y])), epochs=20)) == 16
 
 
-@pytest.mark.parametrize(("k", "groups", "size"), [(1, 1, 3e3), (3, 2, 3e3), (3, 1, 1e6)])
+@pytest.mark.parametrize(("k", "groups", "size"), [(1, 1, 3e3), (2, 2, 3e3), (3, 1, 1e6)])
 def test_an_offset_that_no_one_atom_can_take_is_warned_of(k, groups, size, recwarn):
     y = Y + size * A.T[torch.arange(600) % groups]
     learn(y, k=k)
@@ -293,6 +325,79 @@ def test_any_form_of_the_same_batches_gives_the_same_atoms():
     assert counted.started == 4
     assert torch.equal(learn(list(Y.bfloat16().split(50))), learn(batched(Y.bfloat16())))
     assert torch.equal(learn(list(Y.float().split(50))), learn(Y.float()))  # These stack into an array.
+
+
+ROWS = Y.float()
+LISTED_BATCHES = {
+    "collated lists": DataLoader(Y.tolist(), 50),
+    "collated lists with labels": DataLoader([(row, 1) for row in Y.tolist()], 50),
+    "collated triples": DataLoader(TensorDataset(ROWS, -ROWS.flip(1), ROWS.flip(1)), 50),
+    "lists of rows": DataLoader(ROWS, 50, collate_fn=list),
+    "tuples of arrays": DataLoader(Y.numpy(), 50, collate_fn=tuple),
+    "cached pairs": list(DataLoader(TensorDataset(ROWS, ROWS.flip(1)), 50)),
+    "pairs of lists": [(batch.tolist(), batch.flip(1).tolist()) for batch in ROWS.split(50)],
+}
+
+
+@pytest.mark.parametrize("loader", LISTED_BATCHES.values(), ids=LISTED_BATCHES)
+def test_a_batch_that_is_a_list_gives_all_its_signals_and_nothing_else(loader, coded):
+    learn(loader, epochs=1, batch_size=600)
+    assert torch.equal(coded[0][0].float(), ROWS)
+
+
+def test_single_pairs_give_only_their_signals(coded):
+    learn(list(TensorDataset(Y, Y.flip(1))), epochs=1, batch_size=600)
+    assert torch.equal(coded[0][0], Y)
+
+
+@pytest.mark.parametrize("wrap", [list, iter], ids=["list", "stream"])
+def test_a_list_that_may_hold_rows_columns_or_fields_is_refused(wrap):
+    for loader in (DataLoader(Y.tolist(), 12), DataLoader(TensorDataset(Y, Y, Y), 50)):
+        with pytest.raises(TypeError, match="batch 0 of y is a list .* A batch must be"):
+            learn(wrap(loader), epochs=1)
+
+
+def test_solvers_read_a_list_of_bfloat16_rows():
+    y = Y[:5].bfloat16()
+    assert torch.equal(omp(A, list(y), 2), omp(A, y, 2))
+
+
+def test_a_list_of_rows_is_the_stacked_rows():
+    for y in (Y, Y.bfloat16(), ROWS.clone().requires_grad_(), (1j * ROWS).conj()):
+        assert torch.equal(learn(list(y)), learn(y))
+
+
+@pytest.mark.parametrize("length", [11, 12])
+@pytest.mark.parametrize("copies", [1, 1000])
+def test_an_epoch_ends_at_the_loaders_length_or_one_batch_later(length, copies, coded):
+    class Refilling:
+        def __len__(self):
+            return length
+
+        def __iter__(self):
+            return iter(Y.split(50) * copies)
+
+    learn(Refilling(), epochs=2)
+    assert sum(len(batch) for batch, _ in coded) == 2 * 50 * min(length + 1, 12 * copies)
+
+
+def test_a_stream_is_learned_from_as_it_comes(coded):
+    A, y = planted(20, 50, 3, 40_000)
+    n_read = 0
+
+    def stream():
+        nonlocal n_read
+        for batch in y.split(100):
+            assert n_read - sum(len(signals) for signals, _ in coded) <= 800
+            n_read += 100
+            yield batch
+
+    assert found(A, learn_dictionary(stream(), 50, 3, seed=0, progress=False)) >= 49
+    assert sum(len(signals) for signals, _ in coded) == 40_000
+
+
+def test_a_dataloader_without_a_length_is_a_stream():
+    assert torch.equal(learn(DataLoader(Stream(), 50), epochs=1), learn(iter(batched(Y)), epochs=None))
 
 
 @pytest.mark.parametrize("sizes", [[1, 0, 599], [7] * 85 + [5], [590, 10]], ids=["uneven", "small", "large"])

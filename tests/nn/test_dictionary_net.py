@@ -107,7 +107,8 @@ def test_a_net_that_only_learns_the_noise_by_heart_is_not_kept(tmp_path):
     y, x = torch.randn(400, 12), torch.randn(400, 12)
     options = {"lr": 0.03, "schedule": "constant", "checkpoint_every": 5, "checkpoint": tmp_path / "run.pt"}
     for epochs in (5, 10):  # The second call resumes, and must remember what the first has seen.
-        history = fit(nn.DictionaryNet(12, 12), y, x, epochs=epochs, **options)
+        with pytest.warns(RuntimeWarning, match="starting weights"):
+            history = fit(nn.DictionaryNet(12, 12), y, x, epochs=epochs, **options)
         assert history.train_error[-1] < 0.9 * history.train_error[0] and history.best_epoch == 0
 
 
@@ -161,6 +162,39 @@ def test_a_constant_measurement_is_the_linear_maps_intercept():
     assert_close(net(y), torch.full((50, 12), 5.0))
 
 
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize(
+    ("dtype", "offset"),
+    [(torch.float32, 1e4), (torch.float64, 1e6), (torch.float64, 1e9), (torch.complex128, 1e7j)],
+)
+def test_it_starts_as_least_squares_beside_an_offset(dtype, offset, intercept):
+    y, x = pairs("complex" if dtype.is_complex else "real")
+    y = torch.cat([y + offset, torch.full((200, 1), 2.0 * intercept)], 1).to(dtype)
+    net, wide = nn.DictionaryNet(5, 12, 24, 2), y.to(x.dtype)[:, : 4 + intercept]
+    net.initialize(y, x.to(dtype))
+    least = error(wide @ torch.linalg.lstsq(wide, x, driver="gels").solution, x)
+    assert error(net(y), x) == pytest.approx(least, rel=0.01)
+    assert net.whitening.any(0).sum() == 4
+
+
+def test_many_float32_readings_keep_the_change_that_they_have_in_common():
+    changes = torch.randn(500, 30)
+    y, x = torch.cat([101325 + 0.3 * changes, torch.ones(500, 1)], 1), changes.sum(1, keepdim=True)
+    net = nn.DictionaryNet(31, 1, 8, 1)
+    net.initialize(y, x)
+    assert error(net(y), x) < 0.01 * x.var()
+
+
+@pytest.mark.parametrize("offset", [10, 1e8])
+def test_an_offset_costs_nothing_beside_a_constant_measurement(offset):
+    (y, x), errors = pairs(count=1200), []
+    for shifted in (y, y + offset):
+        data, net = torch.cat([shifted, torch.ones(1200, 1)], 1), nn.DictionaryNet(5, 12, 24, 2)
+        fit(net, data[:1000], x[:1000], epochs=10)
+        errors.append(error(net(data[1000:]), x[1000:]))
+    assert errors[1] < 1.2 * errors[0]
+
+
 def test_training_does_not_depend_on_the_default_device():
     (y, x), net, expected = pairs(), make(), make()
     fit(expected, y, x, epochs=2)
@@ -170,6 +204,7 @@ def test_training_does_not_depend_on_the_default_device():
 
 
 @pytest.mark.parametrize("case", ["one signal", "y = 0", "x = 0", "x linear in y", "rank below k"])
+@pytest.mark.filterwarnings("ignore:fit did not improve")
 def test_degenerate_data_give_a_finite_net_no_worse_than_the_linear_map(case):
     y, x = (data.float() for data in pairs(count=40))
     y, x = {
