@@ -1,14 +1,12 @@
 """How much memory this process may use: by the machine, by its own limits and by its control groups."""
 
 import contextlib
-import ctypes
 import math
-import os
 import re
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import psutil
 import torch
 
 ALWAYS_FITS = 1 << 28
@@ -40,53 +38,34 @@ def _capacity_of(device: torch.device) -> float:
 
 def capacity() -> float:
     """The bytes that no allocation can exceed, even if the process freed what it holds."""
-    if sys.platform == "win32":
-        return _windows_memory().total_physical
-    import resource
-
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits += [limit for limit, _ in _control_groups()]
-    if (data := resource.getrlimit(resource.RLIMIT_DATA)[0]) > 0:
-        limits.append(data)
-    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-        # The libraries of a CUDA build alone map several GB.
-        limits.append(max(address_space - 1024 * _field(_PROC / "self/status", "VmSize"), 1))
-    return min(limits)
+    limits = [psutil.virtual_memory().total, *(limit for limit, _ in _control_groups())]
+    data, address_space = _own_limits()
+    # The libraries of a CUDA build alone map several GB.
+    return min(*limits, data, max(address_space - psutil.Process().memory_info().vms, 1))
 
 
 def most_gram_bytes() -> int:
     """Half of what the process can take now, without swapping and without passing a limit."""
-    if sys.platform == "win32":
-        status = _windows_memory()
-        return min(status.spare_physical, status.spare_commit) // 2
-    import resource
-
-    spare = [capacity(), 1024 * _field(_PROC / "meminfo", "MemAvailable") or capacity() / 2]
+    spare = [capacity(), psutil.virtual_memory().available]
     spare += [limit - used for limit, used in _control_groups()]
-    if (data := resource.getrlimit(resource.RLIMIT_DATA)[0]) > 0:
-        spare.append(data - 1024 * _field(_PROC / "self/status", "VmData"))
+    if (data := _own_limits()[0]) < math.inf:
+        spare.append(data - psutil.Process().memory_info().data)
     return max(int(min(spare)) // 2, 0)
 
 
-class _WindowsMemory(ctypes.Structure):
-    """Windows's MEMORYSTATUSEX. The commit limit counts the page file, and heeds a job's limit."""
-
-    _fields_ = [
-        *((name, ctypes.c_uint32) for name in ("own_size", "percent_used")),
-        *((name, ctypes.c_uint64) for name in ("total_physical", "spare_physical")),
-        *((name, ctypes.c_uint64) for name in ("total_commit", "spare_commit")),
-        ("address_space", ctypes.c_uint64 * 3),
-    ]
-
-
-def _windows_memory() -> _WindowsMemory:
-    status = _WindowsMemory(own_size=ctypes.sizeof(_WindowsMemory))
-    ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status))  # type: ignore[attr-defined]
-    return status
+def _own_limits() -> list[float]:
+    """The process's limits on its data and on its address space, which only Linux enforces."""
+    if not psutil.LINUX:
+        return [math.inf, math.inf]
+    limits = (psutil.Process().rlimit(kind)[0] for kind in (psutil.RLIMIT_DATA, psutil.RLIMIT_AS))
+    return [limit if limit > 0 else math.inf for limit in limits]
 
 
 def _control_groups() -> Iterator[tuple[int, int]]:
-    """The limit and the bytes in use, for each group around this process that has a limit."""
+    """The limit and the bytes in use, for each group around this process that has a limit.
+
+    psutil does not read these, and in a container reports the memory of the whole machine.
+    """
     groups = {"": "/", "memory": "/"}
     with contextlib.suppress(OSError):
         groups |= dict(re.findall(r"^\d+:(memory|):(.*)$", (_PROC / "self/cgroup").read_text(), re.MULTILINE))

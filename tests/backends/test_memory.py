@@ -1,6 +1,7 @@
 """A Gram matrix takes only memory that the process has, and a call works without one."""
 
 import sys
+from types import SimpleNamespace
 
 import pytest
 from support.calls import run_python
@@ -26,9 +27,11 @@ VERSION_1_IN_A_CONTAINER = {
 
 @pytest.mark.parametrize(("files", "spare"), [({}, 800), (VERSION_2, 400), (VERSION_1_IN_A_CONTAINER, 400)])
 def test_the_cap_is_half_of_the_tightest_room(tmp_path, monkeypatch, files, spare):
-    for name, text in ({"proc/meminfo": f"MemFree: 1 kB\nMemAvailable:  {800 * 1024} kB\n"} | files).items():
+    for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
+    machine = SimpleNamespace(total=2000 * MIB, available=800 * MIB)
+    monkeypatch.setattr(memory.psutil, "virtual_memory", lambda: machine)
     monkeypatch.setattr(memory, "_PROC", tmp_path / "proc")
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path / "cgroup")
     assert memory.most_gram_bytes() == spare * MIB // 2
