@@ -11,8 +11,8 @@ from bench.harness.timing import thread_count
 from bench.report import tables
 from greedy_ops import nn, training
 from greedy_ops._base.progress import progress_bar
-from greedy_ops.cli._pictures import sample_picture
 from greedy_ops.cli.paper._blocks import PIXELS, BlockCamera, blocks_of, picture_of, psnr, training_blocks
+from greedy_ops.pictures import sample_picture
 
 MEASUREMENTS = 20
 SEEDS = range(3)

@@ -14,7 +14,7 @@ from scipy.fft import dctn
 from skimage import util
 
 from greedy_ops import nn, omp, problems, theory, training
-from greedy_ops.cli._pictures import sample_picture
+from greedy_ops.pictures import sample_picture
 
 M, K = 20, 6
 

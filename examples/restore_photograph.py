@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, fold, pad
 
 from greedy_ops import Result, learn_dictionary, omp, problems
-from greedy_ops.cli._pictures import prepare_figure, read_picture, sample_picture
+from greedy_ops.pictures import prepare_figure, read_picture, sample_picture
 
 SIDE, N_ATOMS, K = 8, 256, 16
 PATCHES_AT_ONCE = 60_000

@@ -48,7 +48,7 @@ __all__ = [
     "use_backend",
 ]
 
-_LAZY_MODULES = ("nn", "operators", "problems", "reference", "sklearn", "theory", "training")
+_LAZY_MODULES = ("nn", "operators", "pictures", "problems", "reference", "sklearn", "theory", "training")
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -17,9 +17,9 @@ from torch import Tensor
 
 from greedy_ops import backends, iht, nn, omp, theory, training
 from greedy_ops._base.arguments import check_count
-from greedy_ops.cli._pictures import prepare_figure, read_picture, sample_picture
 from greedy_ops.cli.paper._blocks import PIXELS, BlockCamera, blocks_of, picture_of, psnr, training_blocks
 from greedy_ops.cli.paper._figures import draw_photographs
+from greedy_ops.pictures import prepare_figure, read_picture, sample_picture
 
 _MOST_LEARNED_ATOMS = 3
 _OUT = "out/demo.png"

@@ -10,7 +10,7 @@ import tifffile
 from PIL import Image
 
 from greedy_ops.cli import main
-from greedy_ops.cli._pictures import read_picture
+from greedy_ops.pictures import read_picture
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "restore_photograph.py"
 GREY = np.random.default_rng(0).permutation(24 * 40).reshape(24, 40).astype("u1")

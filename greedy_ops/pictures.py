@@ -1,4 +1,4 @@
-"""Pictures as the demo and the examples read them, and the check of the path that a figure will go to."""
+"""Pictures as grey tensors, for the demo and the examples. These functions need the `demo` extra."""
 
 import io
 from pathlib import Path
@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from greedy_ops._base.optional import require
+
+__all__ = ["prepare_figure", "read_picture", "sample_picture"]
 
 # The numbers of TIFF's tags, and the values of them that Pillow does not act on.
 _PHOTOMETRIC, _WHITE_IS_ZERO = 262, 0
