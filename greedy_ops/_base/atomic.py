@@ -2,14 +2,11 @@
 
 import contextlib
 import os
-import sys
-import time
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
-
-_PAUSES = (0.05, 0.2, 0.75)  # in seconds
 
 
 @contextlib.contextmanager
@@ -19,22 +16,21 @@ def write_atomically(path: Path) -> Iterator[BinaryIO]:
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("wb") as file:
+            _copy_mode(path, partial)  # What replaces a private file must never be readable by others.
             yield file
             file.flush()
             os.fsync(file.fileno())
-        replace(partial, path)
+        os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
 
 
 def replace(source: Path, target: Path) -> None:
-    """Renames `source` over `target`. Windows refuses while either is open, as for a virus scan."""
-    for pause in _PAUSES if sys.platform == "win32" else ():
-        with contextlib.suppress(PermissionError):
-            return os.replace(source, target)
-        time.sleep(pause)
-    try:
-        os.replace(source, target)
-    except PermissionError as error:
-        remedy = "; close any program that has it open" if sys.platform == "win32" else ""
-        raise PermissionError(error.errno, f"{error.strerror}{remedy}", str(target)) from error
+    """Renames `source` over `target`, whose permissions it takes."""
+    _copy_mode(target, source)
+    os.replace(source, target)
+
+
+def _copy_mode(old: Path, new: Path) -> None:
+    if old.exists():
+        shutil.copymode(old, new)

@@ -1,7 +1,7 @@
 """Recover sparse signals x from files that hold A and the measurements y = A x.
 
-The files are .npy, .npz, .mat, .pt, .mtx or text tables (.csv, .tsv, .txt, .dat). The output appears only
-when it is complete; after a kill, the same command resumes. Under torchrun the processes share the signals.
+The files are .npy, .npz, .mat, .pt, .safetensors, .mtx or text tables. The output appears only when it is
+complete; after a kill, the same command resumes. Under torchrun the processes share the signals.
 """
 
 import argparse
@@ -12,15 +12,14 @@ import numpy as np
 from torch import Tensor
 
 from greedy_ops._base.progress import progress_bar
-from greedy_ops.cli._warnings import refuse_if_strict, warn
 from greedy_ops.cli.files._read import Inputs
 from greedy_ops.cli.files._streams import is_stream
 from greedy_ops.cli.files._write import SUFFIXES, writer_of
 from greedy_ops.cli.files.text import _settings
-from greedy_ops.cli.recovery import _failures, _method, _options
+from greedy_ops.cli.recovery import _failures, _method, _options, _targets
 from greedy_ops.cli.recovery._batches import Batches
 from greedy_ops.cli.recovery._job import Job
-from greedy_ops.cli.recovery._output import Output
+from greedy_ops.cli.recovery._output import Output, is_unfinished
 from greedy_ops.cli.recovery._signals import open_signals
 from greedy_ops.cli.recovery._workers import Workers, own_device
 
@@ -46,11 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     running.add_argument("--device", default="cpu", help="cpu (default), cuda, or cuda:INDEX")
     running.add_argument("--chunk", type=int, metavar="COUNT", help="signals solved at a time")
     running.add_argument("--restart", action="store_true", help="discard an unfinished run")
-    running.add_argument(
-        "--strict",
-        action="store_true",
-        help=f"refuse doubtful tables and unused flags, and exit with {_SOME_FAILED} if a signal failed",
-    )
+    running.add_argument("--strict", action="store_true", help="exit with 3 if a signal fails in any way")
     running.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
@@ -66,9 +61,11 @@ def run(args: argparse.Namespace) -> int:
         else:
             method = _method.net_method(model, inputs.local(args.net), device)
         job = Job(method, Batches(signals, inputs, args), workers, args.chunk)
-        unused = list(_options.unused_flags(args, inputs.tables, has_batch=bool(signals.batch)))
-        inputs.warnings += unused
-        refuse_if_strict(args, inputs.strict_errors + unused)
+        if method.earlier and not args.restart:  # A run of an earlier release finishes by its own rule.
+            earlier = Job(method.earlier, job.batches, workers, args.chunk)
+            job = earlier if workers.on_first(lambda: is_unfinished(args.output, earlier)) else job
+        for message in _options.unused_flags(args, inputs.tables, has_batch=bool(signals.batch)):
+            raise ValueError(f"{message}; leave it out")
         code = _lead(job, inputs, args) if workers.rank == 0 else job.assist()
     workers.wait_for_first()  # No process reports success before the output is in place.
     return code
@@ -80,12 +77,8 @@ def _check(args: argparse.Namespace, workers: Workers) -> None:
         raise ValueError(f"--chunk must be at least 1, got {args.chunk}")
     if (args.output.exists() and not args.output.is_file()) or args.output.suffix.lower() not in SUFFIXES:
         raise ValueError(f"-o must name a file that ends in {', '.join(SUFFIXES)}, got {args.output}")
-    for name, path in vars(args).items():
-        if not isinstance(path, Path) or name == "output":
-            continue
-        if args.output.exists() and path.exists() and path.samefile(args.output):
-            raise ValueError(f"-o {args.output} would overwrite an input; choose another name")
-        if workers.count > 1 and is_stream(path) and (name, str(path)) != ("A", "-"):
+    for name, path in vars(args).items() if workers.count > 1 else ():
+        if isinstance(path, Path) and is_stream(path) and (name, str(path)) != ("A", "-"):
             raise ValueError(f"{path} is a pipe, which several processes cannot share; save it to a file")
 
 
@@ -95,22 +88,24 @@ def _lead(job: Job, inputs: Inputs, args: argparse.Namespace) -> int:
     settings = _settings.Settings.of(args, _settings.OUTPUT)
     write = writer_of(args.output, signals.shape_with(n_atoms), job.dtype, settings, sparse=args.sparse)
     failures = args.output.with_name(args.output.name + ".failed.csv")
-    for note in [] if args.quiet else inputs.notes:
-        print(note, file=sys.stderr)
-    warn(inputs.warnings)
-    with Output(args.output, job.batches, n_atoms, job.dtype, write) as output:
-        output.resume(job.identity, restart=args.restart)
+    _targets.check(args.output, failures, inputs)
+    for role, part in {} if args.quiet else inputs.tables.items():
+        print(f"read {inputs.path(role)} as {part}", file=sys.stderr)
+    with Output(args.output, job, write) as output:
+        output.resume(restart=args.restart)
         _solve(job, output, args.quiet)
         _failures.write_list(output.codes, failures)
         output.finish()
-    warn(_failures.warnings_of(output.codes, failures, args))
+    for message in (*inputs.warnings, *_failures.warnings_of(output.codes, failures, args)):
+        print(f"greedy-ops: warning: {message}", file=sys.stderr)
     n_failed = np.count_nonzero(output.codes)
     if not args.quiet:
         layout = "columns" if signals.in_columns else "rows"
         shared = f" in {job.workers.count} processes" if job.workers.count > 1 else ""
         solved = f"{signals.count} signals as {layout}" if signals.batch else "1 signal"
         print(f"wrote {args.output}: {solved}, by {job.method.name}{shared}; {n_failed} failed")
-    return _SOME_FAILED if n_failed and args.strict else 0
+    has_garbage = np.isin(output.codes, [_failures.Failure.DIVERGED, _failures.Failure.OVERFLOWED]).any()
+    return _SOME_FAILED if has_garbage or (n_failed and args.strict) else 0
 
 
 def _solve(job: Job, output: Output, quiet: bool) -> None:

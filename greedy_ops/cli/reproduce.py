@@ -7,6 +7,7 @@ changes to the paper's recipe left out. Without --data, the problems are generat
 
 import argparse
 import csv
+import sys
 import time
 from pathlib import Path
 
@@ -14,7 +15,6 @@ from greedy_ops import training
 from greedy_ops._base.arguments import check_count
 from greedy_ops._base.optional import require
 from greedy_ops._base.progress import progress_bar
-from greedy_ops.cli._warnings import refuse_if_strict, warn
 from greedy_ops.cli.paper import _curves, _figures, _study, _tasks
 from greedy_ops.cli.paper._curves import ITERATIONS, Row
 from greedy_ops.cli.paper._tasks import ALGORITHMS, Task
@@ -57,8 +57,10 @@ def run(args: argparse.Namespace) -> int:
     ]
     if args.seed is not None and args.data is not None and set(names) - {"sort"} == {"study"}:
         unused.append("--seed has no effect on the study with --data, whose runs have seeds of their own")
-    refuse_if_strict(args, unused)
-    warn(unused)
+    for message in unused:
+        if args.strict:
+            raise ValueError(f"--strict makes an error of this: {message}")
+        print(f"greedy-ops: warning: {message}", file=sys.stderr)
     args.seed = args.seed or 0
     args.trials = check_count("--trials", _TRIALS if args.trials is None else args.trials, least=2)
     require("matplotlib", "demo")

@@ -10,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import filelock
 import numpy as np
 import pytest
 import torch
@@ -21,7 +22,7 @@ import greedy_ops
 from greedy_ops import iht, nn, omp, training
 from greedy_ops.cli import main
 from greedy_ops.cli import recover as recover_command
-from greedy_ops.cli.recovery import _failures, _method, _options, _output
+from greedy_ops.cli.recovery import _failures, _method, _options
 from greedy_ops.operators import PartialFourier
 
 pytestmark = pytest.mark.usefixtures("files")
@@ -143,16 +144,15 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(options, inputs, cause, file
         ("--tol 9 --tol-key t", "A.npy Y.npy", "--tol-key"),
         ("--net net.pt --a-key A", "- Y.npy", "--a-key"),
         ("--normalize --rule residual", "A.npy Y.npy", "--normalize"),
+        ("--no-normalize --rule residual", "A.npy Y.npy", "--no-normalize"),
         ("--layout rows", "A.npy one.npy", "--layout"),
     ],
 )
-def test_a_flag_that_cannot_apply_is_warned_of(options, inputs, flag, files, capsys):
+def test_a_flag_that_cannot_apply_is_an_error(options, inputs, flag, files, capsys):
     np.savetxt("Y.csv", files[1])
     np.save("one.npy", files[1][0])
     training.save(nn.OMPNet(files[0], K), "net.pt")
-    assert f"{flag} has no effect" in refusal(capsys, f"{options} --strict", inputs) and not left_behind()
-    recover(f"{options} -q", inputs)
-    assert f"warning: {flag} has no effect" in capsys.readouterr().err
+    assert f"{flag} has no effect" in refusal(capsys, options, inputs) and not left_behind()
     recover("--skip-lines 0 --separator Y=space --layout rows --strict", "A.npy Y.csv")
 
 
@@ -161,7 +161,7 @@ def test_progress_and_failed_signals_are_reported(files, capsys):
     Y[1, 0], Y[2:] = np.nan, 0
     np.save("Y.npy", Y)
     for options, cause in (("--solver iht --step 9 --n-iter 9", "diverged"), ("--tol 1e-9", "above_tol")):
-        X = recover(options)
+        X = recover(options, code=3 * (cause == "diverged"))
         printed = capsys.readouterr()
         assert "7/7" in printed.err and "1 of 7 signals hold NaN" in printed.err and "2 failed" in printed.out
         assert Path("X.npy.failed.csv").read_text() == f"signal,cause\n0,{cause}\n1,invalid\n"
@@ -173,8 +173,23 @@ def test_progress_and_failed_signals_are_reported(files, capsys):
     assert left_behind() == ["X.npy"] and capsys.readouterr() == ("", "")
 
 
+@pytest.mark.parametrize(("dtype", "length", "size"), [(np.float16, 0.01, 1e3), (np.float32, 1e-10, 1e35)])
+def test_a_solution_beyond_its_type_fails(dtype, length, size):
+    np.save("A.npy", (length * np.eye(3)).astype(dtype))
+    np.save("Y.npy", np.array([[0, length, 0], [size, 0, 0]], dtype))
+    assert recover(code=3)[0].tolist() == [0, 1, 0]
+    assert Path("X.npy.failed.csv").read_text() == "signal,cause\n1,overflowed\n"
+
+
+def test_columns_count_as_unit_ones_unless_told_otherwise():
+    np.save("A.npy", np.diag([1.0, 10.0, 100.0]))
+    np.save("Y.npy", [3.0, 2.0, 1.0])
+    assert_equal(recover(), [3, 0.2, 0])
+    assert_equal(recover("--no-normalize"), [0, 0.2, 0.01])
+
+
 def test_only_a_given_step_is_blamed_for_divergence(capsys):
-    recover("--solver iht --step 9 --n-iter 9")
+    recover("--solver iht --step 9 --n-iter 9", code=3)
     assert "--step is too long" in capsys.readouterr().err
     args = argparse.Namespace(net=None, solver="cosamp", step=None)
     (warning,) = _failures.warnings_of(np.uint8([_failures.Failure.DIVERGED]), Path("list"), args)
@@ -255,7 +270,7 @@ def test_resuming_keeps_only_what_is_whole_and_current(event, redone, files, sol
 
 def test_another_job_does_not_take_over_an_unfinished_run(files, solved, capsys):
     interrupt(solved)
-    assert "--restart" in refusal(capsys, "--normalize")
+    assert "--restart" in refusal(capsys, "--no-normalize")
     np.save("A.npy", -files[0])
     assert "--restart" in refusal(capsys)
     assert_equal(recover("--restart"), -omp(*files, K))
@@ -268,6 +283,15 @@ def test_a_run_that_release_0_1_left_resumes(solved):
     for name, array in {"A": 2 * np.eye(3), "Y": Y, "w": np.ones(3)}.items():
         np.save(f"{name}.npy", array)
     assert_equal(recover("--tol 0.5 --normalize --weights w.npy"), Y / 2 * [0, 1, 1])
+    assert solved == [2]
+
+
+@pytest.mark.parametrize("options", ["", "--no-normalize"])
+def test_a_run_that_release_0_2_left_finishes_without_normalising(options, solved):
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "recover_v2.partial", "X.npy.partial")
+    np.save("A.npy", np.diag([1.0, 10.0, 100.0]))
+    np.save("Y.npy", np.tile([3.0, 2.0, 1.0], (4, 1)))
+    assert_equal(recover(options), np.tile([0, 0.2, 0.01], (4, 1)))
     assert solved == [2]
 
 
@@ -284,8 +308,7 @@ def test_resuming_sees_a_change_in_the_observed_entries(files, solved):
 
 def test_two_runs_cannot_write_one_output(solved, capsys):
     interrupt(solved)
-    with open("X.npy.partial/journal", "rb") as journal:
-        _output._lock(journal, Path("X.npy"))
+    with filelock.FileLock("X.npy.partial/lock"):
         assert "another run is writing X.npy" in refusal(capsys)
 
 
@@ -294,7 +317,7 @@ def test_two_runs_cannot_write_one_output(solved, capsys):
 def test_an_output_that_is_open_elsewhere_is_named_and_the_run_resumes(name, solved, capsys):
     with open(name, "wb"):
         line = refusal(capsys, f"-q -o {name}")
-    assert f"error: {name}: " in line and "close any program" in line
+    assert f"error: {name}: " in line
     assert main(command(f"-o {name}")) == 0
     assert sum(solved) == COUNT and left_behind() == [name]
 

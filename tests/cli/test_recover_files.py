@@ -14,6 +14,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import safetensors.torch
 import scipy.io
 import scipy.sparse
 import torch
@@ -48,7 +49,7 @@ def save_mat73(path, arrays):
 
 
 def tensors(arrays):
-    return {name: torch.tensor(array) for name, array in arrays.items()}
+    return {name: torch.tensor(array).contiguous() for name, array in arrays.items()}
 
 
 ARCHIVES = {
@@ -58,6 +59,7 @@ ARCHIVES = {
     "v7.mat": lambda path, arrays: scipy.io.savemat(path, arrays, do_compression=True),
     "v73.mat": save_mat73,
     "zip.pt": lambda path, arrays: torch.save(tensors(arrays), path),
+    "weights.safetensors": lambda path, arrays: safetensors.torch.save_file(tensors(arrays), path),
     "old.pt": lambda path, arrays: torch.save(tensors(arrays), path, _use_new_zipfile_serialization=False),
 }
 
@@ -65,7 +67,7 @@ ARCHIVES = {
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize("name", ARCHIVES)
 def test_each_format_in_rows_and_columns(name, dtype):
-    A, Y = problem(dtype)
+    A, Y = problem(np.complex64 if "safetensors" in name and dtype is np.complex128 else dtype)
     ARCHIVES[name](name, {"D": A, "rows": Y, "columns": Y.T})
     assert_equal(recover("--a-key D --y-key rows --chunk 3", f"{name} {name}"), omp(A, Y, K))
     assert_equal(recover("--a-key D --y-key columns --chunk 3", f"{name} {name}"), omp(A, Y, K).T)
@@ -121,11 +123,7 @@ def test_columns_with_any_number_of_axes(name, files, capsys):
     assert Path("X.npy.failed.csv").read_text() == f"signal,cause\n{1 + 2 * 3},invalid\n"
     save(Y)
     assert_equal(recover("--layout columns", f"A.npy {name}"), solved(Y))
-    if name in ARCHIVES:
-        assert "--layout rows or --layout columns" in refusal(capsys, inputs=f"A.npy {name}")
-    else:
-        assert_equal(recover("-q", f"A.npy {name}"), omp(files[0], Y, K))
-        assert "--layout columns takes the first" in capsys.readouterr().err
+    assert "--layout rows or --layout columns" in refusal(capsys, inputs=f"A.npy {name}")
 
 
 @pytest.mark.parametrize("form", ["csr", "csc", "coo", "bsr", "dia"])
@@ -147,7 +145,7 @@ def test_matrix_market(symmetry, sparse):
     scipy.io.mmwrite(
         "A.mtx", scipy.sparse.coo_array(matrix) if sparse else matrix, "a note", symmetry=symmetry
     )
-    assert_equal(read("A.mtx")[0], matrix)
+    assert_equal(read("A.mtx"), matrix)
 
 
 def test_matrix_market_by_hand(capsys):
@@ -157,7 +155,7 @@ def test_matrix_market_by_hand(capsys):
         ("real", "1 3 1.5D+01\n2 1 -2 ", [15, -2]),
     ):
         Path("A.mtx").write_text(start.format(field) + entries, "utf-16")
-        assert read("A.mtx")[0].tolist() == [[0, 0, values[0]], [values[1], 0, 0]]
+        assert read("A.mtx").tolist() == [[0, 0, values[0]], [values[1], 0, 0]]
     for entries, cause in (("1 1 2,5\n2 2 1", "'2,5'"), ("1 1 2", "declares 2"), ("0 1 2\n1 1 1", "index 0")):
         Path("A.mtx").write_text(start.format("real") + entries)
         assert cause in refusal(capsys, inputs="A.mtx Y.npy")
@@ -186,7 +184,7 @@ def test_matrix_market_that_belies_its_symmetry(text, cause, capsys):
 )
 def test_an_infinite_imaginary_part_leaves_the_real_part(text):
     Path("A.txt").write_text(text)
-    assert read("A.txt")[0].tolist() == [[complex(1, np.inf)]]
+    assert read("A.txt").tolist() == [[complex(1, np.inf)]]
 
 
 OCTAVE = """# Created by Octave 9.2.0
@@ -250,7 +248,7 @@ def test_octaves_text_format():
         "Y": [[[1, 3]], [[2, 4]]],
     }
     for name, expected in arrays.items():
-        np.testing.assert_array_equal(read("data.mat", f"--y-key {name}")[0], expected)
+        np.testing.assert_array_equal(read("data.mat", f"--y-key {name}"), expected)
     with pytest.raises(ValueError, match="an Octave cell"):
         read("data.mat", "--y-key list")
 
@@ -301,10 +299,10 @@ def test_a_net_through_a_pipe(files, capsys):
 def test_compressed_files(files):
     with zipfile.ZipFile("Y.zip", "w") as archive:
         archive.writestr("Y.csv", "\n".join(",".join(map(str, y)) for y in files[1]))
-    assert_equal(read("Y.zip")[0], files[1])
+    assert_equal(read("Y.zip"), files[1])
     for module in (gzip, bz2, lzma):
         Path("packed").write_bytes(module.compress(Path("Y.npy").read_bytes()))
-        assert_equal(read("packed")[0], files[1])
+        assert_equal(read("packed"), files[1])
 
 
 @pytest.mark.parametrize("dtype", [np.int32, np.uint64, np.longdouble])
@@ -339,8 +337,14 @@ def test_files_that_matlab_itself_wrote():
     if not folder.is_dir():
         pytest.skip("this SciPy ships no sample files")
     for name in ("testhdf5_7.4_GLNX86.mat", "testdouble_7.4_GLNX86.mat", "testdouble_4.2c_SOL2.mat"):
-        assert_equal(read(folder / name)[0].astype(float), [np.pi / 4 * np.arange(9)])
-    assert read(folder / "some_functions.mat", "--y-key a")[0].tolist() == [[-3.9]]
+        assert_equal(read(folder / name).astype(float), [np.pi / 4 * np.arange(9)])
+    assert read(folder / "some_functions.mat", "--y-key a").tolist() == [[-3.9]]
+
+
+def test_safetensors_in_a_type_that_numpy_lacks(files):
+    A = torch.tensor(files[0]).bfloat16()
+    safetensors.torch.save_file({"block.0.weight": A}, "model.bin", metadata={"format": "pt"})
+    assert_equal(recover(inputs="model.bin Y.npy"), omp(A.double(), files[1], K))
 
 
 def test_any_kind_of_tensor(files):
@@ -422,7 +426,7 @@ def test_a_full_disk_is_named_and_the_run_resumes(name, files, capsys):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert f"{name}: File too large" in line and not os.path.exists(name)
     assert main(command(arguments)) == 0
-    assert_equal(read(name)[0], np.load("dense.npy"))
+    assert_equal(read(name), np.load("dense.npy"))
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".pt"])

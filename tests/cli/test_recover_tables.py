@@ -1,6 +1,7 @@
 """The text tables that `greedy-ops recover` reads and writes, and what it says of ambiguous ones."""
 
 import io
+import itertools
 import re
 import tracemalloc
 from pathlib import Path
@@ -8,10 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.fft
 from support.recover import K, M, N, assert_equal, command, problem, read, recover, refusal
 from support.recover import files as files
 
-from greedy_ops import omp
+from greedy_ops import omp, problems
 from greedy_ops.cli import main
 
 pytestmark = pytest.mark.usefixtures("files")
@@ -57,6 +59,11 @@ DIALECTS = {
     "pandas": FRAME.to_csv(),
     "pandas with names": NAMED.to_csv(),
     "pandas without an index": NAMED.to_csv(index=False),
+    "pandas with a header alone": FRAME.to_csv(index=False),
+    "pandas with an index alone": FRAME.to_csv(header=False),
+    "pandas with two headers": NAMED.set_axis(
+        pd.MultiIndex.from_arrays([list("aab"), list("xyz")]), axis=1
+    ).to_csv(),
     "pandas with tabs": FRAME.to_csv(sep="\t"),
     "pandas in German": FRAME.to_csv(sep=";", decimal=","),
     "pandas with quoted decimal commas": FRAME.to_csv(decimal=","),
@@ -90,7 +97,6 @@ DIALECTS = {
     "a declared separator": "sep=;\n" + GERMAN,
     "a sheet's margins": ",,,,\n,Report 2024,,,\n,,,,\n,p,q,r,\n" + each_line(",{},") + ",,,,\n,,,,\n",
     "details and units": "Rate,1000\nDate,2024-01-02\n\np,q,r\nV,-,\n" + PLAIN + "\nSource: bench\n",
-    "margins without a header": ",,,\n" + each_line(",{}") + ",,,\n",
     "a title with a number": "Run 3 of the second day\n" + SPACED,
     "remarks": "name,p,q,r,note\n" + each_line("s {n},{},ok"),
     "an index at the end": "p,q,r,\n" + each_line("{},{n}"),
@@ -100,6 +106,18 @@ DIALECTS = {
     "tabs that align": "0.5\t\t-2.25\t0\n1234.5\t0\t\t1e-05\n7\t\t0.125 -3\n2\t\t4\t\t8.5\n",
     "spaces and decimal commas": GERMAN.replace(";", " "),
     "bars": "| p | q | r |\n|---|---|---|\n" + each_line("| {} |", PLAIN.replace(",", " | ")),
+    "a title padded with NUL": "Instrument: " + "bench".ljust(700, "\0") + "\n" + PLAIN,
+    "labels padded with NUL": each_line("s{n}\0\0\0,{}"),
+    "a title above an empty row": "Results,,\n,,\n" + PLAIN,
+    "details without a header": "Bench,,\nRate,1000,\n,,\n" + PLAIN,
+    "a footer below labels": each_line("s{n},{}") + ",,,\nSource: bench,,,\n",
+    "a total": each_line("s{n},{}") + "Total,1244,1.875,5.50001\n",
+    "empty rows below an index": NAMED.to_csv() + ",,,\n,,,\n",
+    "names of groups": "Left,,Right\np,q,r\n" + PLAIN,
+    "wavelengths with their unit": "400 nm,410 nm,420 nm\n" + PLAIN,
+    "wavelengths after a name": "Class,400,410,420\n" + each_line("s{n},{}"),
+    "a separator at each end": "p,q,r,\n" + each_line("{},"),
+    "a typographic minus in UTF-16": PLAIN.replace("-", "−").encode("utf-16"),
     "a typographic minus": PLAIN.replace("-2", "−2"),
 }
 
@@ -107,9 +125,7 @@ DIALECTS = {
 @pytest.mark.parametrize("name", DIALECTS)
 def test_tables_as_programs_save_them(name):
     for m in (None, 3, 4):
-        values, warnings = table(DIALECTS[name], m=m)
-        same(values, TABLE)
-        assert not warnings
+        same(table(DIALECTS[name], m=m), TABLE)
 
 
 def spelled(pattern, separator):
@@ -130,13 +146,13 @@ def spelled(pattern, separator):
     ],
 )
 def test_complex_numbers(text):
-    same(table(text)[0], COMPLEX)
+    same(table(text), COMPLEX)
 
 
 def test_a_late_fraction_or_complex_number_counts():
     start = "4;0;2\n" * 6000
-    same(table(start + "0,5;1;1\n")[0][-2:], np.array([[4, 0, 2], [0.5, 1, 1]]))
-    same(table(start + "2i;3-i;1\n")[0][[0, -1]], np.array([[4, 0, 2], [2j, 3 - 1j, 1]]))
+    same(table(start + "0,5;1;1\n")[-2:], np.array([[4, 0, 2], [0.5, 1, 1]]))
+    same(table(start + "2i;3-i;1\n")[[0, -1]], np.array([[4, 0, 2], [2j, 3 - 1j, 1]]))
     assert "line 6002: '1.5' in column 2" in refused(start + "0,5;1;1\n1;1.5;1\n")
 
 
@@ -146,38 +162,43 @@ def test_a_missing_cell_is_nan(cell, position):
     cells, expected = np.array([line.split(",") for line in PLAIN.splitlines()], object), TABLE.copy()
     cells.flat[position], expected.flat[position] = cell, np.nan
     for header, separator in (("", ","), ("p\tq\tr\n", "\t")):
-        same(table(header + "\n".join(map(separator.join, cells)), m=3)[0], expected)
+        same(table(header + "\n".join(map(separator.join, cells)), m=3), expected)
 
 
 def test_a_quoted_empty_cell_makes_no_header():
-    same(table('1.5,""\n2,3\n4,7\n', m=2)[0], np.array([[1.5, np.nan], [2, 3], [4, 7]]))
+    same(table('1.5,""\n2,3\n4,7\n', m=2), np.array([[1.5, np.nan], [2, 3], [4, 7]]))
 
 
-def test_a_row_of_separators_is_a_missing_signal_but_no_row_of_a_matrix():
-    text = PLAIN.replace("\n", "\n,,\n", 1)
-    values, (warning,) = table(text, m=3)
-    same(values, np.insert(TABLE, 1, np.nan, 0))
-    assert "line 2" in warning and "--empty-rows Y=skip" in warning
+@pytest.mark.parametrize("header", ["", "p,q,r\n"])
+@pytest.mark.parametrize("position", [0, 1, 4])
+def test_a_row_of_separators_is_a_missing_signal_but_no_row_of_a_matrix(header, position):
+    expected = np.insert(TABLE, position, np.nan, 0)
+    text = header + pd.DataFrame(expected).to_csv(header=False, index=False)
+    same(table(text, m=3), expected)
     for options, m in (("--empty-rows Y=skip", 3), ("", 4), ("", None)):
-        same(table(text, options, m)[0], TABLE)
+        same(table(text, options, m), TABLE)
+
+
+@pytest.mark.parametrize("position", [0, 1, 3])
+def test_an_empty_signal_among_columns_stays(position):
+    expected = np.insert(TABLE, position, np.nan, 1)
+    same(table(pd.DataFrame(expected, columns=list("pqrs")).to_csv(index=False), m=4), expected)
+    text = pd.DataFrame(expected).to_csv(header=False, index=False)
+    assert "--empty-columns Y=keep" in refused(text, m=4)
+    same(table(text, "--empty-columns keep", 4), expected)
+    same(table(text, "--empty-columns skip", 4), TABLE)
+    same(table(text), TABLE)
+
+
+@pytest.mark.parametrize("line", ["oak,,,\n", "oak,NA,NA,NA\n"])
+def test_a_labelled_signal_without_numbers_stays(line):
+    same(table(line + each_line("s{n},{}"), m=3), np.insert(TABLE, 0, np.nan, 0))
+
+
+def test_a_blank_line_in_a_single_column_is_a_missing_number():
     for gap in ("", '""'):
-        same(table(f"{gap}\n0.5\n2\n", m=3)[0], np.array([np.nan, 0.5, 2]))
-        same(table(f"y\n0.5\n{gap}\n2\n", m=3)[0], np.array([0.5, np.nan, 2]))
-
-
-@pytest.mark.parametrize(
-    ("text", "keep"),
-    [
-        (FRAME.to_csv(index=False), "--skip-lines Y=0"),
-        (FRAME.to_csv(header=False), "--skip-columns Y=0"),
-        (FRAME.set_axis([0.1, 0.2, 0.4, 0.5]).to_csv(), "--skip-lines Y=0 --skip-columns Y=0"),
-        (each_line("s{n},{}") + "Total,1,2,3\n", "--skip-last Y=0"),
-    ],
-)
-def test_what_is_left_out_on_good_evidence_is_named(text, keep):
-    values, (warning,) = table(text)
-    same(values, TABLE)
-    assert keep in warning and table(text, keep)[0].size > TABLE.size
+        same(table(f"{gap}\n0.5\n2\n", m=3), np.array([np.nan, 0.5, 2]))
+        same(table(f"y\n0.5\n{gap}\n2\n", m=3), np.array([0.5, np.nan, 2]))
 
 
 @pytest.mark.parametrize(
@@ -186,6 +207,8 @@ def test_what_is_left_out_on_good_evidence_is_named(text, keep):
         ("0,1,2\n3,4,9\n", [[3, 4, 9]], [[0, 1, 2], [3, 4, 9]]),
         ("0,5,0\n1,0,7\n2,3,3\n", [[5, 0], [0, 7], [3, 3]], [[0, 5, 0], [1, 0, 7], [2, 3, 3]]),
         ("time,a\n0.5,1\n0.7,2\n", [[1], [2]], [[0.5, 1], [0.7, 2]]),
+        ("a,1,5\nb,3,2\nTotal,9,7\n", [[1, 5], [3, 2]], [[1, 5], [3, 2], [9, 7]]),
+        ("a,1,5\n#2,3,2\nc,4,4\n", [[1, 5], [4, 4]], [[1, 5], [3, 2], [4, 4]]),
         ("4,5\n2,25\n", [[4, 5], [2, 25]], [[4.5], [2.25]]),
         ("1,234\t5\n6\t7\n", [[1234, 5], [6, 7]], [[1.234, 5], [6, 7]]),
         ("1.234;5\n6;7\n", [[1.234, 5], [6, 7]], [[1234, 5], [6, 7]]),
@@ -194,7 +217,7 @@ def test_what_is_left_out_on_good_evidence_is_named(text, keep):
 def test_an_ambiguous_table_names_the_flags_that_settle_it(text, one, other):
     message = refused(text)
     flags = re.findall(r"--[a-z-]+ Y=\w+", message)
-    assert "ambiguous" in message and [table(text, flag)[0].tolist() for flag in flags] == [one, other]
+    assert "ambiguous" in message and [table(text, flag).tolist() for flag in flags] == [one, other]
 
 
 @pytest.mark.parametrize(
@@ -223,7 +246,7 @@ def test_an_ambiguous_table_names_the_flags_that_settle_it(text, one, other):
     ],
 )
 def test_the_text_or_the_needed_shape_settles_a_doubt(text, m, expected):
-    assert table(text, m=m)[0].tolist() == expected
+    assert table(text, m=m).tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -250,8 +273,8 @@ def test_what_is_no_table_is_never_half_read(text, cause):
 
 
 def test_flags_hold_for_one_table_or_for_all():
-    assert table("5,5\n4,5\n2,25\n9,9\n", "--skip-lines 1 --skip-last y=1 --decimal comma")[0].size == 2
-    assert table("4,5\n2,25\n", "--separator Y=comma --separator space --skip-lines A=1")[0].size == 4
+    assert table("5,5\n4,5\n2,25\n9,9\n", "--skip-lines 1 --skip-last y=1 --decimal comma").size == 2
+    assert table("4,5\n2,25\n", "--separator Y=comma --separator space --skip-lines A=1").size == 4
 
 
 @pytest.mark.parametrize("columns", [False, True])
@@ -264,7 +287,7 @@ def test_every_file_may_be_a_table(columns, files, capsys):
     X = recover("--weights w.csv --chunk 3", "A.csv Y.tsv.gz")
     assert_equal(X.T if columns else X, omp(A, Y, K, weights=weights))
     assert Path("X.npy.failed.csv").read_text() == "signal,cause\n2,invalid\n"
-    assert f"read A.csv as {M} x {N} numbers, without 1 line(s) above them and column(s) 1" in (
+    assert f"read A.csv as {M} x {N} numbers, from lines 2 to 13, without column(s) 1" in (
         capsys.readouterr().err
     )
     np.savetxt("y.txt", Y[0])
@@ -283,7 +306,7 @@ def test_written_tables_read_back_exactly(name, separator, dtype):
         np.save("Y.npy", stored)
         assert main(command(f"-o {name}")) == 0
         same(np.loadtxt(name, dtype, delimiter=separator), recover())
-        same(read(name)[0].squeeze().astype(dtype), np.load("X.npy"))
+        same(read(name).squeeze().astype(dtype), np.load("X.npy"))
 
 
 def test_a_table_is_written_for_a_spreadsheet_with_decimal_commas(files, capsys):
@@ -324,8 +347,24 @@ LABELLED = "wood,p,q,r\n" + each_line("s{n},{}")
         ("12%,13%,14%\n" + PLAIN, 1),
         ("12%,13%,14%\np,q,r\n" + PLAIN, 1),
         ("oak,1,2\n" + each_line("s{n},{}"), 1),
-        ("oak,,,\n" + each_line("s{n},{}"), 1),
-        ("sample_a,3,1,2\n" + each_line("s{n},{}"), 1),
+        ("wood,p,q,r\noak,lost,,\n" + each_line("s{n},{}"), 2),
+        ("wood,p,q,r\noak,,spilt,\n" + each_line("s{n},{}"), 2),
+        ("oak,spilt,,\n" + each_line("s{n},{}"), 1),
+        (LABELLED + "oak,spilt,,\n", 6),
+        (LABELLED + "#5,,,\n", 6),
+        ("spilt,,\n" + PLAIN, 1),
+        ("p,q,r\nno signal,,\n" + PLAIN, 2),
+        (PLAIN + "no signal,,\n", 5),
+        (LABELLED + "oak,spilt\n", 6),
+        ("Report 2024,,,\n" + each_line("s{n},{}"), 1),
+        (PLAIN + "spilt,,\n", 5),
+        ("-1.5-2.5-3.5\n" + SPACED, 1),
+        ("-1.5e-01-2.5e+00-3.5e+00\n\n" + SPACED, 1),
+        ("100.123200.456300.789\n" + SPACED, 1),
+        ("1.5 -2.5-3.5\n" + SPACED, 1),
+        (SPACED + "-1.5-2.5-3.5\n", 5),
+        (PLAIN + "i,j,i\n", 5),
+        ("sample,3,1,2\n" + each_line("s{n},{}"), 1),
         (PLAIN + "ND,ND,ND\n", 5),
         ("p,q,r\nlow,high,absent\n" + PLAIN, 2),
         ("p,q,r\nn/d,n/d,n/d\n" + PLAIN, 2),
@@ -334,13 +373,10 @@ LABELLED = "wood,p,q,r\n" + each_line("s{n},{}")
         (PLAIN + "pending,pending,pending\n", 5),
     ],
 )
-def test_a_line_that_could_be_data_is_never_dropped_unsaid(text, line):
-    values, (warning,) = table(text)
-    same(values, TABLE)
-    assert f"line(s) {line} could be data" in warning
-    confirmation = re.search(r"--[a-z-]+ Y=\w+", warning)[0].replace("COUNT", "1")
-    values, warnings = table(text, confirmation)
-    assert values.tolist() == TABLE.tolist() and not warnings
+def test_a_line_that_could_be_data_is_an_error_that_a_flag_settles(text, line):
+    message = refused(text, m=3)
+    assert f"line {line}" in message
+    same(table(text, re.search(r"--[a-z-]+ Y=\w+", message)[0].replace("COUNT", "1"), 3), TABLE)
 
 
 @pytest.mark.parametrize(
@@ -358,9 +394,8 @@ def test_a_line_that_could_be_data_is_never_dropped_unsaid(text, line):
         ("2theta,counts,Na\n%,V,-\n" + PLAIN, ""),
     ],
 )
-def test_labels_headers_and_comments_that_need_no_warning(text, options):
-    values, warnings = table(text, options)
-    assert values.tolist() == TABLE.tolist() and not warnings
+def test_labels_headers_and_comments_that_are_clear(text, options):
+    same(table(text, options), TABLE)
 
 
 NOISE = np.random.default_rng(0).random((9, 8)).round(4)
@@ -369,63 +404,93 @@ AXES = {
     "falling by fractions": 4.5 - 0.25 * np.arange(9),
     "uneven": (1e7 / np.linspace(400, 700, 9)).round(2),
     "logarithmic": np.logspace(-2, 2, 9).round(4),
+    "two detectors": [400.5, 410.5, 420.5, 430.5, 440.5, 425.25, 435.25, 445.25, 455.25],
+    "two uneven detectors": [400.5, 412.5, 427.5, 445.5, 466.5, 451.25, 470.25, 495.25, 525.25],
+    "serial dates": [45293, 45304, 45281, 45355, 45300, 45290, 45311, 45360, 45299],
     "rounded until it repeats": np.linspace(400, 406.9, 9).astype(int),
 }
 
 
 @pytest.mark.parametrize("axis", AXES)
 @pytest.mark.parametrize("before", [[], [range(9)], [list("abcdefghi")], [[7, 3, 9, 1, 8, 2, 6, 4, 5]]])
-def test_an_axis_among_the_leading_columns_is_never_solved_unsaid(axis, before):
+def test_an_axis_among_the_leading_columns_is_never_solved(axis, before):
     text = pd.DataFrame(zip(*before, AXES[axis], *NOISE.T, strict=True)).to_csv(header=False, index=False)
     flag = f"--skip-columns Y={len(before) + 1}"
-    # An index beside whole numbers is ambiguous.
-    is_refused = AXES[axis].dtype.kind == "i" and before == [range(9)]
-    assert flag in (refused(text) if is_refused else table(text)[1][-1])
-    values, warnings = table(text, flag)
-    assert values.tolist() == NOISE.tolist() and not warnings
+    assert flag in refused(text)
+    same(table(text, flag), NOISE)
+    same(table(text, m=8), NOISE)
 
 
 @pytest.mark.parametrize("axis", AXES)
 @pytest.mark.parametrize("above", ["", "a,b,c,d,e,f,g,h,i\n"])
-def test_an_axis_among_the_leading_rows_is_never_solved_unsaid(axis, above):
+def test_an_axis_among_the_leading_rows_is_never_solved(axis, above):
     text = above + savetxt(np.c_[AXES[axis], NOISE].T, fmt="%s", delimiter=",")
-    (warning,) = table(text)[1]
-    same(table(text, re.search(r"--skip-lines Y=\d", warning)[0])[0], NOISE.T)
+    same(table(text, re.search(r"--skip-lines Y=\d", refused(text))[0]), NOISE.T)
+
+
+@pytest.mark.parametrize("axis", AXES)
+def test_an_axis_at_the_end_is_never_solved(axis):
+    assert "column 9" in refused(savetxt(np.c_[NOISE, AXES[axis]]))
+    assert "--skip-last Y=1" in refused(savetxt(np.c_[NOISE, AXES[axis]].T))
 
 
 @pytest.mark.parametrize("names", [[400], [400, 415, 450]])
-def test_a_header_of_numbers_goes_with_its_shuffled_index(names):
-    expected = TABLE[:, : len(names)] + 0.5
-    values, (warning,) = table(pd.DataFrame(expected, [7, 2, 9, 4], names).to_csv())
-    same(values, expected)
-    assert "line(s) 1 could be data" in warning
+def test_a_header_of_numbers_above_a_shuffled_index_is_ambiguous(names):
+    assert "--skip-lines Y=1" in refused(
+        pd.DataFrame(TABLE[:, : len(names)] + 0.5, [7, 2, 9, 4], names).to_csv()
+    )
 
 
-def test_a_word_below_the_name_of_a_single_column_is_warned_of():
-    assert "line(s) 2 could be data" in table("y\npending\n0.5\n2\n")[1][0]
-    assert not table("y\nmV\n0.5\n2\n")[1]
+def test_a_word_below_the_name_of_a_single_column_is_its_unit_or_an_error():
+    assert "line 2" in refused("y\nspilt\n0.5\n2\n")
+    assert table("y\nmV\n0.5\n2\nEnd of export\n").tolist() == [[0.5], [2]]
 
 
-@pytest.mark.parametrize("last_row", ["trace,absent,high\n", "i,j,i\n"])
-def test_words_that_fill_the_last_row_are_warned_of(last_row):
-    values, (warning,) = table("p,q,r\n" + PLAIN + last_row)
-    same(values, TABLE)
-    assert "line(s) 6 could be data" in warning
-    assert not table("y\n0.5\n2\nEnd of export\n")[1]
+@pytest.mark.parametrize("cells", ["n.d.", ["spilt", "", "", ""]])
+def test_a_signal_of_words_is_no_column_of_labels(cells):
+    assert "in column 2 is no number" in refused(NAMED.assign(**{"q, in V": cells}).to_csv(index=False), m=4)
 
 
-def test_a_named_axis_is_warned_of_and_smooth_data_is_not():
-    assert "column 2" in table(",Wavelength,y\n1,500.5,0.3\n2,507.1,0.1\n")[1][0]
-    decays = np.exp(-np.outer(np.linspace(1, 3, 12), np.linspace(1, 2, 10)))
-    assert not table(savetxt(decays))[1]
-    assert not table("0.3,0.5,,0.1,,0.7\n2.5,1.5,4.5,0.5,3.5,1.5\n")[1]
+def test_a_named_axis_is_ambiguous():
+    assert "column 2" in refused(",Wavelength,y\n1,500.5,0.3\n2,507.1,0.1\n")
+
+
+RANDOM = np.random.default_rng(1)
+MATRICES = {
+    "decays": np.exp(-np.outer(np.linspace(1, 3, 12), np.linspace(1, 2, 10))),
+    "scaled decays": np.exp(-np.outer(np.linspace(0, 3, 30), np.linspace(1, 2, 10)))
+    * RANDOM.uniform(1, 5, 10),
+    "cosines": scipy.fft.idct(np.eye(32), norm="ortho", axis=0),
+    "overcomplete cosines": problems.overcomplete_dct(16, 40).double().numpy(),
+    "Fourier": np.fft.fft(np.eye(16)),
+    "complex": RANDOM.standard_normal((20, 30, 2)) @ [1, 1j],
+    "identity": np.eye(9),
+    "signs": RANDOM.choice([-1.0, 1.0], (20, 30)),
+    "counts": RANDOM.poisson(50, (20, 30)).astype(float),
+    "unequal columns": RANDOM.standard_normal((20, 30)) * np.logspace(3, -3, 30),
+    "sparse": RANDOM.random((20, 30)) * (RANDOM.random((20, 30)) < 0.1),
+}
+
+
+@pytest.mark.parametrize("name", MATRICES)
+def test_the_usual_matrices_have_no_axis(name):
+    same(table(savetxt(MATRICES[name])), MATRICES[name])
+
+
+def test_few_random_tables_seem_to_have_an_axis():
+    rng, n_refused = np.random.default_rng(0), 0
+    for shape in itertools.product(range(2, 14), repeat=2):
+        for draw in (rng.random, rng.standard_normal):
+            try:
+                table(savetxt(draw(shape)))
+            except ValueError:
+                n_refused += 1
+    assert n_refused <= 3
 
 
 @pytest.mark.parametrize("text", [LABELLED + "#5,1,2,3\n", "9.5,0,0\n7.5,1,1\n5.5,0,1\n3.5,1,0\n"])
-def test_quiet_does_not_hide_a_doubt_and_strict_refuses_it(text, capsys):
+def test_an_ambiguous_table_leaves_no_output(text, capsys):
     Path("A.csv").write_text(text)
     np.save("Y.npy", np.ones(4))
-    assert "--strict makes an error" in refusal(capsys, "-q --strict", "A.csv Y.npy")
+    assert "A.csv is ambiguous" in refusal(capsys, "-q", "A.csv Y.npy")
     assert not list(Path().glob("X*"))
-    recover("-q", "A.csv Y.npy")
-    assert capsys.readouterr().err.startswith("greedy-ops: warning: A.csv: ")

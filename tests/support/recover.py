@@ -36,8 +36,8 @@ def command(options="", inputs="A.npy Y.npy"):
     return f"recover {inputs} -k {K} -o X.npy {options}".split()
 
 
-def recover(options="", inputs="A.npy Y.npy"):
-    assert main(command(options, inputs)) == 0
+def recover(options="", inputs="A.npy Y.npy", code=0):
+    assert main(command(options, inputs)) == code
     return np.load("X.npy")
 
 
@@ -57,10 +57,10 @@ def _parser():
 
 
 def read(path, options="", m=None):
-    """A file's array and the warnings about it, as a matrix of any shape or as signals of length m."""
+    """A file's array, as a matrix of any shape or as signals of length m."""
     need = Need(lambda shape: len(shape) == 2 if m is None else m in shape, gaps=m is not None)
     with Inputs(_parser().parse_args(["-", str(path), "-o", "X.npy", *options.split()])) as inputs:
-        return inputs.array("Y", need).load(), inputs.warnings
+        return inputs.array("Y", need).load()
 
 
 def assert_equal(actual, expected):

@@ -1,5 +1,6 @@
 """Which reader a file needs. Its content decides, since a name may lie and a pipe has none."""
 
+import re
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -9,14 +10,14 @@ from greedy_ops.cli.files import _market, _numpy, _octave
 from greedy_ops.cli.files._matlab import is_version_4, read_mat, read_mat_hdf5
 from greedy_ops.cli.files._sparse import is_sparse_npz, read_sparse_npz
 from greedy_ops.cli.files._stored import Contents, Unreadable
-from greedy_ops.cli.files._torch import read_pt
-from greedy_ops.cli.files.text._lines import as_text
+from greedy_ops.cli.files._torch import read_pt, read_safetensors
+from greedy_ops.cli.files.text._lines import encoding_of
 
 Reader: TypeAlias = Callable[[Path], Contents]
 
-MATLAB_READERS = (read_mat, read_mat_hdf5, _octave.read_octave)
-
-_FORMATS = "the formats read are .npy, .npz, .mat, .pt, .mtx and text tables"
+_FORMATS = "the formats read are .npy, .npz, .mat, .pt, .safetensors, .mtx and text tables"
+_BINARY_SUFFIXES = (".npy", ".npz", ".pt", ".safetensors")
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _OLD_TORCH = b"\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19"
 _WORKBOOK = "is a spreadsheet's workbook (save the sheet as CSV)"
@@ -46,12 +47,13 @@ def reader_of(path: Path, suffix: str) -> Reader | None:
     for mark, what in _FOREIGN.items():
         if head.startswith(mark):
             raise Unreadable(f"{what}; {_FORMATS}")
-    text = as_text(head)
-    if text is None or (_numpy.MAGIC.startswith(head) or suffix == ".mat" and head.startswith(b"MATLAB ")):
-        if suffix in (".npy", ".npz", ".mat", ".pt"):
+    text = head.decode(encoding_of(path), "replace").replace("\0", "")  # NUL bytes may pad a title.
+    is_binary = not any(head[:4]) or len(_CONTROL.findall(text)) > max(len(text) // 50, len(text) > 20)
+    if is_binary or (suffix == ".mat" and head.startswith(b"MATLAB ")):
+        if suffix in (*_BINARY_SUFFIXES, ".mat"):
             raise Unreadable(f"is damaged, or no {suffix} file despite its name")
         raise Unreadable(f"has an unsupported format (binary, {suffix or 'no suffix'}); {_FORMATS}")
-    if suffix in (".npy", ".npz", ".pt"):
+    if suffix in _BINARY_SUFFIXES:
         raise Unreadable(f"is text, and no {suffix} file despite its name; if it is a table, name it .txt")
     if text.lower().startswith(("%%matrixmarket", "%matrixmarket")):
         return _market.read_market
@@ -61,10 +63,12 @@ def reader_of(path: Path, suffix: str) -> Reader | None:
 
 
 def _binary_reader(path: Path, head: bytes, suffix: str) -> Reader | None:
-    if head.startswith(_numpy.MAGIC):
+    if head.startswith(b"\x93NUM"):
         return _numpy.read_npy
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _archive_reader(path)
+    if head[4:9] == b"\0\0\0\0{":  # The length of its index in eight bytes, and then the index as JSON.
+        return read_safetensors
     if head.startswith(b"\x80") and _OLD_TORCH in head[:32]:
         return read_pt
     if head[512:] == _HDF5 and (head.startswith(b"MATLAB") or suffix == ".mat"):

@@ -3,13 +3,12 @@
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
 from greedy_ops.cli.files._sparse import from_entries
-from greedy_ops.cli.files._stored import Contents, Stored, Unreadable, counted, row_blocks
-from greedy_ops.cli.files.text._lines import lines_of, open_text
+from greedy_ops.cli.files._stored import Contents, Stored, Unreadable, counted
+from greedy_ops.cli.files.text._lines import lines_of
 
 BANNER = "%%MatrixMarket"
 
@@ -19,21 +18,20 @@ _MIRRORS = {"general": None, "symmetric": np.positive, "skew-symmetric": np.nega
 
 
 def read_market(path: Path) -> Contents:
-    with open_text(path) as file:
-        lines = (text.lower().replace("d", "e") if number > 1 else text for number, text in lines_of(file))
-        banner = next(lines).lower().split()
-        kind, storage, field, symmetry = (banner + [""] * 4)[1:5]
-        known = storage in ("coordinate", "array") and field in _PARTS and symmetry in _MIRRORS
-        if kind != "matrix" or not known:
-            raise Unreadable(f"is Matrix Market of the kind {' '.join(banner[1:])!r}; save it as a matrix")
-        size = next((text for text in lines if text.strip() and not text.lstrip().startswith("%")), "")
-        if len(sizes := size.split()) != 2 + (storage == "coordinate"):
-            raise ValueError(f"its line of sizes is {size!r}")
-        height, width, *count = map(int, sizes)
-        if symmetry != "general" and height != width:
-            raise ValueError(f"it is called {symmetry}, but is {height} x {width}")
-        parts = _PARTS[field]
-        numbers = _numbers(lines, 2 * len(count) + parts)
+    lines = (text.lower().replace("d", "e") if number > 1 else text for number, text in lines_of(path))
+    banner = next(lines).lower().split()
+    kind, storage, field, symmetry = (banner + [""] * 4)[1:5]
+    known = storage in ("coordinate", "array") and field in _PARTS and symmetry in _MIRRORS
+    if kind != "matrix" or not known:
+        raise Unreadable(f"is Matrix Market of the kind {' '.join(banner[1:])!r}; save it as a matrix")
+    size = next((text for text in lines if text.strip() and not text.lstrip().startswith("%")), "")
+    if len(sizes := size.split()) != 2 + (storage == "coordinate"):
+        raise ValueError(f"its line of sizes is {size!r}")
+    height, width, *count = map(int, sizes)
+    if symmetry != "general" and height != width:
+        raise ValueError(f"it is called {symmetry}, but is {height} x {width}")
+    parts = _PARTS[field]
+    numbers = _numbers(lines, 2 * len(count) + parts)
     values = numbers[:, 2 * len(count) :].copy() if parts else np.ones(len(numbers))
     values = values.view(np.complex128 if parts == 2 else np.float64).ravel()
     if count:
@@ -72,18 +70,3 @@ def _dense(height: int, width: int, values: np.ndarray, symmetry: str) -> np.nda
     matrix = np.zeros((height, width), values.dtype)
     matrix[rows, columns] = values
     return matrix
-
-
-def write_market(file: BinaryIO, x: np.ndarray) -> None:
-    """Writes the entries that are not zero. A vector becomes a column."""
-    is_complex, by_column = np.iscomplexobj(x), x.ndim == 2 and not x.flags.c_contiguous
-    height, width = (*x.shape, 1)[:2]
-    file.write(f"{BANNER} matrix coordinate {'complex' if is_complex else 'real'} general\n".encode())
-    file.write(f"{height} {width} {np.count_nonzero(x)}\n".encode())
-    done = 0
-    for block in row_blocks(x.T if by_column else x):
-        outer, inner = np.nonzero(block)
-        values, positions = block[outer, inner], [outer + done + 1, inner + 1]
-        fields = [*positions[:: -1 if by_column else 1], values.real, *[values.imag] * is_complex]
-        file.writelines(f"{' '.join(map(str, entry))}\n".encode() for entry in zip(*fields, strict=True))
-        done += len(block)

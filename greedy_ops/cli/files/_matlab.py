@@ -1,14 +1,11 @@
 """MATLAB's binary .mat files. A struct's fields are named `struct.field`."""
 
-import faulthandler
 import functools
-import os
-import signal
 import struct
 import subprocess
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +14,6 @@ import numpy as np
 from greedy_ops._base.optional import require
 from greedy_ops.cli.files._sparse import scipy_sparse, stored_sparse
 from greedy_ops.cli.files._stored import Contents, Stored, not_numbers
-
-Entries = Iterator[tuple[str, Stored | str]]
 
 
 def is_version_4(head: bytes) -> bool:
@@ -33,39 +28,19 @@ def is_version_4(head: bytes) -> bool:
 def read_mat(path: Path) -> Contents:
     """Reads versions 4 to 7."""
     loadmat = require("scipy.io", "matlab").loadmat
-
-    def load() -> dict[str, Any]:
-        with path.open("rb") as file:
-            return {name: value for name, value in loadmat(file).items() if not name.startswith("__")}
-
-    with warnings.catch_warnings(action="ignore"):
-        _try_in_child(load, path)
-        variables = load()
+    # A damaged type code makes SciPy crash, so another process tries first. Its exceptions give the code 1.
+    trial = [sys.executable, "-P", "-c", "import sys, scipy.io; scipy.io.loadmat(sys.argv[1])", str(path)]
+    if subprocess.run(trial, capture_output=True).returncode not in (0, 1):
+        raise ValueError("SciPy's reader crashes on it")
+    with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+        variables = {name: value for name, value in loadmat(file).items() if not name.startswith("__")}
     for name, value in variables.items():
         if isinstance(value, str):  # SciPy leaves a message in place of a damaged variable.
             raise ValueError(f"its variable {name} does not parse: {value}")
     return dict(entry for name, value in variables.items() for entry in _entries(name, value))
 
 
-def _try_in_child(load: Callable[[], object], path: Path) -> None:
-    """Loads the file in a child process, since a damaged type code in it makes SciPy crash."""
-    if sys.platform == "win32":  # Windows cannot fork, so a new interpreter does what `load` does.
-        script = "import sys, scipy.io; scipy.io.loadmat(open(sys.argv[1], 'rb'))"
-        done = subprocess.run([sys.executable, "-P", "-c", script, path], capture_output=True)
-        if done.returncode not in (0, 1):  # 1 is an exception, which the parent will meet too.
-            raise ValueError(f"SciPy's reader crashes on it (code {done.returncode:#x})")
-        return
-    if (child := os.fork()) == 0:
-        try:
-            faulthandler.disable()
-            load()
-        finally:
-            os._exit(0)
-    if code := os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]):
-        raise ValueError(f"SciPy's reader crashes on it ({signal.strsignal(abs(code))})")
-
-
-def _entries(name: str, value: Any) -> Entries:
+def _entries(name: str, value: Any) -> Iterator[tuple[str, Stored | str]]:
     if hasattr(value, "toarray"):
         yield name, stored_sparse(as_double(value))
     elif type(value) is not np.ndarray:

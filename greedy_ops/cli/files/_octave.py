@@ -11,7 +11,7 @@ import numpy as np
 
 from greedy_ops.cli.files._sparse import from_entries
 from greedy_ops.cli.files._stored import Contents, Stored, Unreadable, counted
-from greedy_ops.cli.files.text._lines import lines_of, open_text
+from greedy_ops.cli.files.text._lines import lines_of
 
 START = re.compile(r"[#%] (?:Created by Octave|name: \w+\s+[#%] type: )")
 
@@ -59,8 +59,7 @@ class _Variable:
 
 
 def read_octave(path: Path) -> Contents:
-    with open_text(path) as file:
-        contents = dict(_entries(_variables(text for _, text in lines_of(file)), ""))
+    contents = dict(_entries(_variables(text for _, text in lines_of(path)), ""))
     if not contents:
         raise Unreadable("is in Octave's text format, but names no variable; save it again, or use save -v7")
     return contents

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO
 
 from greedy_ops.cli.files import _streams
-from greedy_ops.cli.files._formats import MATLAB_READERS, reader_of
+from greedy_ops.cli.files._formats import reader_of
 from greedy_ops.cli.files._stored import Contents, Need, Stored, Unreadable
 from greedy_ops.cli.files.text._settings import Settings
 from greedy_ops.cli.files.text._table import read_table
@@ -23,31 +23,26 @@ class Inputs(contextlib.ExitStack):
     """A context in which the files that the arguments name can be read. It owns their temporary copies.
 
     A file's *role* is the name of its argument, such as Y; its array is then chosen by --y-key.
-    `notes` say what was left out of text tables, and `tables` has the roles that were read as such.
     """
 
     def __init__(self, args: argparse.Namespace) -> None:
         super().__init__()
         self._args = args
-        self._copies: dict[Path, Path] = {}
-        self.notes: list[str] = []
+        self.opened: dict[Path, Path] = {}  # each file, and the path under which it is read
+        self.tables: dict[str, str] = {}  # the roles that are text tables, and which part of each is read
         self.warnings: list[str] = []
-        self.strict_errors: list[str] = []  # the warnings of which --strict makes errors
-        self.tables: list[str] = []
 
     def path(self, role: str) -> Path:
         return getattr(self._args, role)
 
     def local(self, path: Path) -> Path:
         """A path that can be read many times: the file itself, or a copy of what a pipe delivers."""
-        if not _streams.is_stream(path):
-            path.open("rb").close()  # The system says best why it cannot be opened.
-            return path
-        name = Path(_streams.STANDARD_INPUT[0]) if path.as_posix() in _streams.STANDARD_INPUT else path
-        if name not in self._copies:
-            with _streams.open_stream(path) as stream, _naming_file(str(path)):
-                self._copies[name] = self._copy(stream)
-        return self._copies[name]
+        name = _streams.STANDARD_INPUT if str(path) == "-" else path
+        if name not in self.opened:
+            file = open(0, "rb", closefd=False) if name == _streams.STANDARD_INPUT else path.open("rb")  # noqa: SIM115
+            with file, _naming_file(str(path)):
+                self.opened[name] = self._copy(file) if _streams.is_stream(name) else path
+        return self.opened[name]
 
     def _copy(self, source: IO[bytes]) -> Path:
         target = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="greedy-ops-")), "input")
@@ -65,22 +60,15 @@ class Inputs(contextlib.ExitStack):
                 name, suffix = f"{path}, unpacked from {packing},", Path(path.stem).suffix.lower()
         with _naming_file(name):
             reader = reader_of(local, suffix)
-            contents = reader(local) if reader else self._table(path, local, role, need)
+            contents = reader(local) if reader else {}
+            if not reader:
+                contents[""], self.tables[role] = read_table(local, Settings.of(self._args, role), need, self)
         stored = _choose_array(path, contents, getattr(self._args, f"{role.lower()}_key"), role)
         return stored._replace(
             load=_naming_file(name)(stored.load),
             rows=stored.rows and _naming_file(name)(stored.rows),
             columns=stored.columns and _naming_file(name)(stored.columns),
-            from_matlab=reader in MATLAB_READERS,
         )
-
-    def _table(self, path: Path, local: Path, role: str, need: Need) -> Contents:
-        stored, summary, warnings = read_table(local, Settings.of(self._args, role), need, self)
-        self.notes += [f"read {path} as {summary}"] if summary else []
-        self.warnings += [f"{path}: {warning}" for warning in warnings]
-        self.strict_errors += [f"{path}: {warning}" for warning, is_error in warnings.items() if is_error]
-        self.tables.append(role)
-        return {"": stored}
 
 
 @contextlib.contextmanager
@@ -104,10 +92,8 @@ def _choose_array(path: Path, contents: Contents, key: str | None, role: str) ->
     flag = f"--{role.lower()}-key"
     arrays = {name: entry for name, entry in contents.items() if isinstance(entry, Stored)}
     if key is not None and "" not in contents:
-        if key not in contents:
-            raise ValueError(f"{path} has no array {key!r} for {flag}; it holds {_listed(contents)}")
         if key not in arrays:
-            raise ValueError(f"{key!r} in {path} is no array of numbers: it holds {contents[key]}")
+            raise ValueError(f"{path} has no array {key!r} for {flag}; it holds {_listed(contents)}")
         return arrays[key]
     if not arrays:
         raise ValueError(f"{path} has no array of numbers: it holds {_listed(contents)}")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from greedy_ops._base.optional import require
-from greedy_ops.cli.files._stored import Contents, Stored, row_blocks
+from greedy_ops.cli.files._stored import Contents, Stored
 
 scipy_sparse = functools.partial(require, "scipy.sparse", "matlab")
 
@@ -15,20 +15,14 @@ scipy_sparse = functools.partial(require, "scipy.sparse", "matlab")
 def stored_sparse(sparse: Any) -> Stored:
     """Wraps a SciPy sparse array, of which only the rows or columns that are read become dense."""
 
-    @functools.cache
-    def checked() -> Any:
-        if hasattr(sparse, "check_format"):
-            sparse.check_format(full_check=True)  # SciPy's conversions trust the indices.
-        return sparse
-
-    @functools.cache
-    def compressed(transposed: bool) -> Any:
-        return (checked().T if transposed else checked()).tocsr()
+    if hasattr(sparse, "check_format"):
+        sparse.check_format(full_check=True)  # SciPy's conversions trust the indices.
+    compressed = functools.cache(lambda transposed: (sparse.T if transposed else sparse).tocsr())
 
     def vectors(transposed: bool, start: int, stop: int) -> np.ndarray:
         return compressed(transposed)[start:stop].toarray()
 
-    whole = Stored(sparse.shape, lambda: checked().toarray())
+    whole = Stored(sparse.shape, sparse.toarray)
     if sparse.ndim != 2:
         return whole
     return whole._replace(rows=functools.partial(vectors, False), columns=functools.partial(vectors, True))
@@ -55,11 +49,7 @@ def read_sparse_npz(path: Path) -> Contents:
 
 
 def as_csr(x: np.ndarray) -> Any:
-    """`x` as a CSR array, converted block by block. A vector becomes a column."""
-    sparse = scipy_sparse()
-    if not x.size:
-        return sparse.csr_array(x.shape, dtype=x.dtype)
-    if x.ndim == 2 and not x.flags.c_contiguous:
-        return as_csr(x.T).T.tocsr()
-    dtype = np.result_type(x.dtype, np.float32)  # SciPy has no float16.
-    return sparse.vstack([sparse.csr_array(block.astype(dtype)) for block in row_blocks(x)], format="csr")
+    """`x` as a CSR array, without a dense copy. A vector becomes a column."""
+    matrix = x if x.ndim == 2 else x[:, None]
+    positions, dtype = np.nonzero(matrix), np.result_type(x.dtype, np.float32)  # SciPy has no float16.
+    return scipy_sparse().csr_array((matrix[positions].astype(dtype), positions), shape=matrix.shape)

@@ -1,7 +1,7 @@
 """What the readers of all formats return: arrays that are listed at once, and read only when asked."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,8 +9,6 @@ import numpy as np
 from greedy_ops._base.shapes import Shape
 
 Slab: TypeAlias = Callable[[int, int], np.ndarray]
-
-_BLOCK_ENTRIES = 1 << 18
 
 
 class Unreadable(ValueError):
@@ -23,7 +21,6 @@ class Stored(NamedTuple):
     Attributes:
         rows: Reads a range of the vectors along the last axis, in C order. None if the format cannot.
         columns: The same along the first axis, in Fortran order. Both return (count, length).
-        from_matlab: Whether MATLAB or Octave wrote it, whose users keep vectors along the first axis.
         advice: A remedy to append to a message about a wrong shape.
     """
 
@@ -31,7 +28,6 @@ class Stored(NamedTuple):
     load: Callable[[], np.ndarray]
     rows: Slab | None = None
     columns: Slab | None = None
-    from_matlab: bool = False
     advice: str = ""
 
     @classmethod
@@ -68,13 +64,5 @@ def counted(values: np.ndarray, declared: int, what: str = "it") -> np.ndarray:
     return values
 
 
-def spans(count: int, length: int) -> Iterator[tuple[int, int]]:
-    """Starts and stops that cover `count` vectors of this length in bounded memory."""
-    step = max(_BLOCK_ENTRIES // max(length, 1), 1)
-    return ((start, min(start + step, count)) for start in range(0, count, step))
-
-
-def row_blocks(x: np.ndarray) -> Iterator[np.ndarray]:
-    """The rows of `x` in contiguous blocks of bounded size. A vector counts as a column."""
-    matrix = x if x.ndim == 2 else x[:, None]
-    return (np.ascontiguousarray(matrix[start:stop]) for start, stop in spans(*matrix.shape))
+def shown(numbers: np.ndarray, most: int = 3) -> str:
+    return ", ".join(f"{number:.12g}" for number in numbers[:most]) + ", ..." * (len(numbers) > most)

@@ -8,7 +8,7 @@ import zipfile
 from pathlib import Path
 from typing import IO, Any
 
-STANDARD_INPUT = ("-", "/dev/stdin")
+STANDARD_INPUT = Path("/dev/stdin")
 _MARKS = {"gzip": rb"\x1f\x8b", "bzip2": rb"BZh\d1AY", "xz": rb"\xfd7zXZ"}
 
 
@@ -26,12 +26,8 @@ UNPACKERS: dict[str, Any] = {"zip": _only_member, "gzip": gzip.open, "bzip2": bz
 
 def is_stream(path: Path) -> bool:
     """Whether the path can be read only once. On macOS that holds for any /dev/fd/N."""
-    named = path.as_posix() in STANDARD_INPUT or path.parent == Path("/dev/fd")
+    named = path in (STANDARD_INPUT, Path("-")) or path.parent == Path("/dev/fd")
     return named or path.is_fifo() or path.is_char_device()
-
-
-def open_stream(path: Path) -> IO[bytes]:
-    return open(0, "rb", closefd=False) if path.as_posix() in STANDARD_INPUT else path.open("rb")
 
 
 def packing_of(path: Path) -> str | None:

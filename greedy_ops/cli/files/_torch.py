@@ -1,5 +1,6 @@
-"""The .pt files that hold a tensor, or dicts and lists of them."""
+"""Files of tensors: .pt, with a tensor or dicts and lists of them, and .safetensors."""
 
+import functools
 import pickle
 import re
 import warnings
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 from greedy_ops._base.archives import check_sums
+from greedy_ops._base.optional import require
 from greedy_ops.cli.files._stored import Contents, Stored, Unreadable, not_numbers
 
 _NOT_NUMBERS = re.compile(r"bits|u?int[1-7]$|_x2$")
@@ -58,6 +60,18 @@ def read_pt(path: Path) -> Contents:
     return dict(_entries(content, ()))
 
 
+def read_safetensors(path: Path) -> Contents:
+    safe_open = require("safetensors", "safetensors").safe_open
+
+    def load(name: str) -> np.ndarray:
+        with safe_open(path, "pt") as file:
+            return _as_array(file.get_tensor(name).clone())
+
+    with safe_open(path, "pt") as file:
+        shapes = {name: tuple(file.get_slice(name).get_shape()) for name in file.keys()}  # noqa: SIM118
+    return {name: Stored(shape, functools.partial(load, name)) for name, shape in shapes.items()}
+
+
 def _explained(message: str) -> ValueError:
     if found := re.search(r"GLOBAL (\S+)|but got <class '(\S+)'>", message):
         return Unreadable(
@@ -79,6 +93,8 @@ def _entries(content: Any, keys: tuple[str, ...]) -> Iterator[tuple[str, Stored 
     elif isinstance(content, Mapping | list | tuple):
         for key, value in content.items() if isinstance(content, Mapping) else enumerate(content):
             yield from _entries(value, (*keys, str(key)))
+    elif keys:
+        yield ".".join(keys), "no array"
 
 
 def _entry(tensor: Tensor) -> Stored | str:

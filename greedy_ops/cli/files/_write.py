@@ -12,10 +12,9 @@ import torch
 
 from greedy_ops._base import archives
 from greedy_ops._base.optional import require
-from greedy_ops.cli.files._market import write_market
 from greedy_ops.cli.files._matlab import as_double
 from greedy_ops.cli.files._sparse import as_csr, scipy_sparse
-from greedy_ops.cli.files._stored import Shape, row_blocks
+from greedy_ops.cli.files._stored import Shape
 from greedy_ops.cli.files.text._settings import Settings
 
 Writer: TypeAlias = Callable[[BinaryIO, np.ndarray], None]
@@ -41,7 +40,8 @@ def writer_of(
     if settings.separator or settings.decimal:
         raise ValueError(f"{path} is no text table, so it has no --separator or --decimal")
     if suffix == ".mtx":
-        return write_market
+        mmwrite = require("scipy.io", "matlab").mmwrite
+        return lambda file, x: mmwrite(file, as_csr(x), symmetry="general")
     save_npz = scipy_sparse().save_npz if sparse else lambda file, x: np.savez(file, x=x)
     if suffix == ".mat":
         savemat = require("scipy.io", "matlab").savemat
@@ -72,13 +72,12 @@ def _table_writer(suffix: str, settings: Settings) -> Writer:
 
 def _write_table(file: BinaryIO, x: np.ndarray, separator: str, decimal: str) -> None:
     """Writes the fewest digits that read back as the same numbers. A vector becomes a column."""
-    for block in row_blocks(x):
-        for row in block:
-            cells = ["0.0"] * len(row)
-            for position in np.flatnonzero(row).tolist():
-                cells[position] = _spelled(row[position])
-            line = separator.join(cells) + "\n"
-            file.write(line.replace(".", decimal).replace("nan", "NaN").replace("inf", "Inf").encode())
+    for row in x if x.ndim == 2 else x[:, None]:
+        cells = ["0.0"] * len(row)
+        for position in np.flatnonzero(row).tolist():
+            cells[position] = _spelled(row[position])
+        line = separator.join(cells) + "\n"
+        file.write(line.replace(".", decimal).replace("nan", "NaN").replace("inf", "Inf").encode())
 
 
 def _spelled(value: np.generic) -> str:

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from greedy_ops._base.atomic import write_atomically
+from greedy_ops.cli.files._stored import shown
 from greedy_ops.solvers.result import Status
 
-_MOST_NAMED = 5
+HEADER = b"signal,cause\n"
 
 
 class Failure(enum.IntEnum):
@@ -19,11 +20,18 @@ class Failure(enum.IntEnum):
     INVALID = 1
     DIVERGED = 2
     ABOVE_TOL = 3
+    OVERFLOWED = 4
 
 
-def codes_of(status: np.ndarray, *, has_tol: bool) -> np.ndarray:
-    conditions = [status == Status.INVALID, status == Status.DIVERGED, (status != Status.CONVERGED) & has_tol]
-    return np.select(conditions, list(Failure)).astype(np.uint8)
+def codes_of(status: np.ndarray, is_sound: np.ndarray, is_finite: np.ndarray, has_tol: bool) -> np.ndarray:
+    """For each signal, `is_sound` says whether its measurements are finite, and `is_finite` its solution."""
+    conditions = {
+        Failure.INVALID: ~is_sound,
+        Failure.DIVERGED: status == Status.DIVERGED,
+        Failure.OVERFLOWED: (status == Status.INVALID) | ~is_finite,
+        Failure.ABOVE_TOL: (status != Status.CONVERGED) & has_tol,
+    }
+    return np.select(list(conditions.values()), list(conditions)).astype(np.uint8)
 
 
 def write_list(codes: np.ndarray, path: Path) -> None:
@@ -32,7 +40,7 @@ def write_list(codes: np.ndarray, path: Path) -> None:
         path.unlink(missing_ok=True)
         return
     with write_atomically(path) as file:
-        file.write(b"signal,cause\n")
+        file.write(HEADER)
         for index in np.flatnonzero(codes):
             file.write(f"{index},{Failure(codes[index]).name.lower()}\n".encode())
 
@@ -40,10 +48,9 @@ def write_list(codes: np.ndarray, path: Path) -> None:
 def warnings_of(codes: np.ndarray, path: Path, args: argparse.Namespace) -> Iterator[str]:
     for failure in Failure:
         if len(indices := np.flatnonzero(codes == failure)):
-            named = ", ".join(map(str, indices[:_MOST_NAMED])) + (", ..." * (len(indices) > _MOST_NAMED))
             meaning, remedy = _explained(failure, args)
             yield (
-                f"{len(indices)} of {len(codes)} signals {meaning}: {named} "
+                f"{len(indices)} of {len(codes)} signals {meaning}: {shown(indices, 5)} "
                 f"(counted from 0; all are in {path}){remedy and '; '}{remedy}"
             )
 
@@ -53,11 +60,11 @@ def _explained(failure: Failure, args: argparse.Namespace) -> tuple[str, str]:
     solver = None if args.net else args.solver or "omp"
     if failure is Failure.INVALID:
         where = ", or share a group with one that does" if solver == "somp" else ""
-        meaning = (
-            f"hold NaN, infinity, an empty cell or numbers too large to square{where}, and have no solution"
-        )
+        meaning = f"hold NaN, infinity or an empty cell{where}, and have no solution"
         offer = solver == "omp" and not args.ignore_missing
         return meaning, "--ignore-missing solves without NaN and empty cells" * offer
+    if failure is Failure.OVERFLOWED:
+        return "overflowed", "save A and Y in a wider type, or in other units"
     if failure is Failure.ABOVE_TOL:
         capped = args.k is not None and solver in ("omp", "somp")
         return "did not reach --tol", "without -k they may take more atoms" * capped

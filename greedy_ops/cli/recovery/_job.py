@@ -1,14 +1,25 @@
 """One `recover` as chunks, and which process solves each."""
 
 import hashlib
+import io
+from typing import NamedTuple
+
+import numpy as np
 
 from greedy_ops.cli.recovery._batches import Batches
 from greedy_ops.cli.recovery._method import Method
-from greedy_ops.cli.recovery._output import Chunk
 from greedy_ops.cli.recovery._workers import Workers
 
 _CHUNK_ENTRIES = 1 << 22
 _FEWEST_CHUNKS = 16  # so that a small job still shows progress, resumes and fills several processes
+
+
+class Chunk(NamedTuple):
+    """Consecutive signals' solutions (B, N), their failure codes (B,), and the digest of what was solved."""
+
+    solutions: np.ndarray
+    codes: np.ndarray
+    digest: bytes
 
 
 class Job:
@@ -22,10 +33,15 @@ class Job:
         self.chunk = max(chunk // batches.group, 1) * batches.group
         # Solving no signals checks the options before any file is made.
         self.dtype = method.solve(batches.read(0, 0))[0].dtype
-        self.identity = method.identity + signals.dtype.str.encode() + batches.identity
+        # Columns in Fortran order are rows in C order, so either layout is written signal after signal.
+        header, shape = io.BytesIO(), signals.shape_with(method.shape[1])
+        fields = {"descr": self.dtype.str, "fortran_order": signals.in_columns, "shape": shape}
+        np.lib.format.write_array_header_1_0(header, fields)
+        self.header = header.getvalue()  # that of the solutions as a .npy file
+        identity = method.identity + signals.dtype.str.encode() + batches.identity
+        self.digest = hashlib.sha256(identity + self.header).digest()
         first = batches.read(0, min(signals.count, batches.group)).digest()
-        outline = f"{signals.batch}{signals.in_columns}{self.chunk}".encode()
-        if len(set(workers.gather(hashlib.sha256(self.identity + outline + first).digest()))) > 1:
+        if len(set(workers.gather((self.digest, self.chunk, first)))) > 1:
             raise ValueError("the processes were given different files or options; give each the same")
 
     def chunks(self, done: int) -> list[range]:

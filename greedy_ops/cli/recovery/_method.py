@@ -1,7 +1,9 @@
 """What `recover` runs on each chunk: a solver on a matrix, or a trained net."""
 
 import argparse
+import functools
 import hashlib
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -38,15 +40,17 @@ class Method(NamedTuple):
     identity: bytes
     device: torch.device
     has_tol: bool = False
+    earlier: "Method | None" = None  # what the same command ran before unit columns became the default
 
     def solve(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         """The solutions (B, N), and the codes (B,) of their failures."""
         arrays = {"y": batch.y, **batch.keywords}
         with torch.no_grad():
             x, status = self.run(**{name: as_tensor(name, a).to(self.device) for name, a in arrays.items()})
-        codes = codes_of(status.numpy(force=True), has_tol=self.has_tol)
-        solutions = np.ascontiguousarray(x.numpy(force=True)).reshape(-1, self.shape[1])
-        return solutions, codes.repeat(batch.y.shape[1]) if batch.y.ndim == 3 else codes
+        solutions, axes = np.ascontiguousarray(x.numpy(force=True)), tuple(range(1, batch.y.ndim))
+        is_sound = np.isfinite(batch.y).all(axes, where=batch.keywords.get("observed", True))
+        codes = codes_of(status.numpy(force=True), is_sound, np.isfinite(solutions).all(axes), self.has_tol)
+        return solutions.reshape(-1, self.shape[1]), codes.repeat(math.prod(batch.y.shape[1:-1]))
 
 
 def open_model(args: argparse.Namespace, inputs: Inputs) -> Tensor | Net:
@@ -107,16 +111,21 @@ def solver_method(
             fixed[option] = _tensor(option, vector.reshape(n_atoms))
         elif option not in _PER_SIGNAL and not isinstance(value, Path):
             fixed[option] = value
-    identity = _digest(name, k, matrix, *(part for pair in sorted(fixed.items()) for part in pair))
+    stated = {key: value for key, value in fixed.items() if key != "normalize" or value}
+    identity = _digest(name, k, matrix, *(part for pair in sorted(stated.items()) for part in pair))
     fixed = {key: value.to(device) if isinstance(value, Tensor) else value for key, value in fixed.items()}
     # The Gram matrix costs N products with A, and all the signals' steps cost k each without it.
     A = Dictionary(matrix.to(device)) if n_signals * (args.k or 1) >= n_atoms else matrix.to(device)
 
-    def run(y: Tensor, **own: Tensor) -> tuple[Tensor, Tensor]:
-        result = solver(A, y, k, **({"normalize": False} | fixed | own), full_output=True)
+    def run(y: Tensor, **own: Any) -> tuple[Tensor, Tensor]:
+        result = solver(A, y, k, **(fixed | own), full_output=True)
         return result.solution, result.status
 
-    return Method(name, (m, n_atoms), run, identity, device, _options.has_tol(args))
+    method = Method(name, (m, n_atoms), run, identity, device, _options.has_tol(args))
+    if args.normalize:
+        return method
+    earlier = method._replace(run=functools.partial(run, normalize=False))
+    return method._replace(identity=_digest(identity, args.normalize), earlier=earlier)
 
 
 def net_method(net: Net, file: Path, device: torch.device) -> Method:
@@ -125,7 +134,7 @@ def net_method(net: Net, file: Path, device: torch.device) -> Method:
     def run(y: Tensor) -> tuple[Tensor, Tensor]:
         x = net(y)
         if isinstance(net, nn.DictionaryNet):  # Without a matrix there is no residual to judge it by.
-            return x, torch.where(x.isfinite().all(-1), Status.COMPLETED.value, Status.INVALID.value)
+            return x, torch.full((len(x),), Status.COMPLETED.value)
         problem = Problem(net.A, y, None)
         iterates = problem.operands.field(x).unsqueeze(1)
         result: Any = report(problem, iterates, cap=1, return_path=False, full_output=True)

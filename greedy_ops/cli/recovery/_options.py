@@ -36,7 +36,7 @@ _OPTIONS = {
     "n_iter": _Option(int, "the most iterations"),
     "tol": _Option(_number_or_file, "stop at this |y - A x|; a file has one for each signal", "NUMBER|FILE"),
     "relative_tol": _Option(float, "stop once |y - A x| is at most this times |y|", "SHARE", keyword="tol"),
-    "normalize": _Option(bool, "select as if the columns of A had unit norm"),
+    "normalize": _Option(bool, "solve as if the columns of A had unit length: the default without --step"),
     "positive": _Option(bool, "keep x >= 0"),
     "rule": _Option(str, "residual takes the atom that lowers it most", choices=("correlation", "residual")),
     "atoms_per_pass": _Option(int, "atoms to take for each pass over A: faster, but approximate", "COUNT"),
@@ -77,7 +77,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, option in _OPTIONS.items():
         about = f"{option.about} ({', '.join(solver for solver in taken if name in taken[solver])})"
         if option.kind is bool:
-            group.add_argument(flag(name), action="store_const", const=True, help=about)
+            action = argparse.BooleanOptionalAction if name == "normalize" else "store_true"
+            group.add_argument(flag(name), action=action, default=None, help=about)
             continue
         group.add_argument(
             flag(name), type=option.kind, metavar=option.metavar, choices=option.choices, help=about
@@ -129,8 +130,8 @@ def unused_flags(args: argparse.Namespace, tables: Collection[str], *, has_batch
             yield f"--{name}-key has no effect without --{name} FILE"
     if args.a_key is not None and str(args.A) == "-":
         yield "--a-key has no effect, since A is the net's own"
-    if args.normalize and args.rule == "residual":
-        yield "--normalize has no effect with --rule residual"
+    if args.normalize is not None and args.rule == "residual":
+        yield f"--{'' if args.normalize else 'no-'}normalize has no effect with --rule residual"
     if args.layout is not None and not has_batch:
         yield f"--layout has no effect, since {args.Y} holds one signal"
     for name in FLAGS:

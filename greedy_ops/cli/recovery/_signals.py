@@ -6,8 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from greedy_ops.cli.files._read import Inputs
-from greedy_ops.cli.files._stored import Need, Shape, Slab, Stored, spans
+from greedy_ops.cli.files._stored import Need, Shape, Slab, Stored
 from greedy_ops.cli.recovery._arrays import solved_type
+
+_PART_ENTRIES = 1 << 18
 
 
 class Signals:
@@ -31,7 +33,8 @@ class Signals:
         return np.ascontiguousarray(self._slab(start, stop), self.dtype)
 
     def parts(self) -> Iterator[np.ndarray]:
-        return (self.read(start, stop) for start, stop in spans(self.count, self.length))
+        step = max(_PART_ENTRIES // self.length, 1)
+        return (self.read(start, min(start + step, self.count)) for start in range(0, self.count, step))
 
     def shape_with(self, length: int) -> Shape:
         """The shape of an array in this layout whose vectors have another length."""
@@ -66,11 +69,7 @@ def _in_columns(inputs: Inputs, stored: Stored, matrix_shape: Shape, layout: str
         )
     if layout is None and len(possible) == 2:
         doubt = f"{path} is {' x '.join(map(str, shape))}, so its signals could be its rows or its columns"
-        if len(shape) == 2 or stored.from_matlab:
-            raise ValueError(f"{doubt}; choose with --layout rows or --layout columns")
-        inputs.warnings.append(
-            f"{doubt}; taking rows, along the last axis (--layout columns takes the first)"
-        )
+        raise ValueError(f"{doubt}; choose with --layout rows or --layout columns")
     if layout is not None and layout not in possible:
         raise ValueError(
             f"{path} has shape {shape}, so with signals of length {m} they are its {possible[0]}, "

@@ -1,7 +1,7 @@
-"""One pass over a table's rows, which leaves their numbers in a temporary file."""
+"""One pass over a table's rows. Each is data, or is left out because it cannot be, or else is an error."""
 
-import io
-import itertools
+import array
+import re
 from collections.abc import Iterable, Sequence
 from typing import IO
 
@@ -12,111 +12,115 @@ from greedy_ops.cli.files.text._layout import Layout
 from greedy_ops.cli.files.text._lines import Misread, Row
 from greedy_ops.cli.files.text._settings import Settings
 
-SAMPLE_SIZE = 64
-_BLOCK_NUMBERS = 1 << 14
+_UNIT = re.compile(
+    r"[(\[].+|[^\d<>]*[%°²³^].*|(?!n/d)\w+/\w+|(?i:units?|a\.?u\.?|counts?|deg\w*|pp[mb]|min|sec|eur|usd)"
+    r"|[pnuµμmcdhkMG]?(?:[VAWKNJTCFMΩsgmlLhB]|Hz|Pa|mol|eV|Wh|Ohm|rad|bar)(?:-1)?"
+)
+_RULE = re.compile(r"[#%:|+\s]*---[-:|+\s]*|[#%=*_/`\s]+")  # a line drawn across the table
 
 
 class Grid:
-    """The cells of `layout.columns` as numbers, before anything that only looks like data is left out."""
+    """The cells of `layout.columns` as numbers, which are kept in `file`."""
 
     def __init__(self, layout: Layout, numbers: Numbers, settings: Settings, file: IO[bytes]) -> None:
         self.layout, self.numbers, self._settings, self._file = layout, numbers, settings, file
-        self.height, self.dtype = 0, np.dtype(np.float64)
-        self.filled = np.zeros(len(layout.columns), bool)  # for each column, whether it has a number
-        self.sample: dict[int, Row] = {}  # the first rows of numbers by position, cut to their first numbers
-        self.gaps: dict[int, Row] = {}  # the rows of empty cells, by position
-        self.suspects: dict[str, set[int]] = {}  # lines left out that could be data, by what they seemed
-        self.footer: Misread | None = None  # the first of the lines of words below the numbers
-        self._pending: list[complex] = []
-        self._is_data = np.isin(range(layout.widths[-1]), layout.columns).tolist()
+        self.lines = array.array("q")  # the line of each row
+        self.gaps: list[int] = []  # the positions of the rows of empty cells
+        self.last = Row(0, "", [])  # the last row of numbers
 
     def read(self, rows: Iterable[Row]) -> None:
-        """Also sets `first` and `last`, two rows of numbers, and `end`, the position after the last."""
+        """Sets `values`, a map of the file. Any cell may be complex, so the file has room for that."""
+        layout, footer, is_apart, is_complex, height = self.layout, None, False, False, 0
         for row in rows:
-            if row.is_comment or row.line < self.layout.first_line:
-                self._leave_out("comment" if row.is_comment else "header", row)
-            elif not any(row.cells):
-                self._add_gap(row)
-            else:
+            if row.is_comment or row.line < layout.first_line:
+                self._check_left_out(row)
+            elif any(row.cells):
                 try:
-                    self._add_numbers(row)
+                    values = np.array(self._numbers_of(row))
                 except Misread as error:
-                    if set(row.kinds) - {Kind.EMPTY.value} != {Kind.WORD.value}:
-                        raise self.footer or error from None
-                    self.footer = self.footer or error
-                    self._leave_out("footer", row)
-        if not self.sample:
-            raise self.footer or Misread(self.layout.first_line, "no row of numbers is left")
-        self._flush()
-        while self.height > self.end and not self.gaps[self.height - 1].text.strip():
-            self.height -= 1  # Blank lines at the end of a file are never cells.
-            del self.gaps[self.height]
+                    if not self._is_text(row, is_apart or footer is not None):
+                        raise footer or error from None
+                    if self.last.line and not footer:  # The empty rows above a footer only set it apart.
+                        footer, height = error, self.lines.index(self.last.line) + 1
+                    continue
+                if footer:
+                    raise footer
+                self.last, height, is_complex = row, self._add(row, values), is_complex or values.itemsize > 8
+            # A blank line counts only in a table of one column, where an empty cell looks like that.
+            elif not footer and (len(layout.names) == 1 or (len(row.cells) > 1 and layout.fits(row))):
+                self.gaps.append(len(self.lines))
+                self._add(row, np.full(len(layout.columns), np.nan))
+                height = len(self.lines) if row.text.strip(" ") else height
+            is_apart = not any(row.cells)
+        if not self.last.line:
+            raise Misread(layout.first_line, "no row of numbers is left")
+        self._file.flush()
+        values = np.asarray(np.memmap(self._file, complex, "r", shape=(height, len(layout.columns))))
+        self.values = values if is_complex else values.real
 
-    def _leave_out(self, taken_for: str, row: Row) -> None:
-        if self.layout.could_be_data(row):
-            self.suspects.setdefault(taken_for, set()).add(row.line)
+    def _add(self, row: Row, values: np.ndarray) -> int:
+        self._file.write(values.astype(complex).data)
+        self.lines.append(row.line)
+        return len(self.lines)
 
-    def _add_gap(self, row: Row) -> None:
-        """A blank line counts only in a table of one column, where an empty cell looks like that."""
-        has_cells = self.layout.fits(row.cells) and (len(row.cells) > 1 or row.text.strip())
-        if (has_cells or self.layout.widths[-1] == 1) and self._settings.empty_rows != "skip":
-            self.gaps[self.height] = row
-            self._add([np.nan] * len(self.filled))
-
-    def _add_numbers(self, row: Row) -> None:
-        width, flag = self.layout.widths[-1], self._settings.flag
-        if not self.layout.fits(row.cells):
+    def _numbers_of(self, row: Row) -> Sequence[complex]:
+        width, columns, flag = len(self.layout.names), self.layout.columns, self._settings.flag
+        if not self.layout.fits(row):
             found = f"it has {len(row.cells)} cell(s), but most rows have {width}"
             raise self._error(row, found, f", or {flag('separator', 'WORD')} if the cells were split wrongly")
-        cells = list(itertools.compress(row.cells + [""] * (width - len(row.cells)), self._is_data))
+        cells = self.layout.own_cells(row)
+        if not any(cells) and (
+            ": " in row.text or (" " in row.text and not (self.layout.header or self.lines))
+        ):
+            raise self._error(row, f"{row.text[:40]!r} could be text, or the label of an empty signal")
         try:
-            values = self.numbers.row(cells, row.line)
+            return self.numbers.row(cells, row.line)
         except ValueError as error:
-            raise self._no_number(row, self.layout.columns[cells.index(error.args[0])]) from None
-        if self.footer:
-            raise self.footer
-        if not self.sample:
-            self.first = row
-        if len(self.sample) < SAMPLE_SIZE:
-            self.sample[self.height] = Row(row.line, "", cells[:SAMPLE_SIZE])
-        self._add(values)
-        self.last, self.end = row, self.height
-
-    def _no_number(self, row: Row, column: int) -> Misread:
-        found = f"{row.cells[column][:40]!r} in column {column + 1} is no number"
-        if kind_of(row.cells[column]) is Kind.NUMBER:
-            other = self._settings.flag("decimal", self.numbers.other)
+            cell, column = error.args[0], columns[cells.index(error.args[0])] + 1
+        found = f"{cell[:40]!r} in column {column} is no number"
+        if kind_of(cell) is Kind.NUMBER:
+            other = flag("decimal", self.numbers.other)
             remedy = f"pass {other}" if self._settings.decimal else "the table must keep to one mark"
-            return Misread(row.line, f"{found} with the decimal mark {self.numbers.decimal!r}; {remedy}")
-        labels = f", or {self._settings.flag('skip_columns', column + 1)} if the column holds labels"
-        is_first = column == self.layout.columns[0] and len(self.filled) > 1
-        return self._error(row, f"{found} such as -1234.5, nor empty", labels if is_first else "")
+            raise Misread(row.line, f"{found} with the decimal mark {self.numbers.decimal!r}; {remedy}")
+        labels = f", or {flag('skip_columns', column)} if the column holds labels"
+        raise self._error(row, f"{found} such as -1234.5, nor empty", labels * (column == columns[0] + 1))
 
-    def _error(self, row: Row, found: str, other_remedy: str) -> Misread:
+    def _error(self, row: Row, found: str, other_remedy: str = "") -> Misread:
         footer = f"{self._settings.flag('skip_last', 'COUNT')} if the table ends above it"
-        remedy = footer if self.sample else f"{self._settings.flag('skip_lines', row.line)} if it is a header"
+        header = f"{self._settings.flag('skip_lines', row.line)} if it is a header"
+        remedy = footer if self.last.line else header
         return Misread(row.line, f"{found}; correct it, or pass {remedy}{other_remedy}")
 
-    def _add(self, values: Sequence[complex]) -> None:
-        self.height += 1
-        self._pending += values
-        if len(self._pending) >= _BLOCK_NUMBERS:
-            self._flush()
+    def _is_text(self, row: Row, is_apart: bool) -> bool:
+        """Whether a line that does not parse is a title, a row of units or a footer, and cannot be data."""
+        own = [cell for cell in self.layout.own_cells(row) if cell]
+        if _RULE.fullmatch(row.text):
+            return True
+        if self.layout.header and not self.last.line:
+            n_units = sum(bool(_UNIT.fullmatch(cell)) for cell in own)
+            is_full = 2 * (n_units + own.count("-")) >= len(self.layout.columns)
+            return n_units > 0 and is_full and Kind.NUMBER not in map(kind_of, own)
+        if self._has_readings(row) or (own and kind_of(own[0]) is not Kind.WORD):
+            return False
+        if not self.layout.fits(row):  # Only a label and a word beside it could be a row that is cut short.
+            return is_apart or " " in row.text or len(row.cells) == 1 or self.layout.columns[0] == 0
+        is_title = bool(own) and " " in own[0] and not self.last.line
+        return sum(map(bool, row.cells)) == 1 and (is_apart or is_title)
 
-    def _flush(self) -> None:
-        block = np.array(self._pending).reshape(-1, len(self.filled))
-        self._pending.clear()
-        self.dtype = np.result_type(self.dtype, block.dtype)
-        self.filled |= ~np.isnan(block).all(0)
-        buffer = io.BytesIO()  # NumPy's own write to a file loses the cause of a failure.
-        np.save(buffer, block)
-        self._file.write(buffer.getbuffer())
+    def _has_readings(self, row: Row) -> bool:
+        """Whether the row holds only numbers and what stands in for them, or those in most columns."""
+        n_readings = sum(kind_of(cell) in (Kind.NUMBER, Kind.SPOILT) for cell in self.layout.own_cells(row))
+        return 2 * n_readings > len(self.layout.columns) or (n_readings > 0 and Kind.WORD not in row.kinds)
 
-    def copy(self, rows: np.ndarray, columns: np.ndarray, target: IO[bytes]) -> None:
-        """Writes the entries that two masks keep, row by row."""
-        self._file.seek(0)
-        done = 0
-        while done < len(rows):
-            block = np.load(self._file)[: len(rows) - done]
-            target.write(block[rows[done : done + len(block)]][:, columns].astype(self.dtype).tobytes())
-            done += len(block)
+    def _check_left_out(self, row: Row) -> None:
+        """Raises if a comment, or a line above the header, could as well be a row of data."""
+        if _RULE.fullmatch(row.text) or row.line == self.layout.header:
+            return
+        if row.is_comment:
+            has_words = Kind.WORD in map(kind_of, self.layout.own_cells(row))
+            is_in_table = row.line >= self.layout.first_line and len(row.cells) > 1
+            if self.layout.fits(row) and (self._has_readings(row) or (is_in_table and not has_words)):
+                about = f"line {row.line} ({row.text[:30]}) could be a comment"
+                raise self._settings.ambiguous(about, "comments", "skip", "keep")
+        elif self._has_readings(row):
+            raise self._error(row, f"{row.text[:40]!r} could be a title or a row of data")

@@ -5,6 +5,8 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from greedy_ops.cli.files._stored import Unreadable
+
 _SKIP_OR_KEEP = {"skip": "skip", "keep": "keep"}
 OUTPUT = "OUT"
 
@@ -16,6 +18,7 @@ FLAGS: dict[str, tuple[dict[str, str] | None, str]] = {
     "skip_columns": (None, "columns before the numbers; 0 says that there is no index"),
     "skip_last": (None, "rows below the numbers, such as totals"),
     "empty_rows": (_SKIP_OR_KEEP, "whether a row of bare separators is one of the table"),
+    "empty_columns": (_SKIP_OR_KEEP, "whether a column without numbers is one of the table"),
     "comments": (_SKIP_OR_KEEP, "keep says that no line is a comment, whatever it starts with"),
 }
 
@@ -30,6 +33,7 @@ class Settings(NamedTuple):
     skip_columns: int | None = None
     skip_last: int | None = None
     empty_rows: str | None = None
+    empty_columns: str | None = None
     comments: str | None = None
 
     @classmethod
@@ -43,6 +47,11 @@ class Settings(NamedTuple):
         """What to type for this setting of this table."""
         words = {meaning: word for word, meaning in (FLAGS[name][0] or {}).items()}
         return f"--{name.replace('_', '-')} {self.role and self.role + '='}{words.get(str(value), value)}"
+
+    def ambiguous(self, about: str, name: str, if_not_data: object, if_data: object) -> Unreadable:
+        """The error for a part that may or may not be data, with the two values of the flag that says."""
+        remedy = f"pass {self.flag(name, if_not_data)} to leave it out, or {self.flag(name, if_data)}"
+        return Unreadable(f"is ambiguous: {about}; {remedy} if it is data")
 
 
 def add_arguments(parser: argparse.ArgumentParser, roles: Sequence[str]) -> None:
