@@ -41,7 +41,8 @@ class NonNegativeFit:
             slope = (self._columns @ self.residual.unsqueeze(-1)).squeeze(-1)
             gain, best = torch.where(offered & ~free & (slope > noise), slope, 0.0).max(-1, keepdim=True)
             free = free | (feasible & (gain > 0) & (slots == best))
-            if modes.readable(gain) and (feasible & ~(gain > 0) | ~wanted).all():
+            settled = feasible & ~(gain > 0) | ~wanted
+            if modes.readable(settled) and not modes.captured(settled) and settled.all():
                 break
         self._x = x
         return wanted
@@ -53,7 +54,8 @@ class NonNegativeFit:
         Q = Q[:, : self._y.shape[-1]]
         projection = Q.mT @ self._y.unsqueeze(-1)
         solution = torch.linalg.solve_triangular(R, projection, upper=True).squeeze(-1)
-        return torch.where(free, solution, 0.0), self._y - (Q @ projection).squeeze(-1)
+        residual = self._y.unsqueeze(-1) - Q @ projection
+        return torch.where(free, solution, 0.0), (residual - Q @ (Q.mT @ residual)).squeeze(-1)
 
     def coefficients(self) -> Tensor:
         return self._x
