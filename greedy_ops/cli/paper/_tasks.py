@@ -40,6 +40,7 @@ class Task:
         return cls(algorithm, A, (y[:1024], x[:1024]), (y[1024:], x[1024:]), oracle, weights)
 
     def net(self, **options: Any) -> nn.OMPNet | nn.IHTNet:
+        options.setdefault("tau", 1e-3)  # the paper's, which is not relative to the signal
         if self.algorithm == "omp":
             return nn.OMPNet(self.A, 10, **options)
         return nn.IHTNet(self.A, 10, n_layers=30, step=0.5, **options)
