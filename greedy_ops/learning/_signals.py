@@ -39,6 +39,8 @@ class Signals:
 
     def __init__(self, y: Any) -> None:
         self.operands = Operands()
+        if isinstance(y, (list, tuple)) and all(type(row) is Tensor and row.shape == y[0].shape for row in y):
+            y = torch.stack([row.detach() for row in y])
         if _is_plain_array(y) and np.ndim(y) >= 2:
             self._data: Any = y
             self.operands.add("y", y[:0])  # The type counts from here on. The values wait for `scan`.

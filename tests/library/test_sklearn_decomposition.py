@@ -162,11 +162,51 @@ def test_partial_fit_goes_on_from_a_fit_and_from_a_pickle():
     assert not hasattr(ours.DictionaryLearning(fit_algorithm="cd"), "partial_fit")
 
 
+def test_partial_fit_goes_on_after_inference_mode():
+    model, plain = (ours.DictionaryLearning(40, random_state=0) for _ in range(2))
+    with torch.inference_mode():
+        model.partial_fit(CODES @ ATOMS)
+    plain.partial_fit(CODES @ ATOMS)
+    assert_same(model.partial_fit(SAMPLES).components_, plain.partial_fit(SAMPLES).components_)
+
+
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_a_pickle_that_names_a_single_offset_atom_goes_on(offset):
+    X = CODES @ ATOMS + offset
+    model = ours.DictionaryLearning(41, transform_n_nonzero_coefs=3, random_state=0).partial_fit(X)
+    older = pickle.loads(pickle.dumps(model))
+    older._history["offset_atom"] = next(iter(older._history.pop("offset_atoms")), None)
+    assert (older._history["offset_atom"] is None) == (offset == 0)
+    assert_same(older.partial_fit(X).components_, model.partial_fit(X).components_)
+
+
 def test_another_fit_algorithm_is_the_originals():
     options = {"fit_algorithm": "cd", "max_iter": 3, "random_state": 0}
     mine, theirs = (module.DictionaryLearning(4, **options) for module in (ours, decomposition))
     assert_same(mine.fit_transform(SAMPLES), theirs.fit_transform(SAMPLES))
     assert_same(mine.fit(SAMPLES).components_, theirs.components_)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"alpha": 0.1},
+        {"alpha": 2, "positive_code": True},
+        {"code_init": CODES[:9, :4], "dict_init": ATOMS[:4]},
+    ],
+    ids=["alpha", "positive", "code_init"],
+)
+def test_the_arguments_of_a_lasso_are_obeyed_as_by_the_original(options):
+    options = options | {"max_iter": 3, "random_state": 0}
+    algorithm = "cd" if "positive_code" in options else "lars"
+    mine = ours.DictionaryLearning(4, **options)
+    theirs = decomposition.DictionaryLearning(4, fit_algorithm=algorithm, **options)
+    assert_same(mine.fit_transform(SAMPLES), theirs.fit_transform(SAMPLES))
+    assert_same(mine.fit(SAMPLES).components_, theirs.components_)
+    assert vars(mine).keys() == vars(theirs).keys() and mine.fit_algorithm == "omp"
+    with pytest.raises(ValueError, match="no alpha or code_init"):
+        mine.partial_fit(SAMPLES)
 
 
 def every_drop_in():
