@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from greedy_ops._base import modes
-from greedy_ops.backends.plain.linalg import inner
+from greedy_ops.backends.plain.linalg import inner, noise_level
 from greedy_ops.solvers._problem import Products
 
 MAX_ITERATIONS = 100
@@ -37,19 +37,20 @@ def masked_lstsq(A: Products, y: Tensor, mask: Tensor, ridge: float) -> Tensor:
 
 
 def _solve(right_side: Tensor, A: Products, p: Tensor, penalty: Tensor) -> Tensor:
-    """Conjugate gradients. Each signal stops once its residual is down to rounding error."""
+    """Conjugate gradients. A signal stops once its residual, or the curvature ahead, is rounding error."""
     peak = right_side.abs().amax(-1, keepdim=True)
     residual = direction = right_side / torch.where(peak == 0, 1.0, peak)  # so that no square underflows
     z = torch.zeros_like(residual)
     energy = inner(residual, residual)
     goal = energy * torch.finfo(energy.dtype).eps ** 2
-    active = energy > goal
+    active, steepest = energy > goal, torch.zeros_like(energy)
     for iteration in range(MAX_ITERATIONS):
         if modes.all_stopped(~active, iteration):
             break
         image = p * A.adjoint(A.apply(p * direction)) + penalty * direction
-        curvature = inner(direction, image)
-        active = active & (curvature > 0)
+        curvature, extent = inner(direction, image), inner(direction, direction)
+        steepest = steepest.maximum(curvature / extent)
+        active = active & (curvature > noise_level(extent.dtype) * steepest * extent)
         length = torch.where(active, energy / curvature, 0.0)
         z, residual = z + length * direction, residual - length * image
         previous, energy = energy, inner(residual, residual)

@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import threshold
 
 from greedy_ops._base import modes
 from greedy_ops.backends.plain.linalg import Matrices, column_norms, noise_level
@@ -30,8 +29,7 @@ def lengths_of(A: Tensor, result: torch.dtype, *, blank: float) -> tuple[Tensor 
     if result == torch.float16:  # a nearly subnormal column would get a coefficient over 65,504
         return lengths.masked_fill(lengths <= (lengths.amax(-1, True) / 1024).clamp(max=2**-12), blank), False
     if modes.at_hand(lengths) and lengths.numel():
-        least, most = lengths.aminmax()
-        low, high, rounding = least.item(), most.item(), noise_level(lengths.dtype) / 2
+        (low, high), rounding = map(Tensor.item, lengths.aminmax()), noise_level(lengths.dtype) / 2
         if 1 - rounding <= low <= high <= 1 + rounding and not (lengths.requires_grad or modes.transformed()):
             return None, False
         if shortest < low and high < 1 / shortest:
@@ -42,7 +40,7 @@ def lengths_of(A: Tensor, result: torch.dtype, *, blank: float) -> tuple[Tensor 
             peaks = A.detach().abs().amax(-2, keepdim=True).to(lengths.dtype)
             vanishing = peaks < torch.finfo(peaks.dtype).tiny * 1024  # its coefficient could overflow
             return (peaks * column_norms(A / peaks.masked_fill(vanishing, 1))).masked_fill(vanishing, 1), True
-    return threshold(lengths, shortest, blank), False
+    return torch.threshold(lengths, shortest, blank), False
 
 
 class UnitColumns:

@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import threshold
 
 from greedy_ops._base import modes
 from greedy_ops._base.contract import Call, Outputs
@@ -50,7 +49,7 @@ def search(problem: Problem, primitive: Primitive, divides: bool, **arguments: A
         own = dict(zip(call._fields, call, strict=True))
         if divides:
             lengths = squared_column_norms(products(call.A), call.y, own.get("observed")).sqrt()
-            inverse = threshold(lengths, SHORTEST[lengths.dtype], math.inf).reciprocal().unsqueeze(0)
+            inverse = torch.threshold(lengths, SHORTEST[lengths.dtype], math.inf).reciprocal().unsqueeze(0)
             own["weights"] = inverse if call.weights is None else call.weights * inverse
         return primitive(**own) if isinstance(A, Tensor) else primitive.by_definition(**own)
 

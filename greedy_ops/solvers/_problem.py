@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
-from torch.nn.functional import threshold
+from torch.linalg import vector_norm
 
 from greedy_ops import backends
 from greedy_ops._base import arguments as checks
@@ -15,7 +15,7 @@ from greedy_ops._base.constants import constant
 from greedy_ops._base.memory import check_fits
 from greedy_ops._base.shapes import Shape, broadcast
 from greedy_ops._base.signature import HALVES
-from greedy_ops.backends.plain.linalg import Matrices, by_group, norm
+from greedy_ops.backends.plain.linalg import Matrices, by_group
 from greedy_ops.operators import Dictionary, Operator
 from greedy_ops.operators._foreign import as_operator
 from greedy_ops.operators._products import OperatorProducts
@@ -142,7 +142,7 @@ class Problem:
     def _bring_into_range(self) -> None:
         """Changes the unit of signals whose squares would leave the range of their type."""
         y, shortest = self.y, SHORTEST[REAL_OF[self.y.dtype]]
-        if modes.at_hand(y) and y.numel() and not shortest < norm(y.flatten()).item() < 1 / shortest:
+        if modes.at_hand(y) and y.numel() and not shortest < vector_norm(y.detach()).item() < 1 / shortest:
             peak = y.detach().abs().nan_to_num(0.0, 0.0).max().item()
             if peak > torch.finfo(y.dtype).tiny and not shortest < peak < 1 / shortest:
                 self.unit, self.y, self.x0 = peak, y / peak, None if self.x0 is None else self.x0 / peak
@@ -175,10 +175,9 @@ class Problem:
 
     def set_aside_invalid(self, *parameters: Any) -> None:
         """Keeps signals with NaN out of the gradients of A, the weights, x0 and these `parameters`."""
-        if self._screened or not torch.is_grad_enabled():
-            return
-        self._screened, weights = True, self.weights
-        if isinstance(self.A, Tensor) and not modes.needs_grad((self.A, weights, self.x0, *parameters)):
+        screened, self._screened, weights = self._screened, True, self.weights
+        hidden = torch.is_grad_enabled() and not isinstance(self.A, Tensor)  # an operator's own tensors
+        if screened or not (hidden or modes.needs_grad((self.A, weights, self.x0, *parameters))):
             return
         own = weights.transpose(0, 1) if weights is not None and weights.shape[1] != 1 else None
         self.valid = valid = valid_rows(self.y, self.x0, own)
@@ -214,7 +213,7 @@ class Problem:
         else:
             assert isinstance(A, OperatorProducts)
             with modes.without_autocast(self.y.device):
-                lengths = threshold(A.column_norms().unsqueeze(1), SHORTEST[REAL_OF[self.y.dtype]], 1.0)
+                lengths = torch.threshold(A.column_norms().unsqueeze(1), SHORTEST[REAL_OF[self.y.dtype]], 1.0)
                 self.A = A.matrix() / lengths if A.is_small else UnitColumns(A, lengths.flatten())
         self.lengths = lengths
         if self.x0 is not None:

@@ -143,10 +143,9 @@ def omp(
     reads_A_again = return_path or (normalize is not False and observed is not None)
     problem = Problem(A, y, weights, observed=observed, takes_half=not reads_A_again, rearranges=True)
     k = check_steps(k, problem.n_rows, problem.n_atoms)
-    if return_path and (positive or not full_output):
-        problem.check_room(k, "Pass full_output=True and read path_values, or split the batch.")
-    elif not full_output:
-        problem.check_room(1, OMP.advice)
+    if not full_output or (return_path and positive):
+        advice = "Pass full_output=True and read values or path_values, or work through the batch in parts."
+        problem.check_room(k if return_path else 1, advice)
 
     divides, tol = prepare_search(problem, k, normalize, by_residual), problem.tolerance(tol)
     settings = {

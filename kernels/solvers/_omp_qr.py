@@ -309,7 +309,8 @@ def _take_atom(system, factors, search, atom, space, r_norm, out, tile):
         tl.debug_barrier()
     else:
         pull = overlap[0] if tile.POSITIVE else field.magnitude(overlap)
-    active &= (r_norm > fitted_level(search.y_norm, search.step)) & (pull > field.noise_level(r_norm) * size)
+    # The two norms are equal if the squares of a tiny signal underflow, and it still needs its atoms.
+    active &= (r_norm >= fitted_level(search.y_norm, search.step)) & (pull > field.noise_level(r_norm) * size)
     kept, new_norm = _extend(factors, (row, active, lane, m, m), search.step, size, system.L, tile)
     active &= kept
     r_norm = tl.where(active, new_norm, r_norm)

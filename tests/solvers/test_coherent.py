@@ -97,6 +97,16 @@ def test_each_variant_sees_past_a_common_offset(backend, options, monkeypatch):
 
 
 @on_cpu_backends
+@every_family
+@pytest.mark.parametrize("solver", HARD_PURSUITS)
+def test_conjugate_gradients_fit_no_worse_than_zero(backend, name, solver, monkeypatch):
+    monkeypatch.setattr("greedy_ops.operators._products.SMALL_OPERATOR", 0)
+    A, y = problem(name, torch.float32, "torch", noise=1e-3)
+    operator = Operator(A.shape, lambda x: x @ A.T, lambda r: r @ A.conj(), dtype=A.dtype)
+    assert (share_left(A, y, getattr(greedy_ops, solver)(operator, y, 12, n_iter=5)) <= 1).all()
+
+
+@on_cpu_backends
 @pytest.mark.parametrize("solver", ["omp", "subspace_pursuit", "cosamp"])
 @pytest.mark.parametrize("batch", [3, 200])
 def test_a_signal_of_ten_eps_beside_an_offset_is_found(backend, solver, batch):

@@ -59,8 +59,7 @@ def column_norms(A: Tensor) -> Tensor:
     if A.stride(-1) != 1 or A.itemsize < 4 or not modes.at_hand(A):
         return torch.linalg.vector_norm(A, dim=-2, keepdim=True, dtype=work_dtype(A.dtype))
     # On a CPU, torch's norm across rows takes ten times as long as a sum of squares.
-    rows = max(_SQUARES_AT_ONCE // max(A.shape[0] * A.shape[2], 1), 1)
-    parts = A.split(rows, 1) if A.shape[1] > rows else [A]
+    parts = [A] if A.numel() <= _SQUARES_AT_ONCE else A.split(-(-_SQUARES_AT_ONCE // A[:, 0].numel()), 1)
     terms = (((part.conj() * part).real if A.is_complex() else part * part).sum(1, True) for part in parts)
     squares = functools.reduce(torch.add, terms)
     # The root has no finite slope at 0.
