@@ -16,7 +16,7 @@ export CCACHE_NOHASHDIR := 1
 
 .PHONY: demo test test-quick lint sanitize api docs bench phase-transition training-table tutorial-pictures
 .PHONY: compile-check host-check gpu-tables gpu-check package-check portability-check versions-check
-.PHONY: wheels windows-check
+.PHONY: wheels windows-check list-variants
 
 demo: $(VENV)/with-demo
 	$(BIN)/greedy-ops demo
@@ -99,11 +99,28 @@ portability-check: $(VENV)/with-test
 TORCH_VERSIONS ?= 2.8.0 newest
 # The `triton` extra takes the newest Triton, which no torch may pin yet. It runs beside our own torch.
 TRITON_VERSIONS ?= 3.9
+# Those that a supported torch pins. Each compiles the variants that the tests launch, or EVERY n-th of them.
+PINNED_TRITONS ?= 3.4 3.5 3.6 3.7 3.8
+EVERY ?= 1
 versions-check: $(TRITON_VERSIONS:%=test-on-triton-%) $(TORCH_VERSIONS:%=test-on-torch-%)
+versions-check: $(PINNED_TRITONS:%=variants-on-triton-%)
 
-test-on-triton-%: $(VENV)/with-test
-	test -d $(CACHE)/triton-$* || $(BIN)/python -m pip install --quiet --no-deps --target $(CACHE)/triton-$* "triton==$*.*"
+.PRECIOUS: $(CACHE)/triton-%
+$(CACHE)/triton-%: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-deps --no-compile --target $@ "triton==$*.*"
+
+test-on-triton-%: $(VENV)/with-test | $(CACHE)/triton-%
 	PYTHONPATH=$(CACHE)/triton-$* $(BIN)/python $(PYTEST) -k triton
+
+quick-compile-on-triton-%: $(VENV)/with-test | $(CACHE)/triton-%
+	PYTHONPATH=$(CACHE)/triton-$* $(BIN)/python -m tools.triton_checks.compilation --quick --targets sm_90 --jobs 2
+
+variants-on-triton-%: list-variants | $(CACHE)/triton-%
+	PYTHONPATH=$(CACHE)/triton-$* $(BIN)/python -m tools.triton_checks.variants build/variants --every $(EVERY) --jobs 2
+
+list-variants: $(VENV)/with-test
+	rm -rf build/variants
+	$(BIN)/python $(PYTEST) -k triton -p triton_checks.variants --variants=build/variants
 
 test-on-torch-%:
 	test -x $(CACHE)/torch-$*/bin/python || $(PYTHON) -m venv $(CACHE)/torch-$*

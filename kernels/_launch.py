@@ -53,8 +53,8 @@ Add a version once `python -m tools.triton_checks.launcher` passes on it.
 """
 
 # The integer parameters that change from call to call, on which no kernel is specialised.
-_COUNTERS = {"n_rows", "length", "per_group", "k", "keep_mask"}
-_COUNTERS |= {"layer", "n_layers", "n_kept", "first_step", "last_step"}
+COUNTERS = {"n_rows", "length", "per_group", "k", "keep_mask"}
+COUNTERS |= {"layer", "n_layers", "n_kept", "first_step", "last_step"}
 # With more stages, a pipelined loop could load ahead of its barriers. With fusion, the threads that share a
 # sum could round it differently and part at a branch, and two kernels could disagree on a tie.
 _OPTIONS = {"num_stages": 1, "enable_fp_fusion": False}
@@ -65,7 +65,7 @@ _interpreter_lock = threading.Lock()
 def kernel(function: Callable[..., None]) -> Any:
     """Declares a kernel as `triton.jit` does, but a new batch size, layer or temperature compiles nothing."""
     names = inspect.signature(function).parameters
-    varying = [name for name in names if name in _COUNTERS or name.endswith(("_ptr", "_stride"))]
+    varying = [name for name in names if name in COUNTERS or name.endswith(("_ptr", "_stride"))]
     return triton.jit(function, do_not_specialize=varying)
 
 

@@ -1,4 +1,4 @@
-"""Products at full precision, whatever torch is told: no TF32 or bfloat16 for float32, no sums in float16.
+"""Products at full precision, whatever torch is told: no TF32 or bfloat16 for float32.
 
 The switches belong to the process: the first of the calls under way turns them off, the last restores them.
 """
@@ -14,13 +14,11 @@ import torch
 BY_LIBRARY = hasattr(torch.backends, "fp32_precision")
 """Since torch 2.9, each library has a switch beside the old one. Their getters raise if they disagree."""
 _LIBRARIES = [getattr(torch.backends, name).matmul for name in ("cuda", "mkldnn") if BY_LIBRARY]
-_FLOAT16_SUMS = ("allow_fp16_reduced_precision_reduction", "allow_fp16_accumulation")  # ROCm ignores them
 
 
 class _Setting(NamedTuple):
     overall: str
     by_library: list[str]
-    float16_sums: list[str]  # the switches that were on
 
 
 def _switch_off() -> _Setting:
@@ -32,15 +30,10 @@ def _switch_off() -> _Setting:
             library.fp32_precision = "ieee"
         overall = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision("highest")
-    float16_sums = [name for name in _FLOAT16_SUMS if getattr(torch.backends.cuda.matmul, name)]
-    for name in float16_sums:
-        setattr(torch.backends.cuda.matmul, name, False)
-    return _Setting(overall, by_library, float16_sums)
+    return _Setting(overall, by_library)
 
 
 def _restore(setting: _Setting) -> None:
-    for name in setting.float16_sums:
-        setattr(torch.backends.cuda.matmul, name, True)
     torch.set_float32_matmul_precision(setting.overall)
     for library, wanted in zip(_LIBRARIES, setting.by_library, strict=True):
         for value in ("none", wanted):  # one that followed torch.backends.fp32_precision must do so again
@@ -49,7 +42,7 @@ def _restore(setting: _Setting) -> None:
 
 
 _lock = threading.Lock()
-_saved = _Setting("highest", [], [])
+_saved = _Setting("highest", [])
 holders: list[int] = []
 """The thread of each call that holds the switches off."""
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from greedy_ops.kernels._launch import Tile, power_of_two, row_tile
 from greedy_ops.kernels.math._field import INF, load_real, store_real
@@ -31,6 +32,11 @@ class Cut(NamedTuple):
 def head_tile(length: int, k: int) -> Tile:
     """Returns `row_tile` with the head's width HEAD."""
     return with_pairs(row_tile(length) | {"HEAD": power_of_two(k)})
+
+
+def new_scratch(like: Tensor, batch: int, k: int, *, backward: bool) -> Tensor:
+    """Scores that were rounded since the forward pass can leave slots unwritten, so those start as zeros."""
+    return (like.new_zeros if backward else like.new_empty)(batch, SCRATCH * k)
 
 
 def with_pairs(tile: Tile) -> Tile:

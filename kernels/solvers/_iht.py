@@ -10,7 +10,7 @@ from greedy_ops._base import modes
 from greedy_ops._base.contract import Call, Layouts, Outputs, bytes_of
 from greedy_ops.kernels._batch import Products, add_outer, allocate, by_layer, slot, slots_of, split_call
 from greedy_ops.kernels._launch import launch, number, row_tile, shared
-from greedy_ops.kernels.math._head import SCRATCH, head_tile
+from greedy_ops.kernels.math._head import head_tile, new_scratch
 from greedy_ops.kernels.math._sorted import sorted_mask
 from greedy_ops.kernels.solvers import _iht_forward as forward_kernels
 
@@ -55,7 +55,7 @@ def history_layouts(
 class Layers:
     """The layers of a call of `iht`, which has no tau, or of `soft_iht`, which has no tol."""
 
-    def __init__(self, call: Call, history: History) -> None:
+    def __init__(self, call: Call, history: History, *, backward: bool = False) -> None:
         self.call, self.history, self.A = call, history, Products(call.A)
         self.slots: Any = History(*[None if buffer is None else slots_of(buffer) for buffer in history])
         self.batch, self.m, self.N = call.y.shape[0], call.A.shape[1], call.A.shape[2]
@@ -66,7 +66,7 @@ class Layers:
         self.sorts = call.k > MAX_HEAD
         self.row_tile = row_tile(self.N)
         self.head_tile = head_tile(self.N, 1 if self.sorts else call.k)
-        self.scratch = None if tau is None else history.head.new_empty(self.batch, SCRATCH * call.k)
+        self.scratch = None if tau is None else new_scratch(tau, self.batch, call.k, backward=backward)
         if call.step is None:
             self.direction = call.y.new_empty(self.batch, self.N)
             self.scale, self.numerator = history.head.new_empty(2, self.batch)

@@ -10,7 +10,7 @@ from greedy_ops.kernels._launch import kernel
 from greedy_ops.kernels.math import _field as field
 from greedy_ops.kernels.math import _head
 from greedy_ops.kernels.math._scores import load_rate, weighted_magnitude_backward
-from greedy_ops.kernels.solvers._iht_forward import find_head, take_step
+from greedy_ops.kernels.solvers._iht_forward import take_step
 from greedy_ops.kernels.solvers._line_search import direction_backward, image_backward, inner, length_backward
 
 
@@ -32,30 +32,6 @@ def _incoming(u, d, grad, row, column, inside):
     if d.mask is not None:
         d_mask += field.load_real(d.mask, row, column, inside)
     return d_iterate, d_mask
-
-
-@triton.jit
-def is_outdated(cut, seen, live, k):
-    """Whether the scores that were `seen` contradict a recorded cut, in any signal of the program.
-
-    They do if a hook on saved tensors has rounded what they are rebuilt from. The head must then be found
-    again, or some of its slots would stay unwritten. The branch that finds it must hand it on through memory:
-    Triton 3.7 fails to compile one that yields the cut and the sums.
-    """
-    above, tied = seen
-    quota = cut[1]
-    return tl.max((live & ((above + quota != k) | (tied < quota))).to(tl.int32)) > 0
-
-
-@triton.jit
-def _seen_in_row(scores, cut, move, length, row, live, k, tile):
-    """From the first block's scores, returns how many of the whole row's lie above the cut, and at it."""
-    seen = _head.place(scores, cut, _head.nothing_seen(cut), k)[2]
-    if tile.LONG:
-        for start in range(tile.BLOCK, move.N, tile.BLOCK):
-            block = take_step(move, length, row, live, start + tl.arange(0, tile.BLOCK)[None, :])[1]
-            seen = _head.place(block, cut, seen, k)[2]
-    return seen
 
 
 @kernel
@@ -107,10 +83,6 @@ def threshold_backward(
     if selection.sorted_mask is None:
         rate, valid = load_rate(tau_ptr, tau_stride, row, live)
         sound &= valid
-        recorded = _head.recall_cut(head, row, live, k, tile.HEAD)
-        if is_outdated(recorded, _seen_in_row(scores, recorded, move, length, row, live, k, tile), live, k):
-            head = field.vector_of(scratch, 2, k)
-            find_head(scores, sound, move, length, head, row, live, rate, k, tile)
         cut, zero = _head.recall_cut(head, row, live, k, tile.HEAD), field.real_zeros(row, head)
         seen = _head.nothing_seen(cut)
         sums = _head.collect_gradient(scores, d_mask, cut, seen, zero, zero, scratch, row, live, rate, k)

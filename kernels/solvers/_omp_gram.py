@@ -304,7 +304,10 @@ def omp_on_gram(
     most_growth: tl.constexpr = 2.0**13 if y_norm.dtype == tl.float32 else 2.0**30
     # The solution is `start_of_pass + moved`, and `source` is the row of `correlations` that belongs to the first.
     start_of_pass, moved, source = zeros(space.signal + slot, y), zeros(space.signal + slot, y), row
-    count, sizes = tl.full((), 0, tl.int32), field.real_zeros(slot, y)  # the atoms so far, and their squared norms
+    count, sizes = (
+        tl.full((), 0, tl.int32),
+        field.real_zeros(slot, y),
+    )  # the atoms so far, and their squared norms
     tol = -1.0 if tol_ptr is None else tl.load(tol_ptr + row * tol_stride)
     sound = y_norm < INF
     pending = sound

@@ -20,7 +20,6 @@ from greedy_ops.kernels.math._schedule import Schedule, rows_at, schedule_of
 from greedy_ops.kernels.math._scores import clean, load_rate, weighted_magnitude, weighted_magnitude_backward
 from greedy_ops.kernels.solvers import _line_search as line_search
 from greedy_ops.kernels.solvers._iht import History, add_gradient_of_A
-from greedy_ops.kernels.solvers._iht_backward import is_outdated
 from greedy_ops.kernels.solvers._iht_tile import problem_of, whole_tile
 from greedy_ops.kernels.solvers._line_search import inner
 
@@ -210,12 +209,8 @@ def _undo_mask(d_mask, u, weights, d_weights, layer, head, counted, program, til
     """Returns the mask of u and the gradients of u and tau. Signals that are `counted` add to `d_weights`."""
     row, live, k, scratch = program.row, program.live, program.k, program.scratch
     scores, rate, validity = _scores(u, weights, layer, program)
-    recorded = _head.recall_cut(head, row, live, k, tile.HEAD)
-    seen, zero = _head.nothing_seen(recorded), field.real_zeros(row, head)
-    if is_outdated(recorded, _head.place(scores, recorded, seen, k)[2], live, k):
-        head = field.vector_of(scratch, 2, k)
-        _head.start_head(scores, head, row, live, rate, k, tile.HEAD)
     cut = _head.recall_cut(head, row, live, k, tile.HEAD)
+    seen, zero = _head.nothing_seen(cut), field.real_zeros(row, head)
     sums = _head.collect_gradient(scores, d_mask, cut, seen, zero, zero, scratch, row, live, rate, k)
     _seen, tail_sum, tail_gradient = sums
     factors, d_tau = _head.head_gradient(
@@ -341,7 +336,7 @@ def _launch_on(function: Any, call: Call, **arguments: Any) -> None:
         problem=problem_of(call),
         tau=schedule_of(call.tau),
         stage=call.A.new_empty(batch, n_atoms + aligned(m)),
-        scratch=call.tau.new_empty(batch, _head.SCRATCH * call.k),
+        scratch=_head.new_scratch(call.tau, batch, call.k, backward=function is reverse_soft),
         per_group=batch // groups,
         k=call.k,
         n_layers=call.n_iter,

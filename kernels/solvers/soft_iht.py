@@ -66,7 +66,7 @@ class _Reverse:
     """
 
     def __init__(self, call: Call, history: History, needs: Needs) -> None:
-        self.call, self.history, self.layers = call, history, Layers(call, history)
+        self.call, self.history, self.layers = call, history, Layers(call, history, backward=True)
         y, tau, batch, n_atoms = call.y, call.tau, self.layers.batch, self.layers.N
         self.dA = torch.zeros_like(call.A) if needs.A else None
         self.dy = torch.zeros_like(y) if needs.y else None

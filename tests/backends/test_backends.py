@@ -21,6 +21,7 @@ from support.calls import (
     run_python,
     sample,
 )
+from torch.utils.checkpoint import checkpoint
 
 from greedy_ops import backends, use_backend
 from greedy_ops.ops.softsort import SOFTSORT
@@ -81,6 +82,18 @@ def test_threads_call_at_once_each_on_its_own_native_or_plain_back_end(monkeypat
     with ThreadPoolExecutor(len(names)) as pool:
         threads = list(pool.map(work, names))
     assert [thread in users for thread in threads] == [name == "native" for name in names]
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_backward_pass_on_another_thread_recomputes_on_the_back_end_in_force(kernel_calls, reentrant):
+    """CUDA runs every backward pass on a thread of its own."""
+    call = sample("soft_topk_mask").tracked()
+    with use_backend("torch"), ThreadPoolExecutor(1) as other:
+        mask = checkpoint(lambda scores: call(scores=scores), call["scores"], use_reentrant=reentrant)
+        other.submit(mask.square().sum().backward).result()
+        assert call["scores"].grad is not None and not kernel_calls
+        other.submit(call).result()  # outside a backward pass, a thread keeps the default
+    assert {name for name, *_ in kernel_calls} == {"native"}
 
 
 def test_missing_back_ends_say_how_to_get_them_and_a_fall_back_warns_once():

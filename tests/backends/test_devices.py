@@ -12,6 +12,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import greedy_ops
 from greedy_ops import iht, omp, problems, soft_topk_mask, use_backend
 from greedy_ops._base import modes, precision
+from greedy_ops.backends.plain.nonnegative import NonNegativeFit
 from greedy_ops.kernels.ops import _gram
 from greedy_ops.operators import Dictionary, Operator, PartialFourier, _dictionary
 from greedy_ops.solvers._problem import Problem
@@ -93,6 +94,22 @@ def test_numbers_left_on_the_cpu_are_not_copied(name):
     with Traffic() as traffic:
         assert call().is_meta and call.tracked()().requires_grad
     assert not traffic.counts["blocking copies"]
+
+
+@pytest.mark.parametrize(("name", "key"), [("soft_topk_mask", "tau"), ("soft_omp", "tau"), ("iht", "step")])
+def test_a_number_left_on_the_cpu_is_checked_before_it_is_sent(name, key):
+    call = sample(name).map(lambda tensor: tensor.to("meta"))
+    with pytest.raises(ValueError, match=f"{key} must be finite"):
+        call(**{key: torch.tensor([0.5, -1.0])})
+
+
+def test_a_positive_fit_reads_nothing_while_it_is_captured(monkeypatch):
+    monkeypatch.setattr(modes, "captured", lambda tensor: True)
+    fit = NonNegativeFit(torch.ones(2, 3))
+    with Traffic() as traffic:
+        fit.append(torch.ones(2, 3), torch.ones(2, 1, dtype=torch.bool))
+    assert not traffic.counts["reads"]
+    assert_close(fit.coefficients(), torch.ones(2, 1))
 
 
 def test_a_tau_for_each_signal_is_sent_without_a_wait():

@@ -70,6 +70,9 @@ class Case:
             arguments["tau"] = 0.01
         if self.name.endswith("iht"):
             arguments |= {"n_iter": self.layers, "step": None if "search" in extras else 0.3}
+        if "by_signal" in extras:  # a tau and a step for each signal
+            own = 0.3 + draw(self.batch, dtype=real, scale=0.01)
+            arguments |= {name: own for name in ("tau", "step") if name in arguments}
         if "weights" in extras:
             arguments["weights"] = 1 + draw(self.N, dtype=real, scale=0.1)
         if "net" in extras:  # weights that differ by layer
@@ -160,7 +163,15 @@ _SYSTEMS = [
     ("soft_iht", "weights search"),
 ]
 
+UNIT_STRIDES = [
+    Case("omp", 4, 4, 8, 1, "report"),
+    Case("iht", 4, 4, 8, 2, "by_signal"),
+    Case("soft_omp", 4, 4, 8, 2, "by_signal"),
+]
+"""Each has a stride of 1 inside a nested record, which Triton 3.6 compiles only as `_as_record` passes it."""
+
 BRANCHES = [
+    *UNIT_STRIDES,
     # Sizes and strides of 1, which Triton turns into constants.
     *[Case(name, 1, 1, 1, 1, extras) for name, extras in _SINGLES],
     # Double precision.

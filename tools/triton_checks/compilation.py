@@ -34,7 +34,7 @@ from triton.backends.nvidia.compiler import get_ptxas, sm_arch_from_capability
 from greedy_ops import backends, kernels
 from greedy_ops.kernels import _launch
 
-from .cases import BENCHMARKS, BRANCHES, QUICK, Case
+from .cases import BENCHMARKS, BRANCHES, QUICK, UNIT_STRIDES, Case
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -42,7 +42,10 @@ TARGETS = {
     "sm_100": GPUTarget("cuda", 100, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
-SHARED_LIMITS = {"cuda": 99 * 1024, "hip": 64 * 1024}  # the least of each vendor's GPUs from sm_80 and gfx90a on
+SHARED_LIMITS = {
+    "cuda": 99 * 1024,
+    "hip": 64 * 1024,
+}  # the least of each vendor's GPUs from sm_80 and gfx90a on
 
 
 class Binary(NamedTuple):
@@ -171,6 +174,7 @@ def _quick_jobs(targets: Sequence[str]) -> Iterator[Job]:
         new = frozenset(kernel.__name__ for kernel, _ in launches(case)) - seen
         seen |= new
         yield Job(case, target, new)
+    yield from map(Job, UNIT_STRIDES, itertools.cycle(targets))
 
 
 def _all_jobs(targets: Sequence[str]) -> Iterator[Job]:
@@ -181,15 +185,18 @@ def _all_jobs(targets: Sequence[str]) -> Iterator[Job]:
     yield from itertools.starmap(Job, itertools.product(BENCHMARKS, targets))
 
 
+def root_cause(error: BaseException) -> str:
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return f"{type(error).__name__}: {error}"
+
+
 def _check_case(job: Job) -> tuple[list[Binary], list[str]]:
     case, target, only = job
     try:
         found = binaries(case, target, only)
     except Exception as error:
-        cause: BaseException = error
-        while cause.__cause__ is not None:
-            cause = cause.__cause__
-        return [], [f"{target}, {case}: {type(cause).__name__}: {cause}"]
+        return [], [f"{target}, {case}: {root_cause(error)}"]
     return found, [
         f"{target}, {case}: {each.kernel} {fault}" for each in found for fault in _faults(case, target, each)
     ]

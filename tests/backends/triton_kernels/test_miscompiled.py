@@ -73,6 +73,12 @@ def test_a_flagged_binary_is_replaced_for_both_vendors_before_triton_3_8(monkeyp
     assert ("maxnreg" in kernel.warmup.call_args.kwargs) == (hip is None)
 
 
+def test_a_binary_whose_code_was_not_stored_counts_as_faulty(monkeypatch):
+    """TRITON_STORE_BINARY_ONLY=1 leaves only the machine code."""
+    monkeypatch.setattr(_miscompiled, "TRITON_VERSION", (3, 6))
+    assert _miscompiled.scrambles_masks(mock.Mock(asm={"cubin": b""}))
+
+
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)
 def test_one_row_a_program_still_writes_every_row(backend, launches, monkeypatch):
     monkeypatch.setattr(_launch, "_is_miscompiled", lambda *launch: True)

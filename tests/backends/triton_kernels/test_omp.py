@@ -149,7 +149,9 @@ def test_a_long_row_is_scanned_by_several_warps(launches, by_steps):
 
 def test_gram_matrices_are_formed_part_by_part(launches, monkeypatch):
     monkeypatch.setattr(omp, "LEAST_GRAM_STEPS", 0)
-    monkeypatch.setattr(_batch, "WORKSPACE_BYTES", 4 * 8 * (_omp_gram.work_size(3, 4, 1, 2, by_residual=False) + 20))
+    monkeypatch.setattr(
+        _batch, "WORKSPACE_BYTES", 4 * 8 * (_omp_gram.work_size(3, 4, 1, 2, by_residual=False) + 20)
+    )
     A = gaussian_matrix(2, 1, 3, 4)
     y = measure(A, (2, 4), 2)
     assert_solves(A, y, k=2, tol=0.3 * y.norm(dim=-1))
@@ -273,3 +275,19 @@ def test_a_tolerance_for_each_signal_where_a_program_takes_several(request, laun
     y = measure(A, (4,), 2)
     assert_solves(A, y, k=3, tol=0.9 * y.norm(dim=-1))
     assert launches[0][1]["ROWS"] > 1
+
+
+def test_neither_padding_nor_a_popular_atom_gives_one_index_most_of_the_gradient(monkeypatch):
+    """On a GPU, one warp of `index_put_` adds all the terms that share an index."""
+    longest, index_put_ = [], torch.Tensor.index_put_
+
+    def watched(self, indices, values, accumulate):
+        longest.append(int(torch.stack(indices, -1).flatten(0, 1).unique(dim=0, return_counts=True)[1].max()))
+        return index_put_(self, indices, values, accumulate)
+
+    monkeypatch.setattr(torch.Tensor, "index_put_", watched)
+    A = gaussian_matrix(4, 4).requires_grad_()
+    y = (3 + randn(32, 1).tanh()) * A.detach()[:, 0]  # each signal takes atom 0, and no other
+    (grad,) = torch.autograd.grad(greedy_ops.omp(A, y, 4, tol=1e-6).sum(), A)
+    assert_close(grad, torch.autograd.grad(reference.pomp(A, y, 1).sum(), A)[0])
+    assert 0 < max(longest) <= 8

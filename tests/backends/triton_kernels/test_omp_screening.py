@@ -75,14 +75,18 @@ def test_near_twins_are_told_apart(screened, dtype, apart):
 
 @pytest.mark.no_kernel
 @pytest.mark.parametrize(
-    ("m", "batch", "dtype"), [(20, 3, F32), (20, 40, F32), (150, 3, F32), (150, 40, F32), (70, 40, C64)], ids=str
+    ("m", "batch", "dtype"),
+    [(20, 3, F32), (20, 40, F32), (150, 3, F32), (150, 40, F32), (70, 40, C64)],
+    ids=str,
 )
 def test_each_tile_of_the_product_bounds_the_two_best_scores_of_every_bin(backend, m, batch, dtype):
     A, y = gaussian_matrix(m, 300, dtype=dtype), randn(batch, m, dtype=dtype)
     weights = 1 + 0.5 * randn(1, batch, 300, dtype=F32).tanh()
     screen, tile = _omp_screen.prepare(A[None], y, 1)
     unit = 128 * y / y.norm(dim=-1, keepdim=True)
-    parts = torch.view_as_real(torch.stack([unit, -1j * unit], 1)).flatten(2) if dtype == C64 else unit[:, None]
+    parts = (
+        torch.view_as_real(torch.stack([unit, -1j * unit], 1)).flatten(2) if dtype == C64 else unit[:, None]
+    )
     screen.residuals[..., : parts.shape[-1]] = parts
     _omp_screen.multiply(screen, tile, schedule_of(weights), N=300, step=0, positive=False)
     scores = torch.nn.functional.pad((unit.conj() @ A).abs() * weights[0] / 128, (0, 212))

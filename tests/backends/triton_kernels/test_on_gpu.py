@@ -1,11 +1,15 @@
 """What only a real device can show. These run under `--device cuda`."""
 
+import contextlib
+
 import pytest
 import torch
 from support.calls import assert_all_close, assert_close, every_variant, sample
+from torch.utils.checkpoint import checkpoint
 
 import greedy_ops
 from greedy_ops import use_backend
+from greedy_ops.operators import Operator, PartialFourier
 
 SIZES = {"batch": (1024,), "m": 200, "N": 600, "k": 15}
 
@@ -96,3 +100,53 @@ def test_offsets_past_2_to_the_31_in_a_solution(gpu, name):
     call = sample(name, torch.float32, batch=(8,), m=16, N=1024, k=2)
     call = call.replace(x0=None) if "x0" in call.arguments else call
     assert_close(call(y=call["y"].repeat(2**18 + 1, 1))[-8:], call())
+
+
+@contextlib.contextmanager
+def waits_forbidden():
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        yield
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+
+
+def test_masked_lstsq_counts_its_support_in_the_forward_pass_only(gpu):
+    call = sample("masked_lstsq", torch.float32).tracked()
+    output = call()
+    with waits_forbidden():
+        call.gradients(output, torch.ones_like(output))
+
+
+def test_a_checkpoint_is_recomputed_on_the_back_end_of_its_forward_pass(gpu, kernel_calls):
+    scores = torch.randn(4, 16, requires_grad=True)
+    with use_backend("torch"):
+        checkpoint(
+            greedy_ops.soft_topk_mask, scores, 3, tau=0.3, use_reentrant=False
+        ).square().sum().backward()
+    assert scores.grad.isfinite().all() and not kernel_calls
+
+
+def test_repeated_frequencies_are_summed_in_a_fixed_order(gpu):
+    A = PartialFourier(64, torch.arange(4096, device="cpu") % 8).to(gpu)
+    r = torch.randn(16, 4096, dtype=torch.complex64)
+    first = A.adjoint(r)
+    assert all(torch.equal(A.adjoint(r), first) for _ in range(10))
+    assert_close(first, r.cdouble() @ A(torch.eye(64, dtype=torch.complex128)).mH)
+
+
+def test_positive_omp_on_an_operator_is_captured(gpu, monkeypatch):
+    monkeypatch.setattr("greedy_ops.operators._products.SMALL_OPERATOR", 0)
+    call = sample("omp", torch.float32, weights=None, positive=True, k=2)
+    matrix = call["A"]
+    call = call.replace(
+        A=Operator(matrix.shape, lambda x: x @ matrix.T, lambda r: r @ matrix, dtype=matrix.dtype)
+    )
+    graph, side = torch.cuda.CUDAGraph(), torch.cuda.Stream()
+    side.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(side):
+        expected = call()
+    with torch.cuda.graph(graph, stream=side):
+        captured = call()
+    graph.replay()
+    assert_close(captured, expected)
