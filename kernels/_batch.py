@@ -121,7 +121,7 @@ class Products:
 
 
 def add_outer(dA: Tensor | None, left: Tensor, right: Tensor, sign: int = 1) -> None:
-    """dA += sign * left right^H, summed over each group's rows of `left` (B, ..., m) and `right` (B, ..., N)."""
+    """dA += sign * left right^H, summed over each group's rows (B, ..., m) and (B, ..., N)."""
     if dA is not None:
         groups, m, n_atoms = dA.shape
         dA.baddbmm_(left.reshape(groups, -1, m).mT, right.reshape(groups, -1, n_atoms).conj(), alpha=sign)

@@ -262,9 +262,9 @@ class Embeddings(Coding):
         return torch.randn(50257, 768).T, torch.randn(1, 768)
 
     def loop(self) -> Tensor:
-        residual, support = self.y[0], []
+        residual, support, lengths = self.y[0], [], self.A.norm(dim=0)
         for _ in range(self.k):
-            support.append(int((residual @ self.A).abs().argmax()))
+            support.append(int((residual @ self.A / lengths).abs().argmax()))
             values = torch.linalg.lstsq(self.A[:, support], self.y.T).solution[:, 0]
             residual = self.y[0] - self.A[:, support] @ values
         x = self.y.new_zeros(1, self.A.shape[1])

@@ -12,7 +12,7 @@ from bench.cases import tuned
 
 
 class OmpPeers:
-    """For a case with a real matrix `A`, signals `y` and a sparsity `k`. Only the residual loop heeds `TOL`."""
+    """For a case with a real matrix `A`, signals `y` and a sparsity `k`. Only `on_residual` heeds `TOL`."""
 
     A: Tensor
     y: Tensor

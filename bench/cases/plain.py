@@ -5,6 +5,7 @@ They share no code with greedy_ops. Signals are rows, and `A` is one matrix.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -60,14 +61,21 @@ def projected_lstsq(A: Tensor, y: Tensor, rows: Tensor) -> Tensor:
 
 
 def omp(A: Tensor, y: Tensor, k: int, top: Top = top) -> Tensor:
-    atoms, residual = A.T.contiguous(), y
+    lengths = A.norm(dim=0)
+    atoms, residual, adjoint = A.T.contiguous(), y, A.conj() / lengths
     support = torch.zeros(len(y), 0, dtype=torch.int64, device=y.device)
     for _ in range(k):
-        support = torch.cat([support, top((residual @ A.conj()).abs(), 1)], -1)
+        support = torch.cat([support, top((residual @ adjoint).abs(), 1)], -1)
         columns = atoms[support]
         values = lstsq(columns, y)
         residual = y - (values.unsqueeze(1) @ columns).squeeze(1)
     return y.new_zeros(len(y), A.shape[1]).scatter(-1, support, values)
+
+
+def on_unit_columns(solve: Callable[..., Tensor], A: Tensor, *others: Any, **options: Any) -> Tensor:
+    """Solves with the columns of A scaled to unit length, as our solvers do unless a step is fixed."""
+    lengths = A.norm(dim=0)
+    return solve(A / lengths, *others, **options) / lengths
 
 
 def threshold(u: Tensor, k: int, top: Top = top) -> Tensor:

@@ -66,8 +66,14 @@ class SoftSolver(Sensing):
     def _solve(self, A: Tensor, y: Tensor, weights: Tensor) -> Tensor:
         return getattr(greedy_ops, self.name)(A, y, self.k, tau=self.tau, weights=weights, **self.options)
 
+    def _by_peer(self, peers: Any, A: Tensor, y: Tensor, weights: Tensor, **parts: Any) -> Tensor:
+        solve = getattr(peers, self.name)
+        if self.options.get("step") is None:
+            solve = functools.partial(plain.on_unit_columns, solve)
+        return solve(A, y, self.k, self.tau, weights, **self.options, **parts)
+
     def _formula(self, A: Tensor, y: Tensor, weights: Tensor, **parts: Any) -> Tensor:
-        return getattr(plain, self.name)(A, y, self.k, self.tau, weights, **self.options, **parts)
+        return self._by_peer(plain, A, y, weights, **parts)
 
     def _passes(self, solve: Callable[..., Tensor], A: Tensor, y: Tensor, weights: Tensor) -> list[Tensor]:
         weights = weights.detach().requires_grad_(self.backward)
@@ -85,7 +91,7 @@ class SoftSolver(Sensing):
         return self._passes(self._formula, self.A, self.y, self.weights)
 
     def _tuned(self, A: Tensor, y: Tensor, weights: Tensor, **parts: Any) -> Tensor:
-        return getattr(tuned, self.name)(A, y, self.k, self.tau, weights, **self.options, **parts)
+        return self._by_peer(tuned, A, y, weights, **parts)
 
     def tuned(self) -> list[Tensor]:
         return self._passes(self._tuned, self.A, self.y, self.weights)

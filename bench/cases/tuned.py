@@ -15,7 +15,7 @@ _LEAST_EXPONENT = -40.0  # torch's exp is several times slower where it underflo
 
 
 def _chunk_bytes(like: Tensor) -> int:
-    """What a chunk of signals may take. On a CPU it should stay in the cache, and a GPU wants few launches."""
+    """What a chunk of signals may take. A CPU wants it in its cache, and a GPU wants few launches."""
     return 1 << 23 if like.is_cpu else 1 << 34
 
 
@@ -92,7 +92,7 @@ def best_atom(correlation: Tensor) -> Tensor:
 
 
 def lower_correlations(correlation: Tensor, row: Tensor, atom: Tensor, out: Tensor) -> tuple[Tensor, Tensor]:
-    """Normalises a step's `row` into `out`, and removes it from the correlations. Returns z and the next atom."""
+    """Normalises `row` into `out`, and removes it from the correlations. Returns z and the next atom."""
     scale = row.gather(-1, atom).rsqrt()
     fit = correlation.gather(-1, atom) * scale
     row = out.copy_(row * scale) if torch.compiler.is_compiling() else torch.mul(row, scale, out=out)
@@ -101,6 +101,8 @@ def lower_correlations(correlation: Tensor, row: Tensor, atom: Tensor, out: Tens
 
 def omp(A: Tensor, y: Tensor, k: int, lower: Callable = lower_correlations) -> Tensor:
     """Batch-OMP for real data: Cholesky on the Gram matrix, keeping the rows Q^T A."""
+    lengths = A.norm(dim=0)
+    A = A / lengths
     gram, x = A.T @ A, y.new_zeros(len(y), A.shape[1])
     size = max(_chunk_bytes(y) // (k * A.shape[1] * A.itemsize), 64)
     for signals, solution in zip(y.split(size), x.split(size), strict=True):
@@ -114,7 +116,8 @@ def omp(A: Tensor, y: Tensor, k: int, lower: Callable = lower_correlations) -> T
                 row.unsqueeze(1).baddbmm_(overlap.mT, rows[:, :step], alpha=-1)
             fit[:, step], atom = lower(correlation, row, atom, rows[:, step])
         triangle = rows.gather(-1, support.unsqueeze(1).expand(-1, k, -1))
-        solution.scatter_(-1, support, torch.linalg.solve_triangular(triangle, fit, upper=True).squeeze(-1))
+        values = torch.linalg.solve_triangular(triangle, fit, upper=True).squeeze(-1)
+        solution.scatter_(-1, support, values / lengths[support])
     return x
 
 
@@ -129,7 +132,7 @@ class Codes(NamedTuple):
 
 
 def project_out(rest: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For the part of an atom outside the span: its direction, its length, the fit on it, and the residual."""
+    """For an atom's part outside the span: its direction, its length, the fit on it, and the residual."""
     length = rest.norm(dim=-1, keepdim=True)
     direction = rest / length
     fit = (direction * residual).sum(-1, keepdim=True)
@@ -144,7 +147,9 @@ def omp_on_residual(
     choose: Callable = best_atom,
     project: Callable = project_out,
 ) -> Codes:
-    """OMP for real data by one product with A a step, and Gram-Schmidt. A signal that meets `tol` is dropped."""
+    """OMP for real data by a product with A a step, and Gram-Schmidt. It drops signals that meet `tol`."""
+    lengths = A.norm(dim=0)
+    A = A / lengths
     atoms, residual, signals = A.T.contiguous(), y, torch.arange(len(y), device=y.device)
     codes = Codes(signals.new_zeros(len(y), k), y.new_zeros(len(y), k))
     if tol is not None:
@@ -173,9 +178,8 @@ def omp_on_residual(
     R = triangle[:, :size, :size]
     R.diagonal(dim1=1, dim2=2).masked_fill_(R.diagonal(dim1=1, dim2=2) == 0, 1)
     codes.support[signals] = support
-    codes.values[signals, :size] = torch.linalg.solve_triangular(R, triangle[:, :size, k:], upper=True)[
-        ..., 0
-    ]
+    values = torch.linalg.solve_triangular(R, triangle[:, :size, k:], upper=True)[..., 0]
+    codes.values[signals, :size] = values / lengths[support[:, :size]]
     return codes
 
 

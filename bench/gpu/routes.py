@@ -26,7 +26,7 @@ _READS_A = ("one launch", "whole")
 
 @dataclasses.dataclass(frozen=True)
 class Sweep:
-    """One route of one call, at several batch sizes. `choice` names the decision, such as a solver's route."""
+    """One route of one call, at several batch sizes. `choice` names the decision or the solver."""
 
     choice: str
     route: str

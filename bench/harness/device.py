@@ -29,7 +29,7 @@ class Clock:
         self._device = device
 
     def seconds_of(self, call: Callable[[], Any], *, queued: bool = False) -> float:
-        """Starts from an L2 cache that holds no input. Unless the call is `queued`, the host's time counts."""
+        """Starts from an L2 cache that holds no input. The host's time counts, unless `queued`."""
         if self._device.type == "cpu":
             return timing.seconds_of(call)
         start, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
@@ -43,7 +43,7 @@ class Clock:
         return start.elapsed_time(end) / 1e3
 
     def medians(self, calls: list[Callable[[], Any]], seconds: float, *, queued: bool = False) -> list[float]:
-        """The calls take turns. Each runs until it has used `seconds`, after one call to warm up if it is short."""
+        """The calls take turns, each until it has used `seconds`. A short one is warmed up first."""
         first = [self.seconds_of(call, queued=queued) for call in calls]
         samples: list[list[float]] = [[each] if each > 4 * seconds else [] for each in first]
         for _ in range(MOST_ROUNDS):

@@ -113,8 +113,8 @@ def _correlations(stored, terms, signal, search, column, inside, N, CHUNK: tl.co
 def best_atom(stored, terms, search, inputs, tile):
     """Streams through the atoms. Returns the best score, which is not finite unless all are, and its atom.
 
-    Under rule="residual", the newest basis vector is stored after the L residuals. Each atom's squared overlap
-    with it is subtracted from `search.outside`.
+    Under rule="residual", the newest basis vector is stored after the L residuals. Each atom's squared
+    overlap with it is subtracted from `search.outside`.
     """
     row, outside, N = search.row, search.outside, inputs.N
     best, atom = no_atom(search)

@@ -3,14 +3,14 @@
 With S the atoms so far, the kernel keeps T, the inverse of the Cholesky factor of G_SS, so that Q = A_S T.
 An atom a with inner products g gives w = T^H g, d = |a|^2 - |w|^2, and T's next column
 t = (-T w, 1) / sqrt(d). With z = a^H r / sqrt(d), the solution x gains z t, and |r|^2 loses |z|^2. The
-correlations are A^H y - G x. The steps work on the conjugate problem, whose Gram matrix has G's rows as columns.
+correlations are A^H y - G x. The steps work on the conjugate problem, whose Gram matrix is G transposed.
 
 These formulas cancel. So a problem pauses when it has k atoms, may have met `tol`, or has a best correlation
 near their error. Its solution is then refined against A, and if it must go on, its correlations start anew
 from the true residual. It is declined if its atoms are too coherent, or if it stays stuck.
 
-Tiles are (signals, entries), and every product is a sum of rows from memory. That takes few registers, so that
-many problems share a multiprocessor and hide each other's waits. A slot is a place in the support.
+Tiles are (signals, entries), and every product is a sum of rows from memory. That takes few registers, so
+that many problems share a multiprocessor and hide each other's waits. A slot is a place in the support.
 """
 
 import functools
@@ -186,7 +186,7 @@ def _best_atom(correlation, moved, count, unit, lengths, weights, space, tile):
 
 @triton.jit
 def _propose_step(atom, correlation, moved, count, space, tile):
-    """Returns t and z for an atom in slot `count`, its squared norm, and the share of that outside the span."""
+    """Returns t and z for the next atom, its squared norm, and the share of that outside the span."""
     gram_row, held = vector_of(space.gram, atom, space.N), space.slot < count
     g = load(gram_row, 0, tl.load(space.support + space.slot, held, other=0), held)
     length = tl.load(gram_row[0] + atom * len(g))
@@ -302,12 +302,10 @@ def omp_on_gram(
     eps: tl.constexpr = 2.0**-23 if y_norm.dtype == tl.float32 else 2.0**-52
     # A refinement squares the relative error, eps * growth. That must then be below QR's, eps * sqrt(growth).
     most_growth: tl.constexpr = 2.0**13 if y_norm.dtype == tl.float32 else 2.0**30
-    # The solution is `start_of_pass + moved`, and `source` is the row of `correlations` that belongs to the first.
+    # The solution is `start_of_pass + moved`, and row `source` of `correlations` belongs to the first.
     start_of_pass, moved, source = zeros(space.signal + slot, y), zeros(space.signal + slot, y), row
-    count, sizes = (
-        tl.full((), 0, tl.int32),
-        field.real_zeros(slot, y),
-    )  # the atoms so far, and their squared norms
+    count = tl.full((), 0, tl.int32)  # the atoms so far
+    sizes = field.real_zeros(slot, y)  # their squared norms
     tol = -1.0 if tol_ptr is None else tl.load(tol_ptr + row * tol_stride)
     sound = y_norm < INF
     pending = sound

@@ -1,9 +1,9 @@
 """OMP by incremental QR, for every size and every switch.
 
 The fit, the residual and the tests that stop a signal always come from Q, so they are as accurate as the
-definition. Only the correlations that choose the atom have several sources: A^H y - G x from the Gram
-matrix G; A itself, read by the kernel; or a product by torch before the launch. That product is exact, or is
-a `Screen`, or has been reduced to a shortlist.
+definition. Only the correlations that choose the atom have several sources: A itself, read by the kernel;
+A^H y - G x, for the problems that the Gram kernel declined; or a product before the launch. That product is
+exact, or is a `Screen`, or has been reduced to a shortlist.
 
 Step j fills slot j of the factors, the support and the coefficients. An atom that has left a positive fit
 keeps its slot, as a dropped column. A `space` is that of `_qr`, and says which problems take part.
@@ -68,7 +68,7 @@ SCREENED_REGISTERS = 128
 
 
 def screened_tile(tile: Tile, bins: int, is_complex: bool) -> Tile:
-    """A screened step is short and waits often. So a problem takes few warps and registers, and many run at once."""
+    """A screened step mostly waits for memory. Few warps and registers let many problems run at once."""
     warps = max(warps_for(tile["BLOCK"], SCREENED_PER_WARP), warps_for(tile["WIDTH"]))
     registers = 255 if is_complex or tile["POSITIVE"] else SCREENED_REGISTERS
     span = min(power_of_two(bins), 2 * PER_WARP * warps)
@@ -509,7 +509,8 @@ def omp_if_declined(
 ):
     """Solves those of `length` problems that the Gram kernel declined.
 
-    `correlation` is y^H A if there is a `gram`, and else None. They are few as a rule. So `n_rows` programs take the problems in turn, each with one row of scratch.
+    `correlation` is y^H A if there is a `gram`, and else None. Declined problems are few as a rule, so
+    `n_rows` programs take them in turn, each with one row of scratch.
     """
     program = tl.program_id(0).to(tl.int64)
     work = field.row_of(inputs.work, program)

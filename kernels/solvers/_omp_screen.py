@@ -1,9 +1,9 @@
 """OMP's choice of an atom from a float16 product, which a GPU runs on its tensor cores. The choice is exact.
 
-The atoms and the residual are scaled to one length and rounded to float16, so their product holds every cosine
-to within `_error`. That bounds each score from above. The product is never stored: `screen_atoms` keeps only the
-two largest bounds of each bin of BIN neighbouring atoms. The step's kernel then rescores atoms in float32,
-from the largest bound on, until no bound exceeds the best score. NaN counts as the largest bound.
+The atoms and the residual are scaled to one length and rounded to float16, so their product holds every
+cosine to within `_error`. That bounds each score from above. The product is never stored: `screen_atoms`
+keeps only the two largest bounds of each bin of BIN neighbouring atoms. The step's kernel then rescores atoms
+in float32, from the largest bound on, until no bound exceeds the best score. NaN counts as the largest bound.
 
 A complex atom is rounded as a real one of twice the length. The residuals r and -i r then give the real and
 the imaginary part of its cosine.

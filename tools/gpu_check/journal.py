@@ -8,7 +8,7 @@ Record = dict[str, Any]
 
 
 class Journal:
-    """Each record has a "name" and an "outcome": "passed", "failed" or "skipped". A case's last record counts."""
+    """A record has a "name" and an "outcome": "passed", "failed" or "skipped". A name's last one counts."""
 
     def __init__(self, path: Path, *, rehearsal: bool) -> None:
         self.path, self._rehearsal = path, rehearsal

@@ -1,4 +1,4 @@
-"""Runs cases in a process for each core. They compile and check side by side, and are then timed one by one."""
+"""Runs cases in a process for each core. They compile and check side by side, and are timed one by one."""
 
 import collections
 import multiprocessing

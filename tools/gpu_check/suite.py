@@ -1,4 +1,4 @@
-"""The plugin with which the `suite` stage runs pytest: it keeps the journal, and survives a spoiled context."""
+"""The `suite` stage's plugin for pytest: it keeps the journal, and survives a spoiled CUDA context."""
 
 import os
 import re

@@ -1,6 +1,6 @@
 """The cases that check values: every kernel against float64, and a photograph.
 
-python -m tools.gpu_check.values INDEX ... runs some of `CASES` on the GPU unchecked, for a sanitizer to watch.
+python -m tools.gpu_check.values INDEX ... runs some of `CASES` on the GPU, for a sanitizer to watch.
 """
 
 import contextlib

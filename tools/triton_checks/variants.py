@@ -22,7 +22,7 @@ import torch
 
 
 def _outline(value: Any) -> Any:
-    """Returns as JSON all that a binary depends on. Of an integer, that is whether it is 1 or divides by 16."""
+    """Returns all that a binary depends on. Of an integer, that is whether it is 1 or a multiple of 16."""
     if isinstance(value, torch.Tensor):
         return {"tensor": str(value.dtype).removeprefix("torch."), "aligned": value.data_ptr() % 16 == 0}
     if hasattr(value, "_fields"):

@@ -66,7 +66,7 @@ def test_a_case_that_kills_its_process_or_hangs_harms_no_other(tmp_path):
             runner.run([pool.Job(kind, case, (kind,)) for kind in ("a", "b", "dies", "raises", "c")])
             runner = pool.Pool(torch.device("cpu"), outcomes.__setitem__, time.monotonic() + 1)
             runner.run([pool.Job("hangs", case, ("hangs",))])
-            print(sorted((name, record.get("measured", record["outcome"])) for name, record in outcomes.items()))
+            print(sorted((name, each.get("measured", each["outcome"])) for name, each in outcomes.items()))
         """
     (tmp_path / "cases.py").write_text(textwrap.dedent(source))
     done = python(tmp_path / "cases.py", PYTHONPATH=str(ROOT), TRITON_INTERPRET="1")
