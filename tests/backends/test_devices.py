@@ -154,7 +154,7 @@ def test_a_dictionary_on_a_device_never_waits_and_is_never_stale(backend, dtype,
     A.data[1, 2, 5] = 3
     assert_close(gram(), A.mH @ A)
     A.data[0] *= 2
-    assert_close(omp(dictionary, y, 1), greedy_ops.reference.pomp(A, y, 1))
+    assert_close(omp(dictionary, y, 1), greedy_ops.reference.pomp(A, y, 1, normalize=True))
 
 
 def test_autocast_is_off_on_mps_too():

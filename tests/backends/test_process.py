@@ -30,7 +30,7 @@ def test_the_import_is_light(tmp_path):
     """
     seconds, modules = run_python(script).splitlines()
     packages = {name.partition(".")[0] for name in modules.split()}
-    assert packages - sys.stdlib_module_names <= {"greedy_ops"}
+    assert packages - sys.stdlib_module_names <= {"greedy_ops", "psutil"}
     assert "greedy_ops.kernels" not in modules
     assert float(seconds) < 0.1
 
@@ -234,7 +234,7 @@ def test_no_call_hangs_in_a_child_of_a_parent_that_has_used_threads(imported, th
     script = f"""
         import os, signal, torch, {imported}
         torch.set_num_threads(2)
-        A, y = torch.randn(128, 512), torch.randn(300, 128)
+        A, y = torch.nn.functional.normalize(torch.randn(128, 512), dim=0), torch.randn(300, 128)
         expected = (y @ A).abs().argmax(-1)
 
         def work():

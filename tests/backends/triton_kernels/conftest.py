@@ -55,3 +55,9 @@ def launches(request, monkeypatch):
     monkeypatch.setattr(_launch, "run", watched)
     monkeypatch.setattr(_launch, "_plans", {})
     return recorded
+
+
+@pytest.fixture
+def exposed_tape(monkeypatch):
+    """Hooks get the saved tensors themselves, and so can alter a tape as a direct call of an op could."""
+    monkeypatch.setattr("greedy_ops._base.modes.exact_saves", lambda: None)

@@ -53,7 +53,7 @@ def test_a_flaw_in_a_group_that_is_passed_over_spoils_its_row_alone(launches, mo
     monkeypatch.setattr(_launch, "MAX_BLOCK", 32)
     scores = randn(2, 40).sort().values
     scores[0, 1] = flaw
-    results = sample("soft_topk_mask", batch=(2,), N=40, k=3, scores=scores).run()
+    results = sample("soft_topk_mask", batch=(2,), N=40, k=3, scores=scores).replace(tau=0.3).run()
     for name in ("output", "scores"):
         assert results[name][0].isnan().all() and results[name][1].isfinite().all()
     assert set(values_of(launches, "LONG")) == {True}
@@ -165,7 +165,7 @@ def test_soft_omp_infers_in_parts(launches, monkeypatch, path):
     assert {arguments["n_rows"] for name, arguments in launches if name != "solve_prefixes"} == {1}
 
 
-def test_soft_omp_stays_inside_a_forged_tape(interpreted, path):
+def test_soft_omp_stays_inside_a_forged_tape(interpreted, exposed_tape, path):
     call = sample("soft_omp", m=4, N=7, k=2).tracked()
 
     def forge(tensor):
