@@ -12,6 +12,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import greedy_ops
 from greedy_ops import iht, omp, problems, soft_topk_mask, use_backend
 from greedy_ops._base import modes, precision
+from greedy_ops.backends.plain.nonnegative import NonNegativeFit
 from greedy_ops.kernels.ops import _gram
 from greedy_ops.operators import Dictionary, Operator, PartialFourier, _dictionary
 from greedy_ops.solvers._problem import Problem
@@ -95,6 +96,22 @@ def test_numbers_left_on_the_cpu_are_not_copied(name):
     assert not traffic.counts["blocking copies"]
 
 
+@pytest.mark.parametrize(("name", "key"), [("soft_topk_mask", "tau"), ("soft_omp", "tau"), ("iht", "step")])
+def test_a_number_left_on_the_cpu_is_checked_before_it_is_sent(name, key):
+    call = sample(name).map(lambda tensor: tensor.to("meta"))
+    with pytest.raises(ValueError, match=f"{key} must be finite"):
+        call(**{key: torch.tensor([0.5, -1.0])})
+
+
+def test_a_positive_fit_reads_nothing_while_it_is_captured(monkeypatch):
+    monkeypatch.setattr(modes, "captured", lambda tensor: True)
+    fit = NonNegativeFit(torch.ones(2, 3))
+    with Traffic() as traffic:
+        fit.append(torch.ones(2, 3), torch.ones(2, 1, dtype=torch.bool))
+    assert not traffic.counts["reads"]
+    assert_close(fit.coefficients(), torch.ones(2, 1))
+
+
 def test_a_tau_for_each_signal_is_sent_without_a_wait():
     with FakeTensorMode(), Traffic() as traffic, use_backend("triton"):
         mask = soft_topk_mask(torch.empty(2, 5, device="cuda"), 2, tau=torch.ones(2))
@@ -137,7 +154,7 @@ def test_a_dictionary_on_a_device_never_waits_and_is_never_stale(backend, dtype,
     A.data[1, 2, 5] = 3
     assert_close(gram(), A.mH @ A)
     A.data[0] *= 2
-    assert_close(omp(dictionary, y, 1), greedy_ops.reference.pomp(A, y, 1))
+    assert_close(omp(dictionary, y, 1), greedy_ops.reference.pomp(A, y, 1, normalize=True))
 
 
 def test_autocast_is_off_on_mps_too():
