@@ -131,7 +131,7 @@ def test_near_copies_do_not_fill_a_shortlist(backend):
     mean = randn(24, 1, dtype=torch.float32)
     A = mean + randn(24, 400, dtype=torch.float32) * torch.where(torch.arange(400) < 270, 1e-3, 1.0)
     y = mean.T + 0.5 * randn(batch, 24, dtype=torch.float32)
-    listed, exact = (omp(A, y, 4, atoms_per_pass=count, full_output=True) for count in (4, 1))
+    listed, exact = (omp(A, y, 4, normalize=True, atoms_per_pass=count, full_output=True) for count in (4, 1))
     assert listed.values.abs().max() < 10 and listed.residual_norm.mean() <= 1.05 * exact.residual_norm.mean()
 
 
