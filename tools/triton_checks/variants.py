@@ -62,13 +62,13 @@ def pytest_sessionstart(session: Any) -> None:
 
     def listed(kernel: Any, grid: Any, device: torch.device, arguments: dict[str, Any]) -> Any:
         if device.type == "cpu" and kernel.fn.__module__.startswith("greedy_ops"):
-            # Upper case marks a constant, and what is no parameter is an option of the compiler.
+            # What is no parameter is an option of the compiler.
+            plain = kernel.fn.__annotations__.keys() | (arguments.keys() - set(kernel.arg_names))
             outlines = {
-                name: value if name.isupper() or name not in kernel.arg_names else _outline(value)
-                for name, value in arguments.items()
+                name: value if name in plain else _outline(value) for name, value in arguments.items()
             }
             outlines |= dict.fromkeys(_launch.COUNTERS & outlines.keys(), 2)
-            line = json.dumps([kernel.fn.__module__, kernel.fn.__name__, outlines], sort_keys=False)
+            line = json.dumps([kernel.fn.__module__, kernel.fn.__name__, outlines])
             if line not in seen:
                 seen.add(line)
                 with (folder / f"{os.getpid()}.jsonl").open("a", encoding="utf-8") as file:

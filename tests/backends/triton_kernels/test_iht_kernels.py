@@ -256,7 +256,8 @@ def test_a_hard_move_is_taken_back_in_any_units(way, dtype, of_A, of_y):
     ("way", "dtype"), [("whole", torch.complex64), ("layers", torch.float32)], indirect=["way"], ids=str
 )
 def test_a_soft_move_and_its_gradients_in_any_units(way, dtype, of_A, of_y):
-    call = overshooting("soft_iht-normalized", of_A, of_y, tau=0.05 * of_y / of_A).replace(n_iter=2)
+    call = overshooting("soft_iht-normalized", of_A, of_y, tau=0.05 * of_y / of_A, normalize=False)
+    call = call.replace(n_iter=2)
     call = call.map(torch.Tensor.float).replace(**{key: call[key].to(dtype) for key in ("A", "y", "x0")})
     expected = call.exact().run()
     for key, result in call.run().items():

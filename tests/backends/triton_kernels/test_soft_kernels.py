@@ -148,7 +148,7 @@ def test_soft_omp_without_weights_on_fitted_hard_and_spoiled_signals(path):
     ids=str,
 )
 def test_soft_omp_in_any_units(path, of_A, of_y, dtype):
-    call = sample("soft_omp", dtype, m=4, N=7, k=2)
+    call = sample("soft_omp", dtype, m=4, N=7, k=2, normalize=False)
     expected = call.exact().run()
     units = {"A": of_A, "y": of_y, "weights": 1.0, "tau": of_A * of_y}
     results = call.replace(**{key: unit * call[key] for key, unit in units.items()}).run()
