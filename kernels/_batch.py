@@ -13,11 +13,11 @@ WORKSPACE_BYTES = 1 << 30
 """The scratch memory that one part of a batch may take, unless a single signal needs more."""
 
 MAX_MATRIX_BYTES = 1 << 21
-"""The largest A that one program reads at every layer. A larger one should outlast a launch."""
+"""The largest A that one program reads at every layer. Reading a larger one outlasts a launch."""
 
-MAX_TRAFFIC_BYTES = 1 << 29
+MAX_TRAFFIC_BYTES = 1 << 28
 """Each signal reads A for itself. Once a batch reads more than this, torch's products, which share A between
-signals, should save the device more time than their launches cost the host."""
+signals, take a third of the device's time or less. On an H100 that repays their launches."""
 
 SHARING = 8
 """With fewer signals a matrix, torch's products gain little by sharing it."""

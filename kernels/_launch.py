@@ -43,9 +43,6 @@ MAX_WARPS = 16
 PER_WARP = 256
 """The entries of a tile that one warp usually holds."""
 
-MANY_ROWS = 1024
-"""From this many rows on, a warp for each row keeps a GPU busy."""
-
 TESTED_LAUNCHERS = ((3, 4), (3, 5), (3, 6), (3, 7), (3, 8), (3, 9))
 """A remembered launch calls Triton's private launcher, so only these versions of Triton get one.
 

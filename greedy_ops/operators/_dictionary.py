@@ -12,7 +12,7 @@ from greedy_ops._base.arguments import ArrayLike, as_tensor, check_count
 from greedy_ops._base.signature import work_dtype
 from greedy_ops.operators._module import ComplexSafeModule
 
-LEAST_KEPT_ON_DEVICE = 1 << 28
+LEAST_KEPT_ON_DEVICE = 1 << 32
 """With fewer multiplications than this, a GPU forms a Gram matrix sooner than its host launches the check."""
 
 

@@ -16,9 +16,6 @@ from greedy_ops.kernels.math._field import INF, load_real, poison, program_rows,
 from greedy_ops.kernels.math._quantile import Source, block_at, find_cut, split_at, survey
 from greedy_ops.kernels.math._scores import falloff, load_rate, within_reach
 
-BYTES_PER_WARP = 4096
-"""The bytes of a row that one warp takes. Every thread repeats the row's scalar work, so they are many."""
-
 
 class Threshold(NamedTuple):
     """Where b lies among a row's scores. A mask without a gradient has infinite ends, and r = 0 or NaN."""
@@ -226,8 +223,10 @@ def _launch_pass(function: Any, call: Call, **own: Tensor | None) -> None:
     (batch, n), lowest = call.scores.shape, torch.finfo(call.scores.dtype).min
     hard = call.hard and function is bounded_forward  # one backward binary serves both
     tile = row_tile(n) | {"HARD": hard, "LOG": call.log, "LOWEST": lowest}
-    if not tile["LONG"]:
-        tile["num_warps"] = warps_for(tile["BLOCK"] * call.tau.itemsize, BYTES_PER_WARP)
+    if not tile["LONG"]:  # Every thread repeats a row's scalar work, so a warp takes many bytes of the row.
+        per_warp, registers = (4096, 80) if function is bounded_forward else (2048, 64)
+        tile["num_warps"] = warps_for(tile["BLOCK"] * call.tau.itemsize, per_warp)
+        tile["max_registers"] = 128 if call.log else registers
     launch(function, batch, tile, scores=call.scores, tau_ptr=shared(call.tau, batch), N=n, **own)
 
 

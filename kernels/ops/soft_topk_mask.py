@@ -4,7 +4,6 @@ Each pass writes the whole row as if it were all tail, and then the head's k res
 """
 
 import functools
-import math
 from typing import Any
 
 import torch
@@ -13,15 +12,14 @@ import triton.language as tl
 from torch import Tensor
 
 from greedy_ops._base.contract import Buffers, Call, Gradients, Layouts, Needs, Outputs, Sizes
+from greedy_ops.kernels import _launch
 from greedy_ops.kernels._launch import (
-    MANY_ROWS,
     PER_WARP,
     Tile,
     aligned,
     ceil_div,
     kernel,
     launch,
-    power_of_two,
     warps_for,
 )
 from greedy_ops.kernels.math import _head
@@ -30,7 +28,7 @@ from greedy_ops.kernels.math._groups import choose_groups, group_tile, load_grou
 from greedy_ops.kernels.math._scores import decay, load_rate, load_scores
 from greedy_ops.kernels.math._sorted import sorted_mask, sorted_mask_backward
 
-MAX_HEAD = 256
+MAX_HEAD = 512
 """The kernels form the head's k x k pairs. For a larger k, the row is sorted and scanned."""
 
 
@@ -128,28 +126,22 @@ def mask_backward(
         tl.store(d_tau_ptr + row, d_tau * factor, live)
 
 
-MOST_HELD = 1024
-LONG_BLOCK = 512
-MAX_REGISTERS = 96
-
-
 @functools.cache
-def _tile(n: int, k: int, *, many_rows: bool) -> Tile:
-    """Every warp repeats the steps of a search, so a row takes as few warps as will keep the device busy.
+def _tile(n: int, k: int, itemsize: int) -> Tile:
+    """Returns a tile in which a thread takes 16 scores, since every warp repeats the steps of a search.
 
-    With `many_rows` that is one for each `LONG_BLOCK`, and the row is streamed through it.
+    A row of up to a few blocks is read in half blocks, so that more rows share a multiprocessor.
     """
     tile = _head.head_tile(n, k)
     block, head = tile["BLOCK"], tile["HEAD"]
-    if many_rows and n > MOST_HELD:
-        block = min(block, max(LONG_BLOCK, 4 * head, power_of_two(math.isqrt(n * head))))
+    if _launch.MAX_BLOCK // 2 < n <= 8 * block:
+        block = max(block // 2, head)
     if n > block:
         tile |= {"BLOCK": block, "LONG": True, **group_tile(n, block, head)}
     else:
         tile |= {"GROUP": 1, "SPAN": block, "SPANS": False}
-    return _head.with_pairs(
-        tile | {"num_warps": warps_for(block, 2 * PER_WARP), "max_registers": MAX_REGISTERS}
-    )
+    registers = (80 if n > block else 128) * itemsize // 4
+    return _head.with_pairs(tile | {"num_warps": warps_for(block, 2 * PER_WARP), "max_registers": registers})
 
 
 def _launch_pass(function: Any, call: Call, tile: Tile, tape: Buffers, **own: Tensor | None) -> None:
@@ -174,7 +166,7 @@ def forward(call: Call, *, out: Outputs, tape: Buffers) -> None:
             unused.zero_()
         return
     tile, maxima, sums, new_empty = (
-        _tile(n, call.k, many_rows=batch >= MANY_ROWS),
+        _tile(n, call.k, call.tau.itemsize),
         None,
         None,
         call.tau.new_empty,
@@ -195,7 +187,7 @@ def backward(call: Call, *, grad: Tensor, result: None, tape: Buffers, needs: Ne
     _launch_pass(
         mask_backward,
         call,
-        _tile(n, call.k, many_rows=batch >= MANY_ROWS),
+        _tile(n, call.k, call.tau.itemsize),
         tape,
         grad=grad,
         d_scores=d_scores,

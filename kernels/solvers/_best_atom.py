@@ -49,8 +49,19 @@ def leading_power(value):
 
 @triton.jit
 def inverse_distance(outside, lengths):
-    """1 / an atom's distance from the span, or 0 if that is rounding error. The arguments are squares."""
-    return tl.where(outside > field.noise_level(lengths), 1.0 / root(outside), 0.0)
+    """1 / an atom's distance from the span, or 0 if it is taken. The arguments are squares.
+
+    Their differences cannot measure a shorter distance than their rounding error.
+    """
+    distance = root(tl.maximum(outside, field.noise_level(lengths)))
+    return tl.where((outside != 0) & (lengths > 0), 1.0 / distance, 0.0)
+
+
+@triton.jit
+def lowered(outside, overlap):
+    """Returns squared distances less |overlap|^2. They stay 0 for atoms that are taken, and only for those."""
+    rest = outside - dot(overlap, overlap)
+    return tl.where(outside == 0, 0.0, tl.where(rest == 0, -1.0, rest))
 
 
 @triton.jit
@@ -136,7 +147,7 @@ def best_atom(stored, terms, search, inputs, tile):
         if search.lengths is not None:
             if search.step > 0:
                 b = _correlations(stored, terms, inputs.L, search, column, inside, N, tile.CHUNK)
-                room -= dot(b, b)
+                room = lowered(room, b)
                 tl.debug_barrier()
                 field.store_real(outside, row, column, room, inside)
             room = inverse_distance(room, tl.load(search.lengths + column, inside, other=0))

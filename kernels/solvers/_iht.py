@@ -66,6 +66,8 @@ class Layers:
         self.sorts = call.k > MAX_HEAD
         self.row_tile = row_tile(self.N)
         self.head_tile = head_tile(self.N, 1 if self.sorts else call.k)
+        if call.y.itemsize == 4:
+            self.head_tile["max_registers"] = 128 if backward else 80
         self.scratch = None if tau is None else new_scratch(tau, self.batch, call.k, backward=backward)
         if call.step is None:
             self.direction = call.y.new_empty(self.batch, self.N)

@@ -197,12 +197,15 @@ def solve(call: Call, out: Outputs, *, reads_gram: bool) -> None:
     if reads_gram and call.gram is None:
         call = call._replace(gram=call.A.mH @ call.A)
     reads_atoms = reads_gram and (call.step is None or call.tol is not None)
+    tile = whole_tile(m, n_atoms, call.k, call.y.itemsize, reads_gram=reads_gram)
+    if reads_gram and not reads_atoms and call.y.itemsize == 4:
+        tile = tile | {"max_registers": 128}
     for part, part_out in split_call(call, out, (2 * n_atoms if reads_gram else m) * call.y.itemsize):
         batch = part.y.shape[0]
         launch(
             iterate_hard,
             batch,
-            whole_tile(m, n_atoms, call.k, call.y.itemsize, reads_gram=reads_gram),
+            tile,
             problem=problem_of(part),
             atoms=part.A.mT.contiguous() if reads_atoms else None,
             gram=_gram_of(part) if reads_gram else None,

@@ -1,4 +1,4 @@
-"""OMP on the Gram matrix G, with one program for each problem.
+"""OMP on the Gram matrix G, with a whole problem in one program.
 
 With S the atoms so far, the kernel keeps T, the inverse of the Cholesky factor of G_SS, so that Q = A_S T.
 An atom a with inner products g gives w = T^H g, d = |a|^2 - |w|^2, and T's next column
@@ -38,15 +38,16 @@ from greedy_ops.kernels.math._field import (
     zeros,
 )
 from greedy_ops.kernels.math._schedule import rows_at
-from greedy_ops.kernels.solvers._best_atom import inverse_distance, leading_power, score_keys
+from greedy_ops.kernels.solvers._best_atom import inverse_distance, leading_power, lowered, score_keys
 from greedy_ops.kernels.solvers._omp_result import DECLINED, fitted_level, write_result
 
 WARP_BYTES = 2048
 """What a warp holds of a row of correlations."""
 
 MAX_WARPS = 8
-MAX_REGISTERS = 80
-UNROLL = 2
+
+MOST_PROGRAMS = 1 << 14
+"""More problems take turns in this many programs, which bounds the scratch memory."""
 
 _CLEAR = tl.constexpr(4096)
 """The correlations rank the atoms only while the best one is this many times their error."""
@@ -87,14 +88,13 @@ def tile_for(m: int, N: int, L: int, k: int, dtype: torch.dtype, packed: bool) -
         "HEIGHT": min(power_of_two(m), per_warp * warps // 2),
         "ATOM_VECTOR": math.gcd(N, 4),
         "ENTRY_VECTOR": math.gcd(m, 4) if packed else 1,
-        "UNROLL": UNROLL,
         "num_warps": warps,
-        "max_registers": MAX_REGISTERS if dtype == torch.float32 and signals == 1 else 2 * MAX_REGISTERS,
+        "max_registers": 128 if dtype == torch.float32 and signals == 1 else 168,
     }
 
 
 def work_size(m: int, N: int, L: int, k: int, *, by_residual: bool) -> int:
-    """The numbers in a problem's row of `work`, as `_space` divides it."""
+    """The numbers in a program's row of `work`, as `_space` divides it."""
     return aligned((2 * k + L) * power_of_two(k) + L * m + by_residual * N)
 
 
@@ -104,7 +104,7 @@ def _space(gram, inputs, support, row, group, k, tile):
     m, N = inputs.m // tile.ENTRY_VECTOR * tile.ENTRY_VECTOR, inputs.N // tile.ATOM_VECTOR * tile.ATOM_VECTOR
     signal, slot = tl.arange(0, tile.SIGNALS)[:, None], tl.arange(0, tile.WIDTH)[None, :]
     L = inputs.L
-    rows_of_T = row_of(inputs.work, row)
+    rows_of_T = row_of(inputs.work, tl.program_id(0).to(tl.int64))
     factors = vector_of(rows_of_T, 2 * k, tile.WIDTH)
     residual = vector_of(factors, L, tile.WIDTH)
     return Space(
@@ -127,7 +127,7 @@ def _space(gram, inputs, support, row, group, k, tile):
 @triton.jit
 def _add_rows(sums, matrix, pitch, chosen, offset, inside, count, space, tile):
     """Adds the first `count` published factors times rows of a matrix: row chosen_j, or row j for None."""
-    for j in tl.range(count, loop_unroll_factor=tile.UNROLL):
+    for j in tl.range(count, loop_unroll_factor=2):
         index = j if chosen is None else tl.load(chosen + j)
         entries = load(vector_of(matrix, index, pitch), 0, offset, inside)
         sums = field.plus_product(sums, load(space.factors, 0, j, space.wanted), entries)
@@ -212,14 +212,14 @@ def _extend_factor(t, atom, count, space, tile):
 
 
 @triton.jit
-def _lower_distances(t, count, space, tile):
+def _lower_distances(t, atom, count, space, tile):
     """Subtracts each atom's squared overlap with the newest basis vector from its distance from the span."""
     _publish(t, space)
     for start in range(0, space.N, tile.SPAN):
         column = start + tl.arange(0, tile.SPAN)[None, :]
         inside, nothing = column < space.N, zeros(column, space.gram)
         overlap = _add_rows(nothing, space.gram, space.N, space.support, column, inside, count, space, tile)
-        outside = load(space.outside, 0, column, inside)[0] - dot(overlap, overlap)
+        outside = tl.where(column == atom, 0.0, lowered(load(space.outside, 0, column, inside)[0], overlap))
         tl.debug_barrier()
         field.store(space.outside, 0, column, field.from_real(outside, space.gram), inside)
 
@@ -239,7 +239,7 @@ def _residual_pass(atoms, pitch, step, y, solution, count, space, tile):
         r = conj(_add_rows(r, atoms, pitch, space.support, offset, inside, count, space, tile))
         field.store(space.residual, 0, position, r, space.wanted & inside)
         energy += tl.sum(dot(r, r))
-        for j in tl.range(count, loop_unroll_factor=tile.UNROLL):
+        for j in tl.range(count, loop_unroll_factor=2):
             entries = load(vector_of(atoms, tl.load(space.support + j), pitch), 0, offset, inside)
             overlaps = field.plus(overlaps, only(space.slot == j, total(times(entries, r), 1)))
     return energy, overlaps
@@ -275,16 +275,11 @@ def _as_tile(scalar):
     return tl.where(tl.full((1, 1, 1), 0, tl.int32) == 0, scalar, scalar)
 
 
-@kernel
-def omp_on_gram(
-    A, atoms, gram, weights, correlations, inputs, out, tol_ptr, tol_stride, n_rows, per_group, k, tile
+@triton.jit
+def _solve(
+    A, atoms, gram, weights, correlations, inputs, out, tol_ptr, tol_stride, row, group, spare, k, tile
 ):
-    """Solves each problem or marks it DECLINED. `atoms` is None or A^T.
-
-    `correlations` has two rows for each problem, `n_rows` apart: y^H A, and room for r^H A.
-    """
-    row = tl.program_id(0).to(tl.int64)
-    group = (tl.program_id(0) // per_group).to(tl.int64)
+    """Solves one problem or marks it DECLINED. Row `spare` of `correlations` is this program's own."""
     space = _space(gram, inputs, out.support, row, group, k, tile)
     m, N, slot = space.m, space.N, space.slot
     y, matrix = vector_of(row_of(inputs.y, row), space.signal, m), vector_of(A, group, inputs.m * inputs.N)
@@ -340,7 +335,7 @@ def omp_on_gram(
                     if tol_ptr is not None:
                         running &= ~(energy - drift * (_TOL_MARGIN * eps) <= tol * tol)
                     if lengths is not None:
-                        _lower_distances(t, count, space, tile)
+                        _lower_distances(t, atom, count, space, tile)
 
         pending = sound & ~(r_norm <= tol)
         if pending:
@@ -359,7 +354,7 @@ def omp_on_gram(
             sound = (fall <= eps * y_norm * y_norm) & (stopped | (count > before))
             pending = sound & ~stopped
             if pending:
-                source = row + n_rows
+                source = spare
                 renewed = vector_of(row_of(correlations, source), space.signal, N)
                 _correlate_residual(matrix, pitches[0], pitches[1], renewed, space, tile)
 
@@ -375,3 +370,46 @@ def omp_on_gram(
         write_result(out, _as_tile(row), live, outcome, (N, inputs.L, k), tile.WIDTH, tile.SPAN)
     else:
         tl.store(space.support, DECLINED)
+
+
+@kernel
+def omp_on_gram(
+    A,
+    atoms,
+    gram,
+    weights,
+    correlations,
+    inputs,
+    out,
+    tol_ptr,
+    tol_stride,
+    n_rows,
+    length,
+    per_group,
+    k,
+    tile,
+):
+    """Takes `length` problems through `n_rows` programs. `atoms` is None or A^T.
+
+    `correlations` holds y^H A for each problem, and then has room for r^H A for each program.
+    """
+    spare = tl.program_id(0).to(tl.int64) + length
+    for problem in range(tl.program_id(0), length, n_rows):
+        row, group = tl.cast(problem, tl.int64), tl.cast(problem // per_group, tl.int64)
+        tl.debug_barrier()
+        _solve(
+            A,
+            atoms,
+            gram,
+            weights,
+            correlations,
+            inputs,
+            out,
+            tol_ptr,
+            tol_stride,
+            row,
+            group,
+            spare,
+            k,
+            tile,
+        )

@@ -63,14 +63,11 @@ def tile_for(m: int, N: int, k: int, itemsize: int, scanned: int) -> Tile:
     return tile | {"SPAN": min(power_of_two(N), max(per_warp * tile["num_warps"] // tile["ROWS"], 16))}
 
 
-SCREENED_PER_WARP = 256
-SCREENED_REGISTERS = 128
-
-
 def screened_tile(tile: Tile, bins: int, is_complex: bool) -> Tile:
     """A screened step mostly waits for memory. Few warps and registers let many problems run at once."""
-    warps = max(warps_for(tile["BLOCK"], SCREENED_PER_WARP), warps_for(tile["WIDTH"]))
-    registers = 255 if is_complex or tile["POSITIVE"] else SCREENED_REGISTERS
+    warps = max(warps_for(tile["BLOCK"], PER_WARP if is_complex else 2 * PER_WARP), warps_for(tile["WIDTH"]))
+    is_light = tile["BLOCK"] <= PER_WARP and not (is_complex or tile["POSITIVE"])
+    registers = (96 if tile["BLOCK"] < PER_WARP else 168) if is_light else 255
     span = min(power_of_two(bins), 2 * PER_WARP * warps)
     return tile | {"ROWS": 1, "SPAN": span, "num_warps": warps, "max_registers": registers}
 

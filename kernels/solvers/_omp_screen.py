@@ -34,7 +34,7 @@ _LENGTH = tl.constexpr(128.0)
 _LEAST_LENGTH = 2.0**-55
 """A shorter atom counts as this long, since the squares of its entries may have underflowed."""
 
-SHORT_TILE = {"SIGNALS": 128, "SPAN": 64, "SWEEP": 1024, "num_warps": 4, "num_stages": 3}
+SHORT_TILE = {"SIGNALS": 128, "SPAN": 64, "SWEEP": 512, "num_warps": 8, "num_stages": 3}
 LONG_TILE = {"SIGNALS": 256, "SPAN": 128, "TERMS": 32, "num_warps": 8, "num_stages": 4}
 
 
@@ -156,6 +156,10 @@ def screen_atoms(screen, weights, n_rows, per_group, N, layer, tile):
         atoms = (
             screen.atoms[0] + group * screen.atoms[1] + column.to(tl.int64) * screen.reals + terms[:, None]
         )
+        gains = tl.load(screen.lengths[0] + group * screen.lengths[1] + column)
+        if weights is not None:
+            own = load_real(rows_at(weights, layer), row if tile.OWN_WEIGHTS else 0, column, column < N)
+            gains *= tl.abs(own)
         if tile.RESIDENT:
             cosines = tl.dot(resident, tl.load(atoms))
         elif tile.SEVERAL_PARTS:
@@ -166,20 +170,17 @@ def screen_atoms(screen, weights, n_rows, per_group, N, layer, tile):
             cosines = tl.sqrt(squares)
         else:
             cosines = _product(residuals, atoms, screen.reals, tile)
-        gains = tl.load(screen.lengths[0] + group * screen.lengths[1] + column)
-        if weights is not None:
-            own = load_real(rows_at(weights, layer), row if tile.OWN_WEIGHTS else 0, column, column < N)
-            gains *= tl.abs(own)
-            if tile.POSITIVE:
-                cosines = tl.where(own < 0, -cosines, cosines)
+        if weights is not None and tile.POSITIVE:
+            cosines = tl.where(own < 0, -cosines, cosines)
         bounds = tl.fma(cosines if tile.POSITIVE else tl.abs(cosines), gains, error * gains)
         keys = score_keys(bounds, tile.POSITIVE) & -BIN | tl.arange(0, tile.SPAN)[None, :] % BIN
         keys = tl.reshape(keys, (tile.SIGNALS, tile.SPAN // BIN, BIN))
         largest = tl.max(keys, 2)
         # Without a sign, the differences wrap around: the largest key gives 0, and the second the most.
         second = largest + tl.max((keys - largest[:, :, None]).to(tl.uint32), 2).to(tl.int32)
-        bins = (first + offset) // BIN + tl.arange(0, tile.SPAN // BIN)[None, :]
-        store((screen.peaks[0], screen.peaks[1], 2), row, bins, (largest, second), member < per_group)
+        places = 2 * ((first + offset) // BIN) + tl.arange(0, 2 * tile.SPAN // BIN)[None, :]
+        both = tl.reshape(tl.join(largest, second), (tile.SIGNALS, 2 * tile.SPAN // BIN))
+        tl.store(screen.peaks[0] + row * screen.peaks[1] + places, both, member < per_group)
 
 
 def multiply(

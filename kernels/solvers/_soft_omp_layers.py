@@ -105,7 +105,7 @@ def backward(call: Call, grad: Tensor, tape: Buffers, needs: Needs) -> Gradients
     problem, record = _opened(call, buffer, slots=k)
     d_coefficients = slots_of(grad @ record.mixtures.mH)
     # A layer's row holds the gradient of its mixture, until that of its correlations replaces it.
-    d_rows = record.coefficients.mH @ grad
+    d_rows = record.coefficients.mH * grad if call.kept == 1 else record.coefficients.mH @ grad
     factors, overlaps = grad.new_empty(batch, 2, k, k), grad.new_empty(batch, k)
     d_residuals, d_columns = torch.empty_like(record.residuals), torch.empty_like(record.basis)
     d_residuals[:, k].zero_()

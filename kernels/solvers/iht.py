@@ -14,8 +14,11 @@ from greedy_ops.kernels.solvers._iht import in_parts, write_path
 MAX_GRAM_BYTES = 1 << 26
 """The most that a call's own Gram matrices may take."""
 
-TORCH_SPEEDUP = 8
-"""The least that torch's products, on a shared matrix, are taken to gain over a program's."""
+LAYER_PRODUCTS = 1 << 31
+"""The multiply-adds of a float32 product that take as long as the host needs to launch one layer."""
+
+TINY_READS = 1 << 22
+"""A batch that reads fewer numbers of A in a layer ends before a Gram matrix would have been launched."""
 
 ROUTES = ("gram", "whole", "layers")
 
@@ -23,8 +26,8 @@ ROUTES = ("gram", "whole", "layers")
 def route(call: Call) -> Literal["gram", "whole", "layers"]:
     """One launch needs m and N of at most `MAX_BLOCK`, since a program holds its vectors in registers.
 
-    - "gram": one launch that reads k rows of a Gram matrix for each gradient, if 2 k <= m. The matrix is the
-      call's, or is formed if that pays: it takes torch N products A^H r, and spares each signal one a layer.
+    - "gram": one launch that reads k rows of a Gram matrix for each gradient, if k is at most 2 m / 3. The
+      matrix is the call's, or is formed if it costs less than the products or the launches that it spares.
     - "whole": else one launch that reads all of A for each gradient, if `programs_multiply`.
     - "layers": else torch's products between the kernels of each layer.
     """
@@ -32,8 +35,9 @@ def route(call: Call) -> Literal["gram", "whole", "layers"]:
     if max(m, n_atoms) > _launch.MAX_BLOCK:
         return "layers"
     per_group, gram_bytes = batch // groups, groups * n_atoms**2 * call.A.itemsize
-    pays = per_group >= SHARING and per_group * call.n_iter * TORCH_SPEEDUP >= n_atoms
-    if 2 * call.k <= m and (call.gram is not None or (pays and gram_bytes <= MAX_GRAM_BYTES)):
+    repaid = per_group * call.n_iter >= n_atoms or groups * m * n_atoms**2 <= call.n_iter * LAYER_PRODUCTS
+    pays = repaid and (groups == 1 or per_group >= SHARING) and max(batch, 128) * m * n_atoms > TINY_READS
+    if 3 * call.k <= 2 * m and (call.gram is not None or (pays and gram_bytes <= MAX_GRAM_BYTES)):
         return "gram"
     return "whole" if programs_multiply(call.A, batch) else "layers"
 

@@ -16,22 +16,28 @@ from greedy_ops.kernels.math._schedule import schedule_of
 from greedy_ops.kernels.solvers import _omp_gram, _omp_qr, _omp_screen
 from greedy_ops.kernels.solvers._omp_records import Inputs, Results
 
+# The thresholds below come from the `routes` stage of tools.gpu_check, on an H100.
+
 MAX_GRAM_BYTES = 1 << 26
 """The largest Gram matrix that a call forms. Its rows should come from the cache."""
 
 MAX_GRAM_ATOMS = 8192
+"""A `Dictionary` with more atoms keeps no Gram matrix, since all but the smallest batches are screened."""
 
-MAX_DIRECT = 1 << 14
-"""The most entries of A that the kernel multiplies by itself at every step, whatever the batch."""
+STEP_PRODUCTS = 1 << 31
+"""The multiply-adds of a float32 product that take as long as the host needs to launch one step."""
 
-LAUNCH_READS = 1 << 26
-"""The numbers that a GPU reads from its cache while the host launches a step; one program reads a 64th."""
+STEP_READS = 1 << 26
+"""The numbers that programs read from the cache in that time. One program reads a 64th of them."""
 
-LEAST_GRAM_STEPS = 64
-"""Fewer steps than this, over the whole batch, do not repay the launches that a Gram matrix takes."""
+TINY_READS = 1 << 28
+"""A whole solve that reads fewer numbers than this ends before a Gram matrix would have been launched."""
 
-LEAST_SCREENED = 1 << 22
-"""From this many entries of A on, the product with A is most of a step, and is screened in float16."""
+LEAST_SCREENED = 1 << 28
+"""From this many multiply-adds in a step's product on, it is screened in float16."""
+
+LARGE_MATRIX = 1 << 22
+"""An A with this many entries is not copied for a few signals, nor widened from a half type."""
 
 LISTED_PER_STEP = 64
 """A pass lists this many atoms for each step that it serves, as in the definition."""
@@ -65,65 +71,50 @@ def _switches(call: Call) -> Switches:
     return Switches(L, call.positive, call.by_residual, call.observed is not None, packs)
 
 
-def _has_gram(call: Call, switches: Switches) -> bool:
-    signals = call.y.shape[0] * switches.L
-    return not switches.masked and (
-        call.gram is not None or _gram_pays(call.A.shape, call.y.itemsize, signals, call.k)
-    )
-
-
 def route(call: Call) -> str:
     """Chooses the first route that applies.
 
     1. "shortlists", if `atoms_per_pass` lists fewer than all atoms.
-    2. "gram", if there is a Gram matrix and a signal's state fits in registers. The matrix is the
-       caller's, or is formed if it pays. A large A goes without if it is of a half type, or screening wins.
-    3. "one launch", if the kernel reads A sooner than the host launches a step. It can use a Gram
-       matrix, but must read A wherever that cancels.
-    4. "screening", in single precision: for a large A, or where a Gram matrix outgrows the registers.
-    5. "products".
+    2. "screening", for a large A of a half type, which it reads as it is.
+    3. "one launch", for a tiny problem. The QR kernel reads all of A at each step.
+    4. "gram", if the call has a Gram matrix or one pays, unless screening is quicker.
+    5. "one launch", if the kernel reads A sooner than the host launches a step.
+    6. "screening", in single precision, for a large product with more than a few signals.
+    7. "products".
     """
     A, y, switches = call.A, call.y, _switches(call)
     (_, m, n_atoms), batch = A.shape, y.shape[0]
+    entries, signals = m * n_atoms, batch * switches.L
     if y.ndim == 2 and call.atoms_per_pass > 1 and LISTED_PER_STEP * call.atoms_per_pass < n_atoms:
         return "shortlists"
-    screens = y.dtype in (torch.float32, torch.complex64) and not switches.by_residual
-    if screens and m * n_atoms >= LEAST_SCREENED:
-        # A step reads a row of the Gram matrix for each atom so far, where QR reads two vectors of length m.
-        steps = batch * switches.L * call.k
-        gram_wins = A.dtype == y.dtype and (n_atoms <= 2 * m or steps * n_atoms <= LAUNCH_READS)
-        if not gram_wins:
-            return "screening"
-    has_gram = _has_gram(call, switches)
-    if has_gram:
-        return "gram"
-    if _is_direct(m * n_atoms, batch, switches.L):
+    can_screen = y.dtype in (torch.float32, torch.complex64) and not switches.by_residual
+    if can_screen and A.itemsize < 4 and entries >= LARGE_MATRIX:
+        return "screening"
+    if call.gram is None and entries * switches.L * call.k * max(batch, 1024) <= TINY_READS:
         return "one launch"
-    screens = screens and (has_gram or n_atoms > MAX_GRAM_ATOMS or m * n_atoms >= LEAST_SCREENED)
-    return "screening" if screens else "products"
-
-
-def _is_direct(entries: int, batch: int, L: int) -> bool:
-    """Whether the kernel reads a matrix for each signal sooner than the host launches a product."""
-    return entries <= MAX_DIRECT or entries * L * max(batch, 64) <= LAUNCH_READS
+    if not switches.masked and (call.gram is not None or _gram_pays(call, signals)):
+        # A step reads a row of the Gram matrix for each atom so far, where QR reads two vectors of length m.
+        outlasts_launches = max(batch, 128) * call.k * n_atoms >= 2 * STEP_READS
+        return "screening" if can_screen and n_atoms > 4 * m and outlasts_launches else "gram"
+    if entries * switches.L * max(batch, 64) <= STEP_READS:
+        return "one launch"
+    is_large = max(signals, 32) * entries >= LEAST_SCREENED
+    return "screening" if can_screen and is_large and (signals >= 4 or entries < LARGE_MATRIX) else "products"
 
 
 def may_read_gram(A: Tensor) -> bool:
-    """Whether a Gram matrix of A (G, m, N) could serve any call. IHT's limits are tighter than these."""
+    """Whether a Gram matrix of A (G, m, N) is worth keeping. IHT's limits are tighter than these."""
     _, m, n_atoms = A.shape
-    if A.itemsize < 4 and m * n_atoms >= LEAST_SCREENED:
-        return False
-    return n_atoms <= MAX_GRAM_ATOMS or _is_direct(m * n_atoms, 1, 1)
+    return n_atoms <= MAX_GRAM_ATOMS and (A.itemsize >= 4 or m * n_atoms < LARGE_MATRIX)
 
 
-def _gram_pays(shape: torch.Size, itemsize: int, signals: int, k: int) -> bool:
+def _gram_pays(call: Call, signals: int) -> bool:
     """Whether a Gram matrix costs less than the products that it replaces, or than their launches."""
-    groups, m, n_atoms = shape
-    if n_atoms * n_atoms * itemsize > MAX_GRAM_BYTES:
+    groups, m, n_atoms = call.A.shape
+    if n_atoms * n_atoms * call.y.itemsize > MAX_GRAM_BYTES:
         return False
-    if signals * k >= max(2 * groups * n_atoms, LEAST_GRAM_STEPS):
-        return True
-    return m * n_atoms > MAX_DIRECT and groups * m * n_atoms * n_atoms <= 8 * (k - 1) * LAUNCH_READS
+    products = groups * m * n_atoms * n_atoms
+    return signals * call.k >= 2 * groups * n_atoms or 2 * products <= (call.k - 1) * STEP_PRODUCTS
 
 
 def _correlate(vectors: Tensor, A: Tensor, out: Tensor | None = None) -> Tensor:
@@ -189,16 +180,19 @@ def _stepper(
 def _on_gram(call: Call, switches: Switches, out: Outputs) -> None:
     """Launches the Gram kernel, and then the QR kernel for the signals that it declined."""
     y, (_, m, n_atoms), batch, L = call.y, call.A.shape, call.y.shape[0], switches.L
-    correlations = y.new_empty(2 * batch, L * n_atoms)
+    programs = min(batch, _omp_gram.MOST_PROGRAMS)
+    correlations = y.new_empty(batch + programs, L * n_atoms)
     correlation = _correlate(y, call.A, out=correlations[:batch])
     gram = torch.bmm(call.A.mH, call.A) if call.gram is None else call.gram
     transposed = not call.A.is_contiguous()
     atoms = call.A.mT.contiguous() if switches.packs and not transposed else None
     tile = _omp_gram.tile_for(m, n_atoms, L, call.k, y.dtype, transposed or switches.packs)
     tile = tile | {"TRANSPOSED": transposed, "POSITIVE": switches.positive}
-    work = y.new_empty(batch, _omp_gram.work_size(m, n_atoms, L, call.k, by_residual=switches.by_residual))
-    arguments = _shared_arguments(call, switches, out, work)
-    launch(_omp_gram.omp_on_gram, batch, tile, atoms=atoms, gram=gram, correlations=correlations, **arguments)
+    work = y.new_empty(programs, _omp_gram.work_size(m, n_atoms, L, call.k, by_residual=switches.by_residual))
+    arguments = _shared_arguments(call, switches, out, work) | {"length": batch}
+    launch(
+        _omp_gram.omp_on_gram, programs, tile, atoms=atoms, gram=gram, correlations=correlations, **arguments
+    )
 
     size = _qr_work_size(call, switches)
     programs = min(batch, MOST_DECLINED_AT_ONCE, max(_batch.WORKSPACE_BYTES // (4 * size * y.itemsize), 1))
@@ -208,7 +202,7 @@ def _on_gram(call: Call, switches: Switches, out: Outputs) -> None:
     else:
         arguments.update(gram=gram, correlation=correlation)
     tile = _qr_tile(call, switches, scanned=0) | {"ROWS": 1}
-    launch(_omp_qr.omp_if_declined, programs, tile, length=batch, **arguments)
+    launch(_omp_qr.omp_if_declined, programs, tile, **arguments)
 
 
 def _in_one_launch(call: Call, switches: Switches, out: Outputs) -> None:
@@ -224,6 +218,8 @@ def _by_products(call: Call, switches: Switches, out: Outputs) -> None:
     residual = torch.nn.functional.pad(residual, (0, switches.by_residual * m))  # room for Q's newest column
     correlation = y.new_empty(y.shape[0], residual.shape[1] // m * n_atoms)
     tile = _qr_tile(call, switches, scanned=n_atoms // 16)
+    if n_atoms >= 8 * tile["SPAN"] and not (switches.by_residual or switches.L > 1):
+        tile["SPAN"] *= 4  # each span ends on a wait for all the program's warps
     run_steps = _stepper(call, switches, out, tile, correlation=correlation, shared_residual=residual)
     for step in range(call.k):
         _correlate(residual, call.A, out=correlation)
@@ -280,12 +276,10 @@ def _scratch_numbers(call: Call, switches: Switches, chosen: str) -> int:
     """About how many numbers a route allocates for each problem."""
     (groups, m, n_atoms), L = call.A.shape, switches.L
     if chosen == "gram":
-        formed = (n_atoms + m) * n_atoms * groups // call.y.shape[0] if groups > 1 else 0
-        return (
-            _omp_gram.work_size(m, n_atoms, L, call.k, by_residual=switches.by_residual)
-            + 2 * L * n_atoms
-            + formed
-        )
+        own = _omp_gram.work_size(m, n_atoms, L, call.k, by_residual=switches.by_residual) + L * n_atoms
+        if _omp_gram.MOST_PROGRAMS * own * call.y.itemsize <= _batch.WORKSPACE_BYTES // 2:
+            own = min(own, L * n_atoms)  # only so many programs have scratch, whatever the batch
+        return own + L * n_atoms + (groups > 1) * (n_atoms + m) * n_atoms * groups // call.y.shape[0]
     scores = {"one launch": 0, "screening": n_atoms // 16, "products": (L + 1) * n_atoms}
     return (
         _qr_work_size(call, switches) + 2 * L * m + scores.get(chosen, 9 * n_atoms)

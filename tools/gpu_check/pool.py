@@ -22,7 +22,10 @@ from .journal import Record
 TIMING_SECONDS = 0.4
 """The time that is set aside for each case that waits to be timed."""
 
-MOST_WAITING = 128
+COMPILING_SECONDS = 15
+"""With less time than this left, no further case is begun, unless none waits to be timed."""
+
+MOST_WAITING = 64
 """How many cases may wait to be timed. Each holds its inputs on the device."""
 
 _READY = {"outcome": "ready"}
@@ -56,9 +59,10 @@ def _serve(connection: Any, device: torch.device) -> None:
     else:
         interpreter.accelerate()
     measures: dict[str, Callable[[], Record]] = {}
+    spent: dict[str, float] = collections.defaultdict(float)
     with greedy_ops.use_backend("triton"):
         while True:
-            job = connection.recv()
+            job, start = connection.recv(), time.monotonic()
             try:
                 result = (
                     measures.pop(job.name)() if job.name in measures else job.function(*job.arguments, device)
@@ -73,7 +77,8 @@ def _serve(connection: Any, device: torch.device) -> None:
             sound = _context_is_sound(device)
             if not sound and record["outcome"] != "failed":
                 record = {"outcome": "failed", "error": "it spoiled the CUDA context"}
-            connection.send((record, sound))
+            spent[job.name] += time.monotonic() - start
+            connection.send((record | {"took": round(spent[job.name], 1)}, sound))
 
 
 class _Worker:
@@ -127,7 +132,9 @@ class Pool:
     def _prepare(self) -> None:
         while self._time_to_prepare() > 0:
             idle = [worker for worker in self._workers if worker.job is None]
-            wanted = self._queue and self._n_waiting() < MOST_WAITING
+            idle.sort(key=lambda worker: len(worker.waiting))  # a worker that is cut off loses what waits
+            has_time = self._time_to_prepare() > COMPILING_SECONDS or not self._n_waiting()
+            wanted = self._queue and self._n_waiting() < MOST_WAITING and has_time
             if wanted and idle:
                 idle[0].start(self._queue.popleft())
             elif wanted and len(self._workers) < len(os.sched_getaffinity(0)):
@@ -158,7 +165,7 @@ class Pool:
                 record, sound = worker.connection.recv()
             except (EOFError, ConnectionError):
                 record, sound = {"outcome": "failed", "error": "its process died"}, False
-            if record == _READY:
+            if record["outcome"] == "ready":
                 worker.waiting.append(job)
             else:
                 self._report(job.name, record)

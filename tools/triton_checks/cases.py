@@ -144,7 +144,7 @@ BENCHMARKS = [
     Case("soft_iht", 256, 200, 400, 15, "weights"),
     Case("soft_iht", 256, 200, 400, 15, "weights search"),
 ]
-"""Shapes like those of bench/, at which no kernel may spill."""
+"""Shapes like those of bench/, at which no kernel may spill much."""
 
 
 _SINGLES = [

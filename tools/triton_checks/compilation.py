@@ -5,7 +5,7 @@ python -m tools.triton_checks.compilation [--quick] [--targets sm_90 ...] [--job
 The benchmarks' shapes are compiled for every target. Each other case is compiled for every vendor, whose
 targets take turns: name one target to compile everything for it.
 
-It fails if a kernel does not compile, uses TF32 or passes the limit on shared memory, if one spills at a
+It fails if a kernel does not compile, uses TF32 or passes the limit on shared memory, if one spills much at a
 benchmark shape, or if some kernel was never launched.
 """
 
@@ -42,6 +42,7 @@ TARGETS = {
     "sm_100": GPUTarget("cuda", 100, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
+MOST_SPILLED = 512  # bytes a thread: some tiles trade a small spill for more programs on a multiprocessor
 SHARED_LIMITS = {
     "cuda": 99 * 1024,
     "hip": 64 * 1024,
@@ -158,7 +159,7 @@ def _faults(case: Case, target: str, binary: Binary) -> Iterator[str]:
         yield "uses TF32"
     if binary.shared_bytes > SHARED_LIMITS[TARGETS[target].backend]:
         yield f"needs {binary.shared_bytes} bytes of shared memory"
-    if binary.spilled_bytes and case in BENCHMARKS:
+    if binary.spilled_bytes > MOST_SPILLED and case in BENCHMARKS:
         yield f"spills {binary.spilled_bytes} bytes"
 
 

@@ -224,7 +224,9 @@ def test_a_bad_temperature_that_the_host_cannot_see_gives_a_row_of_nan(launches,
 
 @pytest.mark.parametrize("name", ["softsort", "soft_topk_mask", "softsort_apply", "soft_omp"])
 @pytest.mark.parametrize("forgery", [-(2**30), 2**30])
-def test_a_forged_tape_leads_to_no_access_outside_a_tensor(interpreted, exposed_tape, launches, name, forgery):
+def test_a_forged_tape_leads_to_no_access_outside_a_tensor(
+    interpreted, exposed_tape, launches, name, forgery
+):
     call = sample(name, m=4, N=7, k=2, n_iter=1).tracked()
     inputs = {tensor.untyped_storage().data_ptr() for tensor in call.tensors.values()}
 

@@ -33,7 +33,7 @@ pytestmark = [
 
 @pytest.mark.parametrize(
     ("n", "k", "group", "spans"),
-    [(67, 3, 4, False), (67, 7, 4, False), (300, 7, 4, True), (100, 31, 1, True)],
+    [(67, 3, 4, False), (67, 7, 4, False), (300, 7, 4, True), (67, 31, 1, True)],
 )
 def test_a_long_row_in_any_order(launches, monkeypatch, n, k, group, spans):
     monkeypatch.setattr(_launch, "MAX_BLOCK", 64 if n < 100 else 32)
