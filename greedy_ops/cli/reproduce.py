@@ -6,17 +6,15 @@ changes to the paper's recipe left out. Without --data, the problems are generat
 """
 
 import argparse
-import csv
-import sys
-import time
 from pathlib import Path
+from typing import Any
 
 from greedy_ops import training
 from greedy_ops._base.arguments import check_count
 from greedy_ops._base.optional import require
 from greedy_ops._base.progress import progress_bar
 from greedy_ops.cli.paper import _curves, _figures, _study, _tasks
-from greedy_ops.cli.paper._curves import ITERATIONS, Row
+from greedy_ops.cli.paper._curves import ITERATIONS, Table
 from greedy_ops.cli.paper._tasks import ALGORITHMS, Task
 
 _TRIALS = 50
@@ -40,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--epochs", type=int, help="of every training run (default: its recipe's)")
     parser.add_argument("--seed", type=int, help="of the problems and of nets (default: 0)")
     parser.add_argument("--variant", choices=list(_study.VARIANTS), help="run only this row of the study")
-    parser.add_argument("--strict", action="store_true", help="refuse a flag that no named part uses")
+    parser.add_argument("--strict", action="store_true", help=argparse.SUPPRESS)  # older scripts pass it
 
 
 def run(args: argparse.Namespace) -> int:
@@ -50,20 +48,15 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(f"PART must be among {', '.join(parts)}, got {', '.join(unknown)}")
     if args.data is not None and not args.data.is_dir():
         raise ValueError(f"--data must be a folder, got {args.data}")
-    unused = [
-        f"--{flag} has no effect without the part {' or '.join(users)}"
-        for flag, users in _PARTS_THAT_USE.items()
-        if getattr(args, flag) is not None and set(names).isdisjoint(users)
-    ]
+    for flag, users in _PARTS_THAT_USE.items():
+        if getattr(args, flag) is not None and set(names).isdisjoint(users):
+            raise ValueError(f"--{flag} has no effect without the part {' or '.join(users)}; leave it out")
     if args.seed is not None and args.data is not None and set(names) - {"sort"} == {"study"}:
-        unused.append("--seed has no effect on the study with --data, whose runs have seeds of their own")
-    for message in unused:
-        if args.strict:
-            raise ValueError(f"--strict makes an error of this: {message}")
-        print(f"greedy-ops: warning: {message}", file=sys.stderr)
+        raise ValueError("--seed has no effect on the study with --data, whose runs have seeds of their own")
     args.seed = args.seed or 0
     args.trials = check_count("--trials", _TRIALS if args.trials is None else args.trials, least=2)
-    require("matplotlib", "demo")
+    for package in ("matplotlib", "pandas"):  # A missing one must not show only after the training.
+        require(package, "demo")
     args.out.mkdir(parents=True, exist_ok=True)
     for name in names:
         parts[name](args)
@@ -72,29 +65,28 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _sort(args: argparse.Namespace) -> None:
-    rows = _curves.sorting_curves()
-    _write(args.out / "sort.csv", rows)
-    _figures.draw_sorting(rows, args.out / "sort.png")
+    curves = _write(args.out / "sort.csv", _curves.sorting_curves())
+    _figures.draw_sorting(curves, args.out / "sort.png")
 
 
 def _tau(args: argparse.Namespace) -> None:
     authors = None if args.data is None else _curves.authors_tau_curves(args.data)
     curves = {}
     for matrix in ("gaussian", "fourier"):
-        rows = curves[matrix] = _curves.tau_curves(matrix, args.trials, args.seed)
-        _write(args.out / f"tau_{matrix}.csv", rows)
+        ours = _curves.tau_curves(matrix, args.trials, args.seed)
+        curves[matrix] = _write(args.out / f"tau_{matrix}.csv", ours)
         theirs = authors if matrix == "gaussian" else None
-        _figures.draw_tau_curves(rows, theirs, matrix, args.out / f"tau_{matrix}.png")
-    if authors:
+        _figures.draw_tau_curves(ours, theirs, matrix, args.out / f"tau_{matrix}.png")
+    if authors is not None:
         curves["authors_gaussian"] = authors
     crossings = [
         {"algorithm": algorithm, "iterations": n}
-        | {name: _curves.crossing(rows, algorithm, n) for name, rows in curves.items()}
+        | {name: _curves.crossing(table, algorithm, n) for name, table in curves.items()}
         for algorithm, counts in ITERATIONS.items()
         for n in counts
     ]
-    _write(args.out / "tau_crossings.csv", crossings)
-    _show("Experiment I: log10 of the tau at which the distance crosses 1e-6", crossings, ".2f")
+    print("Experiment I: log10 of the tau at which the distance crosses 1e-6")
+    _show(_write(args.out / "tau_crossings.csv", crossings), "%.2f")
 
 
 def _nets(args: argparse.Namespace) -> None:
@@ -106,19 +98,14 @@ def _nets(args: argparse.Namespace) -> None:
         for outcome in outcomes
         for name, errors in outcome.errors.items()
     ]
-    _write(args.out / "nets_summary.csv", summary)
-    _show("Experiment II: errors e on the validation signals", summary, ".2e")
+    print("Experiment II: errors e on the validation signals")
+    _show(_write(args.out / "nets_summary.csv", summary), "%.2e")
 
 
 def _train(task: Task, args: argparse.Namespace) -> _figures.Outcome:
     net, ours = task.net(), task.net(refit=True)
-    start = time.perf_counter()
     history = training.fit(
         net, *task.training, recipe="paper", epochs=args.epochs, seed=args.seed, validation=task.validation
-    )
-    seconds = time.perf_counter() - start
-    print(
-        f"{task.algorithm.upper()}-Net: {len(history.loss)} epochs of the paper's recipe in {seconds:.1f} s"
     )
     training.fit(ours, *task.training, epochs=args.epochs, seed=args.seed)
 
@@ -127,17 +114,14 @@ def _train(task: Task, args: argparse.Namespace) -> _figures.Outcome:
         solvers["authors' weights"] = task.net(weights=task.authors_weights)
     solvers |= {"trained": net, "our defaults and refit": ours}
     errors = {name: task.errors(solver) for name, solver in solvers.items()}
-    tables: dict[str, Row] = {
-        "losses": {
-            "epoch": history.epochs,
-            "training": history.train_error,
-            "validation": history.validation_error,
-        },
-        "weights": {name: solver.weights.detach() for name, solver in solvers.items() if name != "classical"},
-        "errors": errors,
-    }
-    for name, columns in tables.items():
-        _write(args.out / f"{task.algorithm}_net_{name}.csv", _curves.rows_of(columns))
+    losses = {"training": history.train_error, "validation": history.validation_error}
+    weights = {name: solver.weights.tolist() for name, solver in solvers.items() if name != "classical"}
+    for name, columns in (
+        ("losses", {"epoch": history.epochs} | losses),
+        ("weights", weights),
+        ("errors", errors),
+    ):
+        _write(args.out / f"{task.algorithm}_net_{name}.csv", columns)
     training.save(net, args.out / f"{task.algorithm}_net.pt")
     return _figures.Outcome(task, history, net.weights.detach(), errors)
 
@@ -154,26 +138,16 @@ def _run_study(args: argparse.Namespace) -> None:
     runs = []
     for task, name, seed in progress_bar(iterable=plan, desc="study", unit="run", shown=True):
         runs += _study.train_once(task, name, seed, args.epochs)
-        _write(args.out / "study_runs.csv", runs)
-    summary = _study.over_seeds(runs)
-    _write(args.out / "study_summary.csv", summary)
-    _show("Validation errors e: the median and the worst over the seeds", summary, ".1e")
+        table = _write(args.out / "study_runs.csv", runs)
+    print("Validation errors e: the median and the worst over the seeds")
+    _show(_write(args.out / "study_summary.csv", _study.over_seeds(table)), "%.1e")
 
 
-def _write(path: Path, rows: list[Row]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, list(rows[0]))
-        writer.writeheader()
-        writer.writerows(rows)
+def _write(path: Path, rows_or_columns: Any) -> Table:
+    table = require("pandas", "demo").DataFrame(rows_or_columns)
+    table.to_csv(path, index=False, na_rep="nan")
+    return table
 
 
-def _show(title: str, rows: list[Row], number_format: str) -> None:
-    cells = [
-        [format(value, number_format if isinstance(value, float) else "") for value in row.values()]
-        for row in rows
-    ]
-    lines = [list(rows[0]), *cells]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    print(title)
-    for line in lines:
-        print("  " + "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+def _show(table: Table, number_format: str) -> None:
+    print(table.to_string(index=False, float_format=number_format))

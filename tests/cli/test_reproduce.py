@@ -91,9 +91,17 @@ def test_bad_arguments(tmp_path, monkeypatch, capsys, arguments, message):
     assert message in capsys.readouterr().err
 
 
-def test_a_flag_of_a_part_that_does_not_run_is_warned_of(tmp_path, monkeypatch, capsys):
+def test_a_flag_of_a_part_that_does_not_run_is_an_error(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("greedy_ops.cli.reproduce._sort", lambda args: None)
     for flag in (["--trials", "50"], ["--epochs", "1"], ["--seed", "0"], ["--variant", "no l1 penalty"]):
         arguments = ["reproduce", "sort", "--out", str(tmp_path), *flag]
-        assert main(arguments) == 0 and f"warning: {flag[0]} has no effect" in capsys.readouterr().err
-        assert main([*arguments, "--strict"]) == 1
+        assert main(arguments) == 1 and f"error: {flag[0]} has no effect" in capsys.readouterr().err
+    assert main(["reproduce", "sort", "--out", str(tmp_path), "--strict"]) == 0
+
+
+def test_the_authors_curves_are_read_and_compared(tmp_path):
+    arguments = ["reproduce", "tau", "--trials", "2", "--out", str(tmp_path)]
+    _curves.tau_curves("gaussian", 2, 0).to_csv(tmp_path / "tau_curves.csv", encoding="utf-8-sig")
+    assert main([*arguments, "--data", str(tmp_path)]) == 0
+    for row in table(tmp_path / "tau_crossings.csv"):
+        assert float(row["authors_gaussian"]) == pytest.approx(float(row["gaussian"]))

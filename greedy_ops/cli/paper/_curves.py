@@ -1,6 +1,5 @@
 """The paper's curves of softsort and of Experiment I, as tables of numbers."""
 
-import csv
 import math
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -10,17 +9,18 @@ import torch
 from torch import Tensor
 
 from greedy_ops import iht, omp, problems, soft_iht, soft_omp, softsort
+from greedy_ops._base.optional import require
 
-Row: TypeAlias = dict[str, Any]
+Table: TypeAlias = Any  # a pandas DataFrame; pandas is imported only when a command needs it
 
 SIGMA = 1e-3
 LOG_TAUS = torch.arange(-10, 2, 0.5, dtype=torch.float64)
 ITERATIONS = {"omp": (5, 15, 30), "iht": (1, 15, 45)}
 
-_CURVE_KEYS = ("log10_tau", "mean_log10_error", "std_log10_error")
+_COLUMNS = ["algorithm", "iterations", "log10_tau", "mean_log10_error", "std_log10_error"]
 
 
-def sorting_curves() -> list[Row]:
+def sorting_curves() -> dict[str, Tensor]:
     """The first entry of sort and argsort of (v1, 1), hard and at tau = 0.25."""
     v1 = torch.linspace(-1, 3, 401, dtype=torch.float64)
     v = torch.stack([v1, torch.ones_like(v1)], -1)
@@ -29,15 +29,10 @@ def sorting_curves() -> list[Row]:
         first_row = softsort(v, 1, tau=tau).squeeze(1)
         columns[f"{prefix}sort"] = (first_row * v).sum(-1)
         columns[f"{prefix}argsort"] = first_row @ v.new_tensor([1.0, 2.0])
-    return rows_of(columns)
+    return columns
 
 
-def rows_of(columns: dict[str, Any]) -> list[Row]:
-    lists = [np.asarray(column).tolist() for column in columns.values()]
-    return [dict(zip(columns, values, strict=True)) for values in zip(*lists, strict=True)]
-
-
-def tau_curves(matrix: str, trials: int, seed: int) -> list[Row]:
+def tau_curves(matrix: str, trials: int, seed: int) -> Table:
     """Experiment I: the mean and deviation of log10(E + 1e-12) for the relative distance E of soft from hard.
 
     Each trial draws A, x and the noise anew.
@@ -48,9 +43,8 @@ def tau_curves(matrix: str, trials: int, seed: int) -> list[Row]:
         logs = (torch.stack([trial[algorithm] for trial in distances]) + 1e-12).log10()
         for n in counts:
             deviation, mean = torch.std_mean(logs[..., n - 1], 0)
-            curve = rows_of({"log10_tau": LOG_TAUS, "mean_log10_error": mean, "std_log10_error": deviation})
-            rows += [{"algorithm": algorithm, "iterations": n, **point} for point in curve]
-    return rows
+            rows += [(algorithm, n, *point) for point in torch.stack([LOG_TAUS, mean, deviation], 1).tolist()]
+    return require("pandas", "demo").DataFrame(rows, columns=_COLUMNS)
 
 
 def _relative_distances(matrix: str, seed: int) -> dict[str, Tensor]:
@@ -77,26 +71,25 @@ def _relative_distances(matrix: str, seed: int) -> dict[str, Tensor]:
     return {name: (soft - hard).norm(dim=-1) / hard.norm(dim=-1) for name, (hard, soft) in paths.items()}
 
 
-def curve_of(rows: list[Row], algorithm: str, n: int) -> np.ndarray:
+def curve_of(curves: Table, algorithm: str, n: int) -> np.ndarray:
     """The three arrays log10 tau, mean and deviation of one curve of Experiment I."""
-    chosen = [row for row in rows if (row["algorithm"], int(row["iterations"])) == (algorithm, n)]
-    return np.array([[float(row[key]) for row in chosen] for key in _CURVE_KEYS])
+    chosen = (curves["algorithm"] == algorithm) & (curves["iterations"] == n)
+    return curves.loc[chosen, _COLUMNS[2:]].to_numpy(float).T
 
 
-def crossing(rows: list[Row], algorithm: str, n: int) -> float:
+def crossing(curves: Table, algorithm: str, n: int) -> float:
     """The log10 tau at which a curve first rises through 1e-6, by linear interpolation."""
     level = -6.0
-    log_tau, mean, _ = curve_of(rows, algorithm, n)
+    log_tau, mean, _ = curve_of(curves, algorithm, n)
     above = int(np.argmax(mean >= level))
     if above == 0:
         return math.nan
     return float(np.interp(level, mean[above - 1 : above + 1], log_tau[above - 1 : above + 1]))
 
 
-def authors_tau_curves(folder: Path) -> list[Row]:
-    path, keys = folder / "tau_curves.csv", ("algorithm", "iterations", *_CURVE_KEYS)
-    with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
-        reader = csv.DictReader(file)
-        if not set(keys) <= set(reader.fieldnames or ()):
-            raise ValueError(f"{path} must have the columns {', '.join(keys)}, separated by commas")
-        return list(reader)
+def authors_tau_curves(folder: Path) -> Table:
+    path = folder / "tau_curves.csv"
+    try:
+        return require("pandas", "demo").read_csv(path, usecols=_COLUMNS, encoding_errors="replace")
+    except ValueError as error:
+        raise ValueError(f"{path} must have the columns {','.join(_COLUMNS)}") from error

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from greedy_ops._base.optional import require
-from greedy_ops.cli.paper._curves import ITERATIONS, Row, curve_of
+from greedy_ops.cli.paper._curves import ITERATIONS, Table, curve_of
 from greedy_ops.cli.paper._tasks import Task
 from greedy_ops.training import History
 
@@ -22,29 +22,27 @@ def _grid(rows: int, columns: int, width: float, height: float) -> tuple[Any, An
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def draw_sorting(rows: list[Row], path: Path) -> None:
+def draw_sorting(curves: Table, path: Path) -> None:
     figure, (axes,) = _grid(1, 2, 4.5, 3.2)
-    v1 = np.array([row["v1"] for row in rows])
     for axis, name in zip(axes, ("sort", "argsort"), strict=True):
-        hard = np.array([row[name] for row in rows])
-        jumps = np.abs(np.diff(hard, prepend=hard[0])) > 0.5
-        axis.plot(v1, np.where(jumps, np.nan, hard), label=name)
-        axis.plot(v1, [row[f"soft{name}"] for row in rows], "--", label=f"soft{name}, τ = 0.25")
+        jumps = curves[name].diff().abs() > 0.5
+        axis.plot(curves["v1"], curves[name].mask(jumps), label=name)
+        axis.plot(curves["v1"], curves[f"soft{name}"], "--", label=f"soft{name}, τ = 0.25")
         axis.set(xlabel="$v_1$", title=f"First entry of {name}$(v_1, 1)$")
         axis.legend()
     figure.savefig(path, dpi=130)
 
 
-def draw_tau_curves(rows: list[Row], authors: list[Row] | None, matrix: str, path: Path) -> None:
+def draw_tau_curves(curves: Table, authors: Table | None, matrix: str, path: Path) -> None:
     figure, (axes,) = _grid(1, 2, 5.5, 4.0)
     for axis, (algorithm, counts) in zip(axes, ITERATIONS.items(), strict=True):
         for index, n in enumerate(counts):
-            tau, mean, spread = 10 ** curve_of(rows, algorithm, n)
+            tau, mean, spread = 10 ** curve_of(curves, algorithm, n)
             axis.loglog(tau, mean, color=f"C{index}", label=f"n = {n}")
             axis.fill_between(tau, mean / spread, mean * spread, color=f"C{index}", alpha=0.15, linewidth=0)
-            if authors:
+            if authors is not None:
                 axis.plot(*10 ** curve_of(authors, algorithm, n)[:2], "o", color=f"C{index}", markersize=3)
-        if authors:
+        if authors is not None:
             axis.plot([], [], "ko", markersize=3, label="the authors' means")
         name = algorithm.upper()
         axis.set(xlabel="τ", ylabel="relative distance", ylim=(1e-13, 1e3))

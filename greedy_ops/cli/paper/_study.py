@@ -1,10 +1,9 @@
 """Experiment II over several seeds: the paper's recipe, our defaults, and what each change contributes."""
 
-import statistics
 from typing import Any, NamedTuple
 
 from greedy_ops import training
-from greedy_ops.cli.paper._curves import Row
+from greedy_ops.cli.paper._curves import Table
 from greedy_ops.cli.paper._tasks import Task, summarize
 
 
@@ -33,7 +32,7 @@ VARIANTS = {
 }
 
 
-def train_once(task: Task, name: str, seed: int, epochs: int | None) -> list[Row]:
+def train_once(task: Task, name: str, seed: int, epochs: int | None) -> list[dict[str, Any]]:
     """One run's validation errors. The net starts from uniform weights and sees only the training data."""
     variant = VARIANTS[name]
     net = task.net(refit=variant.refit)
@@ -45,15 +44,9 @@ def train_once(task: Task, name: str, seed: int, epochs: int | None) -> list[Row
     ]
 
 
-def over_seeds(runs: list[Row]) -> list[Row]:
+def over_seeds(runs: Table) -> Table:
     """The median and the worst of each variant's runs."""
-    groups: dict[tuple[str, str], list[Row]] = {}
-    for row in runs:
-        groups.setdefault((row["algorithm"], row["variant"]), []).append(row)
-    summary = []
-    for (algorithm, variant), rows in groups.items():
-        summary.append({"algorithm": algorithm, "variant": variant, "seeds": len(rows)})
-        for key in ("mean_e2", "median_e"):
-            values = [row[key] for row in rows]
-            summary[-1] |= {key: statistics.median(values), f"worst_{key}": max(values)}
-    return summary
+    columns = {"seeds": ("seed", "size")}
+    for key in ("mean_e2", "median_e"):
+        columns |= {key: (key, "median"), f"worst_{key}": (key, "max")}
+    return runs.groupby(["algorithm", "variant"], sort=False, as_index=False).agg(**columns)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from greedy_ops import nn, problems
-from greedy_ops.cli.paper._curves import SIGMA, Row
+from greedy_ops.cli.paper._curves import SIGMA
 
 ALGORITHMS = ("omp", "iht")
 
@@ -62,5 +62,5 @@ def _read_arrays(path: Path) -> list[Tensor]:
         return [torch.from_numpy(archive[key]) for key in keys]
 
 
-def summarize(errors: Tensor) -> Row:
+def summarize(errors: Tensor) -> dict[str, float]:
     return {"mean_e2": float(errors.square().mean()), "median_e": float(errors.quantile(0.5))}
