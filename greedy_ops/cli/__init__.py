@@ -6,15 +6,14 @@ its docstring is the command's help. It imports optional packages only inside `r
 
 import argparse
 import contextlib
-import importlib
 import io
-import pkgutil
 import sys
 from collections.abc import Sequence
 
 import torch
 
 import greedy_ops
+from greedy_ops.cli import demo, info, recover, reproduce
 
 __all__ = ["main"]
 
@@ -26,13 +25,11 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"greedy-ops {greedy_ops.__version__}")
     parser.add_argument("--traceback", action="store_true", help="show an error's traceback, not one line")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in sorted(found.name for found in pkgutil.iter_modules(__path__) if not found.ispkg):
-        if not name.startswith("_"):
-            module = importlib.import_module(f"{__name__}.{name}")
-            about = module.__doc__ or ""
-            command = commands.add_parser(name, help=about.partition("\n")[0], description=about)
-            module.add_arguments(command)
-            command.set_defaults(run=module.run)
+    for name, module in {"demo": demo, "info": info, "recover": recover, "reproduce": reproduce}.items():
+        about = module.__doc__ or ""
+        command = commands.add_parser(name, help=about.partition("\n")[0], description=about)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
     return parser
 
 

@@ -50,38 +50,32 @@ def run(args: argparse.Namespace) -> int:
     print(f"{original.shape[1]} x {original.shape[0]} photograph, {len(y)} blocks; {caption}", flush=True)
 
     astronaut = sample_picture("astronaut")
-    examples = training_blocks(astronaut)
-    linear = (torch.linalg.pinv(camera.measure(examples).double()) @ examples.double()).float()
+    x_train = training_blocks(astronaut)
+    y_train = camera.measure(x_train)
+    linear = (torch.linalg.pinv(y_train.double()) @ x_train.double()).float()
+    dictionary_net = nn.DictionaryNet(m, PIXELS, k=min(k, _MOST_LEARNED_ATOMS))
+    training.fit(dictionary_net, y_train, x_train, epochs=args.epochs, seed=args.seed)
     cosine_solvers: dict[str, Callable[[Tensor], Tensor]] = {
-        "OMP": lambda y: omp(camera.A, y, k, normalize=False),
-        "IHT": lambda y: iht(camera.A, y, k, normalize=False),
+        "OMP": lambda y: omp(camera.A, y, k),
+        "IHT": lambda y: iht(camera.A, y, k),
         "OMP-Net": _trained_omp_net(camera, blocks_of(astronaut), k, args),
     }
     pixel_solvers: dict[str, Callable[[Tensor], Tensor]] = {
         "Linear": lambda y: y @ linear,
-        "DictionaryNet": _trained_dictionary_net(camera, examples, min(k, _MOST_LEARNED_ATOMS), args),
+        "DictionaryNet": dictionary_net,
     }
-    pictures, quality = {"Original": original.numpy()}, {}
+    pictures = {"Original": original.numpy()}
     print(f"{'solver':<13} {'signals/s':>12} {'PSNR':>9}")
     for name, solve in (cosine_solvers | pixel_solvers).items():
         x, seconds = _timed(solve, y)
         picture = picture_of(camera.blocks(x) if name in cosine_solvers else x, *original.shape).clamp(0, 1)
-        quality[name] = psnr(picture, original)
-        pictures[f"{name}, {quality[name]:.1f} dB"] = picture.numpy()
-        print(f"{name:<13} {len(y) / seconds:>12,.0f} {quality[name]:>6.2f} dB")
-    gain = quality["OMP-Net"] - quality["OMP"]
-    print(f"Weights learned on another photograph gain {gain:.2f} dB over OMP.")
-    print(f"A linear map, fitted there by least squares, {_lead(quality, 'Linear', 'OMP-Net')} OMP-Net.")
-    print(f"A dictionary learned there {_lead(quality, 'DictionaryNet', 'Linear')} the linear map.")
+        quality = psnr(picture, original)
+        pictures[f"{name}, {quality:.1f} dB"] = picture.numpy()
+        print(f"{name:<13} {len(y) / seconds:>12,.0f} {quality:>6.2f} dB")
 
     draw_photographs(pictures, caption, args.out)
     print(f"The picture is in {args.out}")
     return 0
-
-
-def _lead(quality: dict[str, float], name: str, other: str) -> str:
-    lead = quality[name] - quality[other]
-    return f"scores {abs(lead):.2f} dB {'below' if lead < 0 else 'above'}"
 
 
 def _trained_omp_net(camera: BlockCamera, blocks: Tensor, k: int, args: argparse.Namespace) -> nn.OMPNet:
@@ -89,14 +83,6 @@ def _trained_omp_net(camera: BlockCamera, blocks: Tensor, k: int, args: argparse
     net.tau = theory.suggest_tau(net, y).tau
     training.fit(net, y, x, epochs=args.epochs, seed=args.seed)
     net.hard = True
-    return net
-
-
-def _trained_dictionary_net(
-    camera: BlockCamera, blocks: Tensor, k: int, args: argparse.Namespace
-) -> nn.DictionaryNet:
-    net = nn.DictionaryNet(len(camera.A), PIXELS, k=k)
-    training.fit(net, camera.measure(blocks), blocks, epochs=args.epochs, seed=args.seed)
     return net
 
 

@@ -9,19 +9,20 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from torch import Tensor
+import torch
 
+from greedy_ops._base.processes import Processes
 from greedy_ops._base.progress import progress_bar
 from greedy_ops.cli.files._read import Inputs
 from greedy_ops.cli.files._streams import is_stream
 from greedy_ops.cli.files._write import SUFFIXES, writer_of
 from greedy_ops.cli.files.text import _settings
 from greedy_ops.cli.recovery import _failures, _method, _options, _targets
+from greedy_ops.cli.recovery._arrays import read_matrix
 from greedy_ops.cli.recovery._batches import Batches
-from greedy_ops.cli.recovery._job import Job
-from greedy_ops.cli.recovery._output import Output, is_unfinished
+from greedy_ops.cli.recovery._job import Job, own_device
+from greedy_ops.cli.recovery._output import Output, is_unfinished, locked
 from greedy_ops.cli.recovery._signals import open_signals
-from greedy_ops.cli.recovery._workers import Workers, own_device
 
 _SOME_FAILED = 3
 
@@ -36,11 +37,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     _options.add_arguments(parser)
     files = parser.add_argument_group("files")
-    files.add_argument("--a-key", metavar="NAME", help="which array of the file is A")
-    files.add_argument("--y-key", metavar="NAME", help="which array of the file is Y")
+    for role in (roles := ["A", "Y", *_options.FILES]):
+        files.add_argument(f"--{role.lower()}-key", metavar="NAME", help=f"which array of its file is {role}")
     files.add_argument("--layout", choices=("rows", "columns"), help="signals lie on Y's last axis, or first")
     files.add_argument("--sparse", action="store_true", help="write a sparse matrix to .npz, .mat or .pt")
-    _settings.add_arguments(parser, ["A", "Y", *_options.FILES])
+    _settings.add_arguments(parser, roles)
     running = parser.add_argument_group("running")
     running.add_argument("--device", default="cpu", help="cpu (default), cuda, or cuda:INDEX")
     running.add_argument("--chunk", type=int, metavar="COUNT", help="signals solved at a time")
@@ -50,28 +51,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    workers = Workers()
+    # The processes talk through gloo even on GPUs, since results pass through host memory anyway.
+    workers = Processes(torch.device("cpu"), distributed=True)
     _check(args, workers)
     device = own_device(args.device)
     with Inputs(args) as inputs:
-        model = _method.open_model(args, inputs)
-        signals = open_signals(inputs, _method.shape_of(model), args.layout)
-        if isinstance(model, Tensor):
-            method = _method.solver_method(model, args, inputs, signals.count, device)
+        if args.net is None:
+            matrix = read_matrix(inputs)
+            signals = open_signals(inputs, matrix.shape, args.layout)
+            method = _method.solver_method(matrix, args, inputs, signals.count, device)
         else:
-            method = _method.net_method(model, inputs.local(args.net), device)
+            method = _method.net_method(args, inputs, device)
+            signals = open_signals(inputs, method.shape, args.layout)
         job = Job(method, Batches(signals, inputs, args), workers, args.chunk)
         if method.earlier and not args.restart:  # A run of an earlier release finishes by its own rule.
             earlier = Job(method.earlier, job.batches, workers, args.chunk)
             job = earlier if workers.on_first(lambda: is_unfinished(args.output, earlier)) else job
-        for message in _options.unused_flags(args, inputs.tables, has_batch=bool(signals.batch)):
-            raise ValueError(f"{message}; leave it out")
+        _options.check_used(args, inputs.tables, has_batch=bool(signals.batch))
         code = _lead(job, inputs, args) if workers.rank == 0 else job.assist()
-    workers.wait_for_first()  # No process reports success before the output is in place.
+    workers.on_first(lambda: None)  # No process reports success before the output is in place.
     return code
 
 
-def _check(args: argparse.Namespace, workers: Workers) -> None:
+def _check(args: argparse.Namespace, workers: Processes) -> None:
     _options.check(args)
     if args.chunk is not None and args.chunk < 1:
         raise ValueError(f"--chunk must be at least 1, got {args.chunk}")
@@ -91,11 +93,11 @@ def _lead(job: Job, inputs: Inputs, args: argparse.Namespace) -> int:
     _targets.check(args.output, failures, inputs)
     for role, part in {} if args.quiet else inputs.tables.items():
         print(f"read {inputs.path(role)} as {part}", file=sys.stderr)
-    with Output(args.output, job, write) as output:
-        output.resume(restart=args.restart)
+    with locked(args.output):
+        output = Output(args.output, job, restart=args.restart)
         _solve(job, output, args.quiet)
         _failures.write_list(output.codes, failures)
-        output.finish()
+        output.finish(write)
     for message in (*inputs.warnings, *_failures.warnings_of(output.codes, failures, args)):
         print(f"greedy-ops: warning: {message}", file=sys.stderr)
     n_failed = np.count_nonzero(output.codes)
@@ -113,6 +115,6 @@ def _solve(job: Job, output: Output, quiet: bool) -> None:
     if output.done and not quiet:
         print(f"resuming after {output.done} of {count} signals", file=sys.stderr)
     with progress_bar(total=count, initial=output.done, unit=" signals", shown=not quiet) as progress:
-        for turn, span in enumerate(job.chunks(output.done)):
-            output.append(job.collect(turn, span))
-            progress.update(len(span))
+        for chunk in job.collect(output.done):
+            output.append(chunk)
+            progress.update(len(chunk.codes))

@@ -46,8 +46,6 @@ def run(args: argparse.Namespace) -> int:
     names = args.parts or ["sort", "tau", "nets"]
     if unknown := [name for name in names if name not in parts]:
         raise ValueError(f"PART must be among {', '.join(parts)}, got {', '.join(unknown)}")
-    if args.data is not None and not args.data.is_dir():
-        raise ValueError(f"--data must be a folder, got {args.data}")
     for flag, users in _PARTS_THAT_USE.items():
         if getattr(args, flag) is not None and set(names).isdisjoint(users):
             raise ValueError(f"--{flag} has no effect without the part {' or '.join(users)}; leave it out")
@@ -116,11 +114,8 @@ def _train(task: Task, args: argparse.Namespace) -> _figures.Outcome:
     errors = {name: task.errors(solver) for name, solver in solvers.items()}
     losses = {"training": history.train_error, "validation": history.validation_error}
     weights = {name: solver.weights.tolist() for name, solver in solvers.items() if name != "classical"}
-    for name, columns in (
-        ("losses", {"epoch": history.epochs} | losses),
-        ("weights", weights),
-        ("errors", errors),
-    ):
+    tables = {"losses": {"epoch": history.epochs, **losses}, "weights": weights, "errors": errors}
+    for name, columns in tables.items():
         _write(args.out / f"{task.algorithm}_net_{name}.csv", columns)
     training.save(net, args.out / f"{task.algorithm}_net.pt")
     return _figures.Outcome(task, history, net.weights.detach(), errors)

@@ -35,11 +35,11 @@ from greedy_ops.cli.recovery import _method
 
 solve, chunks = _method.Method.solve, []
 
-def solve_once(self, y):
-    chunks.extend([y] * bool(len(y)))
+def solve_once(self, batch):
+    chunks.extend([batch] * bool(len(batch["y"])))
     if len(chunks) == 2 and os.environ.get("RANK", "1") == "1":
         os.kill(os.getpid(), 9)  # SIGKILL; on Windows, the exit code
-    return solve(self, y)
+    return solve(self, batch)
 
 _method.Method.solve = solve_once
 sys.exit(main())
@@ -50,7 +50,7 @@ def left_behind():
     return sorted(path.name for path in Path().glob("*X*"))
 
 
-@pytest.mark.parametrize("name", _options.solvers())
+@pytest.mark.parametrize("name", _options.SOLVERS)
 def test_every_solver_with_its_flags(name, files):
     weights, x0 = np.linspace(0.5, 1, N), np.linspace(0, 0.1, N)
     np.savez("vectors.npz", weights=weights[:, None], x0=x0)
@@ -73,9 +73,7 @@ def test_every_solver_with_its_flags(name, files):
 
 
 def test_every_keyword_of_a_solver_has_a_flag():
-    keywords = {
-        name for solver in _options.solvers().values() for name in inspect.signature(solver).parameters
-    }
+    keywords = {name for solver in _options.SOLVERS.values() for name in inspect.signature(solver).parameters}
     assert keywords - set(_options._OPTIONS) == {"A", "y", "k", "return_path", "full_output"}
 
 
@@ -102,7 +100,7 @@ def test_a_trained_net(fourier, files, capsys):
         ("--solver soft_omp", "A.npy Y.npy", "soft_omp needs --tau"),
         ("--step 1", "A.npy Y.npy", "omp takes no --step"),
         ("-k 13", "A.npy Y.npy", "k must be an integer in 1..min(m, N) = 1..12"),
-        ("--positive --rule residual", "A.npy Y.npy", "--positive is not offered with --rule residual"),
+        ("--positive --rule residual", "A.npy Y.npy", 'is not offered with rule="residual"'),
         ("--solver iht --ignore-missing", "A.npy Y.npy", "iht takes no --ignore-missing"),
         ("--group 7", "A.npy Y.npy", "--group is for --solver somp"),
         ("--solver somp --group 2", "A.npy Y.npy", "--group must divide the number of signals, 7"),
@@ -209,12 +207,12 @@ def solved(monkeypatch):
     """The sizes of the chunks that are solved. A None in it makes the third chunk an interrupt."""
     sizes, solve = [], _method.Method.solve
 
-    def counted(self, y):
+    def counted(self, batch):
         if None in sizes and len(sizes) == 3:
             sizes.clear()
             raise KeyboardInterrupt
-        sizes.extend([len(y)] * bool(len(y)))
-        return solve(self, y)
+        sizes.extend([len(batch["y"])] * bool(len(batch["y"])))
+        return solve(self, batch)
 
     monkeypatch.setattr(_method.Method, "solve", counted)
     return sizes

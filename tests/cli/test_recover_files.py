@@ -296,6 +296,11 @@ def test_a_net_through_a_pipe(files, capsys):
     assert "error: other is" in refusal(capsys, f"--net {piped(b'x', 'other')}")
 
 
+def test_a_table_is_read_whatever_its_name(files):
+    np.savetxt("table.npy", files[1])
+    assert_equal(read("table.npy"), files[1])
+
+
 def test_compressed_files(files):
     with zipfile.ZipFile("Y.zip", "w") as archive:
         archive.writestr("Y.csv", "\n".join(",".join(map(str, y)) for y in files[1]))
@@ -464,7 +469,7 @@ def test_objects_are_never_unpickled(name, write, capsys):
     [
         ("Y.bin", bytes(range(64)), "unsupported format (binary, .bin); the formats read are .npy, .npz"),
         ("Y.npy", b"", "is empty"),
-        ("Y.npy", b"1,2,3\n", "no .npy file despite its name"),
+        ("Y.mtx", b"2 2 1\n1 1 5\n", "lacks the first line"),
         ("Y.mat", b"# Created by Octave 9\n", "save -v7"),
         ("Y.pt", b"version https://git-lfs", "git lfs pull"),
         ("Y.npy.gz", gzip.compress(b"x", mtime=0), "gzip"),

@@ -37,7 +37,7 @@ def test_atoms_per_pass(capsys):
     X = recover("-k 8 --atoms-per-pass 4")
     assert_equal(X, omp(A, Y, 8, atoms_per_pass=4))
     assert not np.allclose(X, omp(A, Y, 8))
-    assert "--atoms-per-pass must be 1" in refusal(capsys, "--atoms-per-pass 4 --ignore-missing")
+    assert "atoms_per_pass must be 1" in refusal(capsys, "--atoms-per-pass 4 --ignore-missing")
 
 
 def test_tol_without_k(files, capsys):

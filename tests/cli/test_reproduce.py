@@ -75,7 +75,7 @@ def test_our_defaults_are_ten_times_below_the_authors_error(authors_data, algori
     ("arguments", "message"),
     [
         (["figures"], "PART must be among"),
-        (["--data", "missing"], "must be a folder"),
+        (["--data", "missing"], "tau_curves.csv: No such file"),
         (["nets", "--data", "."], "omp_net.npz"),
         (["nets", "--data", "wrong"], "omp_net.npz is cut short"),
         (["tau", "--data", "wrong"], "tau_curves.csv must have the columns"),

@@ -16,7 +16,6 @@ from greedy_ops.cli.files.text._lines import encoding_of
 Reader: TypeAlias = Callable[[Path], Contents]
 
 _FORMATS = "the formats read are .npy, .npz, .mat, .pt, .safetensors, .mtx and text tables"
-_BINARY_SUFFIXES = (".npy", ".npz", ".pt", ".safetensors")
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _OLD_TORCH = b"\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19"
@@ -27,8 +26,6 @@ _FOREIGN = {
     b"\x80": "is a pickle, which is never loaded",
     b"Octave-1-": "is in Octave's binary format (use save -v7)",
     b"\xd0\xcf\x11\xe0": _WORKBOOK,
-    b"PAR1": "is a Parquet file",
-    b"ARROW1": "is an Arrow file",
     b"RDX": "is in R's own format (use write.csv)",
     b"X\n\0\0\0": "is in R's own format (use write.csv)",
     b"\x28\xb5\x2f\xfd": "is compressed with zstd (unpack it first)",
@@ -50,11 +47,8 @@ def reader_of(path: Path, suffix: str) -> Reader | None:
     text = head.decode(encoding_of(path), "replace").replace("\0", "")  # NUL bytes may pad a title.
     is_binary = not any(head[:4]) or len(_CONTROL.findall(text)) > max(len(text) // 50, len(text) > 20)
     if is_binary or (suffix == ".mat" and head.startswith(b"MATLAB ")):
-        if suffix in (*_BINARY_SUFFIXES, ".mat"):
-            raise Unreadable(f"is damaged, or no {suffix} file despite its name")
-        raise Unreadable(f"has an unsupported format (binary, {suffix or 'no suffix'}); {_FORMATS}")
-    if suffix in _BINARY_SUFFIXES:
-        raise Unreadable(f"is text, and no {suffix} file despite its name; if it is a table, name it .txt")
+        found = f"an unsupported format (binary, {suffix or 'no suffix'})"
+        raise Unreadable(f"is damaged, or has {found}; {_FORMATS}")
     if text.lower().startswith(("%%matrixmarket", "%matrixmarket")):
         return _market.read_market
     if suffix == ".mtx":

@@ -42,7 +42,8 @@ def read_mat(path: Path) -> Contents:
 
 def _entries(name: str, value: Any) -> Iterator[tuple[str, Stored | str]]:
     if hasattr(value, "toarray"):
-        yield name, stored_sparse(as_double(value))
+        value.data = _as_floats(value.data)
+        yield name, stored_sparse(value)
     elif type(value) is not np.ndarray:
         yield name, "a MATLAB object"
     elif value.dtype.names and value.size == 1:
@@ -51,14 +52,7 @@ def _entries(name: str, value: Any) -> Iterator[tuple[str, Stored | str]]:
     elif value.dtype.hasobject:
         yield name, "a cell or struct array"
     else:
-        # MATLAB stores doubles that are whole numbers as integers.
-        whole = value.dtype.kind in "iu"
-        yield name, not_numbers(value.dtype) or Stored.of(value.astype(np.float64) if whole else value)
-
-
-def as_double(sparse: Any) -> Any:
-    sparse.data = sparse.data.astype(np.result_type(sparse.dtype, np.float64), copy=False)
-    return sparse
+        yield name, not_numbers(value.dtype) or Stored.of(_as_floats(value))
 
 
 def read_mat_hdf5(path: Path) -> Contents:
@@ -81,16 +75,17 @@ def read_mat_hdf5(path: Path) -> Contents:
             contents[name] = f"a MATLAB {kind or 'reference'}"
         else:
             stored = _dataset(path, location, node.shape[::-1])
-            contents[name] = not_numbers(_as_complex(np.empty(0, node.dtype)).dtype) or stored
+            contents[name] = not_numbers(_as_floats(np.empty(0, node.dtype)).dtype) or stored
 
     with h5py.File(path, "r") as file:
         file.visititems(visit)
     return contents
 
 
-def _as_complex(array: np.ndarray) -> np.ndarray:
+def _as_floats(array: np.ndarray) -> np.ndarray:
+    """MATLAB stores doubles that are whole numbers as integers, and in HDF5 complex ones as two fields."""
     if array.dtype.names != ("real", "imag"):
-        return array
+        return array.astype(np.float64) if array.dtype.kind in "iu" else array
     values = array["real"] + 0j
     values.imag = array["imag"]  # A product with 1j would turn an infinite part into NaN.
     return values
@@ -99,16 +94,12 @@ def _as_complex(array: np.ndarray) -> np.ndarray:
 def _dataset(path: Path, location: str, shape: tuple[int, ...]) -> Stored:
     def read(part: Any) -> np.ndarray:
         with require("h5py", "matlab").File(path, "r") as file:
-            array = _as_complex(file[location][part])
-        return array.astype(np.float64) if array.dtype.kind in "iu" else array
+            return _as_floats(file[location][part])
 
-    whole = Stored(shape, lambda: read(...).T)
-    if len(shape) != 2:
-        return whole
-    return whole._replace(
-        rows=lambda start, stop: read(np.s_[:, start:stop]).T,
-        columns=lambda start, stop: read(np.s_[start:stop]),
-    )
+    def vectors(in_columns: bool, span: slice) -> np.ndarray:
+        return read(span) if in_columns else read(np.s_[:, span]).T
+
+    return Stored(shape, lambda: read(...).T, vectors if len(shape) == 2 else None)
 
 
 def _load_sparse(path: Path, location: str, shape: tuple[int, int]) -> np.ndarray:
@@ -116,5 +107,5 @@ def _load_sparse(path: Path, location: str, shape: tuple[int, int]) -> np.ndarra
         group = file[location]
         if "data" not in group:
             return np.zeros(shape)
-        parts = (_as_complex(group["data"][()]), group["ir"][()], group["jc"][()])
-    return stored_sparse(as_double(scipy_sparse().csc_array(parts, shape=shape))).load()
+        parts = (_as_floats(group["data"][()]), group["ir"][()], group["jc"][()])
+    return stored_sparse(scipy_sparse().csc_array(parts, shape=shape)).load()

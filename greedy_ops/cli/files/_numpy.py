@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from greedy_ops.cli.files._stored import Contents, Shape, Stored, Unreadable, not_numbers
+from greedy_ops.cli.files._stored import Contents, Shape, Stored, Unreadable, not_numbers, vectors_of
 
 
 def _header(file: IO[bytes]) -> tuple[Shape, bool, np.dtype]:
@@ -18,21 +18,13 @@ def _header(file: IO[bytes]) -> tuple[Shape, bool, np.dtype]:
 
 def read_npy(path: Path) -> Contents:
     with path.open("rb") as file:
-        shape, fortran, dtype = _header(file)
+        shape, _, dtype = _header(file)
         if what := not_numbers(dtype):
             return {"": what}
         if path.stat().st_size > file.tell() + math.prod(shape) * dtype.itemsize:
             raise Unreadable("holds more than one array; name them with numpy.savez")
-
-    def vectors(transposed: bool, start: int, stop: int) -> np.ndarray:
-        array = np.load(path, mmap_mode="r")  # A map that lasted would keep every page that it has read.
-        array = array.T if transposed else array
-        return np.array(array.reshape(-1, array.shape[-1])[start:stop])
-
-    rows, columns = functools.partial(vectors, False), functools.partial(vectors, True)
-    if len(shape) > 2:  # Only the vectors that are contiguous form one matrix.
-        return {"": Stored(shape, lambda: np.load(path), *((None, columns) if fortran else (rows, None)))}
-    return {"": Stored(shape, lambda: np.load(path), rows, columns)}
+    # Each chunk maps the file anew, since a map that lasted would keep every page that it has read.
+    return {"": Stored(shape, lambda: np.load(path), lambda *part: vectors_of(np.load(path, "r"), *part))}
 
 
 def read_npz(path: Path) -> Contents:

@@ -59,21 +59,15 @@ class _Variable:
 
 
 def read_octave(path: Path) -> Contents:
-    contents = dict(_entries(_variables(text for _, text in lines_of(path)), ""))
-    if not contents:
-        raise Unreadable("is in Octave's text format, but names no variable; save it again, or use save -v7")
-    return contents
-
-
-def _variables(lines: Iterator[str]) -> Iterator[_Variable]:
-    variable = _Variable("")
-    for text in itertools.chain(lines, ["# name: "]):
+    variables = [_Variable("")]  # The first takes the lines above any name.
+    for _, text in lines_of(path):
         if (keyword := _KEYWORD.match(text)) and keyword[1] == "name":
-            if variable.name:
-                yield variable
-            variable = _Variable(keyword[2].strip())
+            variables.append(_Variable(keyword[2].strip()))
         else:
-            variable.add(text)
+            variables[-1].add(text)
+    if len(variables) == 1:
+        raise Unreadable("is in Octave's text format, but names no variable; save it again, or use save -v7")
+    return dict(_entries(iter(variables[1:]), ""))
 
 
 def _entries(

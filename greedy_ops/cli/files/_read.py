@@ -3,8 +3,10 @@
 import argparse
 import contextlib
 import errno
+import math
 import shutil
 import tempfile
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
@@ -15,7 +17,6 @@ from greedy_ops.cli.files._stored import Contents, Need, Stored, Unreadable
 from greedy_ops.cli.files.text._settings import Settings
 from greedy_ops.cli.files.text._table import read_table
 
-_MOST_LISTED = 12
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -55,20 +56,17 @@ class Inputs(contextlib.ExitStack):
         path = self.path(role)
         local, name, suffix = self.local(path), str(path), path.suffix.lower()
         with _naming_file(name):
-            if packing := _streams.packing_of(local):
-                local = self._copy(_streams.UNPACKERS[packing](local))
-                name, suffix = f"{path}, unpacked from {packing},", Path(path.stem).suffix.lower()
+            if packed := _streams.unpacked(local):
+                name, local = f"{path}, unpacked by {packed[0]},", self._copy(packed[1])
+                suffix = Path(path.stem).suffix.lower()
         with _naming_file(name):
             reader = reader_of(local, suffix)
             contents = reader(local) if reader else {}
             if not reader:
                 contents[""], self.tables[role] = read_table(local, Settings.of(self._args, role), need, self)
         stored = _choose_array(path, contents, getattr(self._args, f"{role.lower()}_key"), role)
-        return stored._replace(
-            load=_naming_file(name)(stored.load),
-            rows=stored.rows and _naming_file(name)(stored.rows),
-            columns=stored.columns and _naming_file(name)(stored.columns),
-        )
+        naming = _naming_file(name)
+        return stored._replace(load=naming(stored.load), vectors=stored.vectors and naming(stored.vectors))
 
 
 @contextlib.contextmanager
@@ -91,16 +89,15 @@ def _naming_file(name: str) -> Iterator[None]:
 def _choose_array(path: Path, contents: Contents, key: str | None, role: str) -> Stored:
     flag = f"--{role.lower()}-key"
     arrays = {name: entry for name, entry in contents.items() if isinstance(entry, Stored)}
-    if key is not None and "" not in contents:
+    if key is not None:
         if key not in arrays:
-            raise ValueError(f"{path} has no array {key!r} for {flag}; it holds {_listed(contents)}")
+            remedy = "; leave the flag out" * ("" in arrays)
+            raise ValueError(f"{path} has no array {key!r} for {flag}; it holds {_listed(contents)}{remedy}")
         return arrays[key]
     if not arrays:
         raise ValueError(f"{path} has no array of numbers: it holds {_listed(contents)}")
-    if key is not None:
-        raise ValueError(f"{path} holds one array without a name; leave out {flag}")
     # Files often carry a few scalars, such as k, beside their one array.
-    candidates = [stored for stored in arrays.values() if stored.size != 1] or list(arrays.values())
+    candidates = [entry for entry in arrays.values() if math.prod(entry.shape) != 1] or list(arrays.values())
     if len(candidates) > 1:
         raise ValueError(f"{path} holds several arrays: {_listed(arrays)}; choose one with {flag} NAME")
     return candidates[0]
@@ -111,5 +108,4 @@ def _listed(contents: Contents | dict[str, Stored]) -> str:
         f"{name} {entry.shape}" if isinstance(entry, Stored) else f"{name} ({entry})" if name else entry
         for name, entry in contents.items()
     ]
-    rest = len(entries) - _MOST_LISTED
-    return ", ".join(entries[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "") or "nothing"
+    return textwrap.shorten(", ".join(entries), width=600) or "nothing"

@@ -14,18 +14,14 @@ scipy_sparse = functools.partial(require, "scipy.sparse", "matlab")
 
 def stored_sparse(sparse: Any) -> Stored:
     """Wraps a SciPy sparse array, of which only the rows or columns that are read become dense."""
-
     if hasattr(sparse, "check_format"):
         sparse.check_format(full_check=True)  # SciPy's conversions trust the indices.
     compressed = functools.cache(lambda transposed: (sparse.T if transposed else sparse).tocsr())
 
-    def vectors(transposed: bool, start: int, stop: int) -> np.ndarray:
-        return compressed(transposed)[start:stop].toarray()
+    def vectors(in_columns: bool, span: slice) -> np.ndarray:
+        return compressed(in_columns)[span].toarray()
 
-    whole = Stored(sparse.shape, sparse.toarray)
-    if sparse.ndim != 2:
-        return whole
-    return whole._replace(rows=functools.partial(vectors, False), columns=functools.partial(vectors, True))
+    return Stored(sparse.shape, sparse.toarray, vectors if sparse.ndim == 2 else None)
 
 
 def from_entries(shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Stored:
@@ -48,8 +44,8 @@ def read_sparse_npz(path: Path) -> Contents:
         return {"": stored_sparse(scipy_sparse().load_npz(file))}
 
 
-def as_csr(x: np.ndarray) -> Any:
+def as_csr(x: np.ndarray, narrowest: type = np.float32) -> Any:
     """`x` as a CSR array, without a dense copy. A vector becomes a column."""
     matrix = x if x.ndim == 2 else x[:, None]
-    positions, dtype = np.nonzero(matrix), np.result_type(x.dtype, np.float32)  # SciPy has no float16.
+    positions, dtype = np.nonzero(matrix), np.result_type(x.dtype, narrowest)  # SciPy has no float16.
     return scipy_sparse().csr_array((matrix[positions].astype(dtype), positions), shape=matrix.shape)

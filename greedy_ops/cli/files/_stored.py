@@ -1,14 +1,11 @@
 """What the readers of all formats return: arrays that are listed at once, and read only when asked."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from greedy_ops._base.shapes import Shape
-
-Slab: TypeAlias = Callable[[int, int], np.ndarray]
 
 
 class Unreadable(ValueError):
@@ -19,24 +16,18 @@ class Stored(NamedTuple):
     """An array in a file.
 
     Attributes:
-        rows: Reads a range of the vectors along the last axis, in C order. None if the format cannot.
-        columns: The same along the first axis, in Fortran order. Both return (count, length).
+        vectors: Does what `vectors_of` does, without loading the array. None if the format cannot.
         advice: A remedy to append to a message about a wrong shape.
     """
 
     shape: Shape
     load: Callable[[], np.ndarray]
-    rows: Slab | None = None
-    columns: Slab | None = None
+    vectors: Callable[[bool, slice], np.ndarray] | None = None
     advice: str = ""
 
     @classmethod
     def of(cls, array: np.ndarray) -> "Stored":
         return cls(array.shape, lambda: array)
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
 
 
 Contents: TypeAlias = dict[str, Stored | str]
@@ -48,6 +39,12 @@ class Need(NamedTuple):
 
     fits: Callable[[Shape], bool]
     gaps: bool = False  # whether values may be missing
+
+
+def vectors_of(array: np.ndarray, in_columns: bool, span: slice) -> np.ndarray:
+    """Some of an array's rows, counted in C order, or of its columns, in Fortran order: (count, length)."""
+    rows = np.atleast_2d(array.T if in_columns else array)
+    return rows[np.unravel_index(np.arange(span.start, span.stop), rows.shape[:-1])]
 
 
 def not_numbers(dtype: np.dtype) -> str | None:

@@ -12,7 +12,6 @@ import torch
 
 from greedy_ops._base import archives
 from greedy_ops._base.optional import require
-from greedy_ops.cli.files._matlab import as_double
 from greedy_ops.cli.files._sparse import as_csr, scipy_sparse
 from greedy_ops.cli.files._stored import Shape
 from greedy_ops.cli.files.text._settings import Settings
@@ -47,7 +46,8 @@ def writer_of(
         savemat = require("scipy.io", "matlab").savemat
         if not sparse and math.prod(shape) * dtype.itemsize >= _MOST_MAT_BYTES:
             raise ValueError(f"{path} would pass the 2 GiB that a .mat file holds; write a .npy file")
-        return lambda file, x: savemat(file, {"x": as_double(as_csr(x)) if sparse else x}, oned_as="column")
+        # MATLAB's sparse matrices have no single precision.
+        return lambda file, x: savemat(file, {"x": as_csr(x, np.float64) if sparse else x}, oned_as="column")
     if suffix == ".pt":
         return lambda file, x: archives.save(_csr_tensor(x) if sparse else torch.from_numpy(x), file)
     return (lambda file, x: save_npz(file, as_csr(x) if sparse else x)) if suffix == ".npz" else None
@@ -72,15 +72,10 @@ def _table_writer(suffix: str, settings: Settings) -> Writer:
 
 def _write_table(file: BinaryIO, x: np.ndarray, separator: str, decimal: str) -> None:
     """Writes the fewest digits that read back as the same numbers. A vector becomes a column."""
+    spelling = "{0.real!s}+{0.imag!s}j" if np.iscomplexobj(x) else "{0!s}"
     for row in x if x.ndim == 2 else x[:, None]:
         cells = ["0.0"] * len(row)
         for position in np.flatnonzero(row).tolist():
-            cells[position] = _spelled(row[position])
+            cells[position] = spelling.format(row[position]).replace("+-", "-")
         line = separator.join(cells) + "\n"
         file.write(line.replace(".", decimal).replace("nan", "NaN").replace("inf", "Inf").encode())
-
-
-def _spelled(value: np.generic) -> str:
-    if np.iscomplexobj(value):
-        return f"{value.real!s}+{value.imag!s}j".replace("+-", "-")
-    return str(value)

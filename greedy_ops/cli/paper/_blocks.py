@@ -45,22 +45,20 @@ def cosine_basis() -> Tensor:
 
 
 class BlockCamera:
-    """Takes m Gaussian measurements of each block. `A` maps the signals to them, and has unit columns."""
+    """Takes m Gaussian measurements of each block. `A` maps a block's cosine coefficients to them."""
 
     def __init__(self, m: int, seed: int) -> None:
         self._patterns, self._basis = problems.gaussian_matrix(m, PIXELS, seed=seed), cosine_basis()
-        A = self._patterns @ self._basis.T
-        self._norms = A.norm(dim=0)
-        self.A = A / self._norms
+        self.A = self._patterns @ self._basis.T
 
     def measure(self, blocks: Tensor) -> Tensor:
         return blocks @ self._patterns.T
 
     def signals(self, blocks: Tensor) -> Tensor:
-        return blocks @ self._basis.T * self._norms
+        return blocks @ self._basis.T
 
     def blocks(self, signals: Tensor) -> Tensor:
-        return signals / self._norms @ self._basis
+        return signals @ self._basis
 
 
 def psnr(picture: Tensor, original: Tensor) -> float:

@@ -64,9 +64,11 @@ def draw_training(outcomes: list[Outcome], path: Path) -> None:
     figure, axes = _grid(4, len(outcomes), 6.0, 2.9)
     for column, outcome in zip(axes.T, outcomes, strict=True):
         _draw_losses(column[0], outcome)
-        inside = outcome.task.oracle_weights.numpy() > 0
-        _draw_weights(column[1], outcome.task.oracle_weights.numpy(), inside, "Oracle weights")
-        _draw_weights(column[2], outcome.weights.numpy(), inside, "Learned weights (the oracle's set in red)")
+        oracle = outcome.task.oracle_weights
+        weights = {"Oracle weights": oracle, "Learned weights (the oracle's set in red)": outcome.weights}
+        for axis, (title, values) in zip(column[1:3], weights.items(), strict=True):
+            axis.bar(range(len(values)), values.numpy(), color=np.where(oracle.numpy() > 0, "C3", "C0"))
+            axis.set(xlabel="atom", title=title)
         column[3].boxplot(
             [errors.numpy() for errors in outcome.errors.values()],
             tick_labels=[textwrap.fill(name, 12) for name in outcome.errors],
@@ -85,13 +87,6 @@ def _draw_losses(axis: Any, outcome: Outcome) -> None:
         axis.axhline(float(outcome.errors[key].square().mean()), color=color, linestyle="--", label=label)
     axis.set(xlabel="epoch", title=f"{name}-Net: mean squared error")
     axis.legend(loc="upper right", ncols=2, bbox_to_anchor=(1, 0.92))
-
-
-def _draw_weights(axis: Any, weights: np.ndarray, inside: np.ndarray, title: str) -> None:
-    atoms, colors = np.arange(len(weights)), np.where(inside, "C3", "C0")
-    axis.vlines(atoms, 0, weights, colors=colors, linewidth=0.6)
-    axis.scatter(atoms, weights, c=colors, s=6)
-    axis.set(xlabel="atom", title=title)
 
 
 def _square_of_most_contrast(picture: np.ndarray) -> tuple[slice, ...]:

@@ -1,6 +1,6 @@
 """The arrays that `recover` holds whole, and the type in which a file's numbers are solved."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -26,29 +26,24 @@ def solved_type(inputs: Inputs, role: str, dtype: np.dtype, parts: Iterable[np.n
     return np.dtype(np.float64) if largest > _FLOAT32_HOLDS else dtype
 
 
-def read_matrix(inputs: Inputs) -> np.ndarray:
-    stored = inputs.array("A", Need(lambda shape: len(shape) == 2))
-    if len(stored.shape) != 2 or not stored.size:
-        raise ValueError(f"A must be a matrix (m, N), but {inputs.path('A')} holds shape {stored.shape}")
-    return _finite(inputs, "A", stored)
+def open_array(inputs: Inputs, role: str, fits: Callable[[Shape], bool], wanted: str) -> Stored:
+    """An array whose shape `fits`. If it has another, the error starts with `wanted`."""
+    stored = inputs.array(role, Need(fits))
+    if not fits(stored.shape):
+        raise ValueError(f"{wanted}, but {inputs.path(role)} holds shape {stored.shape}{stored.advice}")
+    return stored
 
 
 def is_vector(shape: Shape, length: int) -> bool:
     return shape in ((length,), (1, length), (length, 1))
 
 
-def read_vector(inputs: Inputs, role: str, length: int, wanted: str, *shapes: Shape) -> np.ndarray:
-    """Reads a vector of `length` numbers, or an array of one of `shapes`. `wanted` says so in an error."""
-    need = Need(lambda shape: is_vector(shape, length) or shape in shapes)
-    stored = inputs.array(role, need)
-    if not need.fits(stored.shape):
-        raise ValueError(
-            f"--{role} needs {wanted}, but {inputs.path(role)} holds shape {stored.shape}{stored.advice}"
-        )
-    return _finite(inputs, role, stored)
+def read_matrix(inputs: Inputs) -> np.ndarray:
+    return read_finite(inputs, "A", lambda shape: len(shape) == 2 and all(shape), "A must be a matrix (m, N)")
 
 
-def _finite(inputs: Inputs, role: str, stored: Stored) -> np.ndarray:
+def read_finite(inputs: Inputs, role: str, fits: Callable[[Shape], bool], wanted: str) -> np.ndarray:
+    stored = open_array(inputs, role, fits, wanted)
     array = stored.load()
     array = array.astype(solved_type(inputs, role, array.dtype, [array]), copy=False)
     if not np.isfinite(array).all():

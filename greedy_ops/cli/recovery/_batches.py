@@ -1,34 +1,24 @@
 """The signals in chunks, each with what differs from signal to signal: observed entries and tolerances."""
 
 import argparse
-import dataclasses
 import hashlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
 from greedy_ops._base.arguments import check_count, check_number
 from greedy_ops.cli.files._read import Inputs
-from greedy_ops.cli.files._stored import Need, Slab
-from greedy_ops.cli.recovery._arrays import is_vector, read_vector
+from greedy_ops.cli.recovery._arrays import is_vector, open_array, read_finite
 from greedy_ops.cli.recovery._signals import Signals
 
+Batch: TypeAlias = dict[str, np.ndarray]
+"""A solver's arguments for some signals. `y` is (B, m), or (B / L, L, m) in groups."""
 
-@dataclasses.dataclass(frozen=True)
-class Batch:
-    """`y` is (B, m), or (B / L, L, m) in groups. `keywords` go to the solver with these signals."""
 
-    y: np.ndarray
-    keywords: dict[str, np.ndarray]
-
-    def __len__(self) -> int:
-        return self.y.size // self.y.shape[-1]
-
-    def digest(self) -> bytes:
-        digest = hashlib.sha256()
-        for array in (self.y, *self.keywords.values()):
-            digest.update(np.ascontiguousarray(array).data)
-        return digest.digest()
+def digest_of(batch: Batch) -> bytes:
+    return hashlib.sha256(b"".join(array.tobytes() for array in batch.values())).digest()
 
 
 class Batches:
@@ -63,7 +53,7 @@ class Batches:
         if self._relative_tol is not None:
             used = np.where(keywords.get("observed", True), y, 0).reshape(-1, self.group * y.shape[-1])
             keywords["tol"] = np.maximum(self._relative_tol * _norms(used), 0.0 if tol is None else tol)
-        return Batch(y.reshape(-1, self.group, y.shape[-1]) if self._grouped else y, keywords)
+        return {"y": y.reshape(-1, self.group, y.shape[-1]) if self._grouped else y, **keywords}
 
 
 def _norms(y: np.ndarray) -> np.ndarray:
@@ -81,15 +71,10 @@ def _group_size(signals: Signals, given: int | None) -> int:
     return given
 
 
-def _observed(inputs: Inputs, signals: Signals) -> Slab:
+def _observed(inputs: Inputs, signals: Signals) -> Callable[[int, int], np.ndarray]:
     whole, m, path = signals.shape_with(signals.length), signals.length, inputs.path("observed")
-    need = Need(lambda shape: shape == whole or is_vector(shape, m))
-    stored = inputs.array("observed", need)
-    if not need.fits(stored.shape):
-        raise ValueError(
-            f"--observed needs the shape of Y, {whole}, or m = {m} flags for every signal, but {path} holds "
-            f"shape {stored.shape}{stored.advice}"
-        )
+    wanted = f"--observed needs the shape of Y, {whole}, or m = {m} flags for every signal"
+    stored = open_array(inputs, "observed", lambda shape: shape == whole or is_vector(shape, m), wanted)
     shared = stored.shape != whole
     flags = Signals(stored, in_columns=stored.shape == (m, 1) if shared else signals.in_columns)
     for part in flags.parts():
@@ -100,9 +85,10 @@ def _observed(inputs: Inputs, signals: Signals) -> Slab:
 
 def _tolerances(inputs: Inputs, signals: Signals, group: int) -> np.ndarray:
     count, batch = signals.count // group, signals.batch
-    shapes = [batch] if group == 1 else [batch[1:] if signals.in_columns else batch[:-1]]
-    each = f"a number for each of the {count} {'signals' if group == 1 else 'groups'}"
-    tol = read_vector(inputs, "tol", count, each, *(shape for shape in shapes if np.prod(shape) == count))
+    grid = batch if group == 1 else batch[1:] if signals.in_columns else batch[:-1]
+    shapes = [(count,), (1, count), (count, 1), *([grid] if np.prod(grid) == count else [])]
+    wanted = f"--tol needs a number for each of the {count} {'signals' if group == 1 else 'groups'}"
+    tol = read_finite(inputs, "tol", lambda shape: shape in shapes, wanted)
     if tol.dtype.kind == "c" or (tol < 0).any():
         raise ValueError(
             f"--tol needs real numbers that are not negative, but {inputs.path('tol')} has others"

@@ -16,7 +16,7 @@ from greedy_ops import nn, training
 from greedy_ops._base.arguments import as_tensor
 from greedy_ops.cli.files._read import Inputs
 from greedy_ops.cli.recovery import _options
-from greedy_ops.cli.recovery._arrays import read_matrix, read_vector
+from greedy_ops.cli.recovery._arrays import is_vector, read_finite, read_matrix
 from greedy_ops.cli.recovery._batches import Batch
 from greedy_ops.cli.recovery._failures import codes_of
 from greedy_ops.operators import Dictionary
@@ -44,22 +44,24 @@ class Method(NamedTuple):
 
     def solve(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         """The solutions (B, N), and the codes (B,) of their failures."""
-        arrays = {"y": batch.y, **batch.keywords}
+        y = batch["y"]
         with torch.no_grad():
-            x, status = self.run(**{name: as_tensor(name, a).to(self.device) for name, a in arrays.items()})
-        solutions, axes = np.ascontiguousarray(x.numpy(force=True)), tuple(range(1, batch.y.ndim))
-        is_sound = np.isfinite(batch.y).all(axes, where=batch.keywords.get("observed", True))
+            x, status = self.run(**{name: as_tensor(name, a).to(self.device) for name, a in batch.items()})
+        solutions, axes = np.ascontiguousarray(x.numpy(force=True)), tuple(range(1, y.ndim))
+        is_sound = np.isfinite(y).all(axes, where=batch.get("observed", True))
         codes = codes_of(status.numpy(force=True), is_sound, np.isfinite(solutions).all(axes), self.has_tol)
-        return solutions.reshape(-1, self.shape[1]), codes.repeat(math.prod(batch.y.shape[1:-1]))
+        return solutions.reshape(-1, self.shape[1]), codes.repeat(math.prod(y.shape[1:-1]))
 
 
-def open_model(args: argparse.Namespace, inputs: Inputs) -> Tensor | Net:
-    """The matrix, or the net that holds it."""
-    if args.net is None:
-        if str(args.A) == "-":
-            raise ValueError("A may be - only with --net, which holds its own matrix; a pipe is /dev/stdin")
-        return _tensor("A", read_matrix(inputs))
-    net = _load_net(args.net, inputs.local(args.net))
+def _open_net(args: argparse.Namespace, inputs: Inputs) -> tuple[Net, tuple[int, ...]]:
+    """The net, checked against -k and A, and the lengths (m, N) of its inputs and outputs."""
+    local = inputs.local(args.net)
+    try:
+        net = training.load(local)
+    except ValueError as error:
+        message = str(error).replace(str(local), str(args.net))
+        in_python = "; training.save then writes a file for --net" if "training.load(" in message else ""
+        raise ValueError(message + in_python) from error
     if args.k is not None and args.k != net.k:
         raise ValueError(f"{args.net} was built with k = {net.k}, not -k {args.k}; leave -k out")
     if isinstance(net, nn.DictionaryNet):
@@ -67,27 +69,12 @@ def open_model(args: argparse.Namespace, inputs: Inputs) -> Tensor | Net:
             raise ValueError(f"{args.net} holds a DictionaryNet, which needs no matrix; pass - as A")
         if not net.initialized:
             raise ValueError(f"{args.net} holds a DictionaryNet that has seen no data; train it first")
-        return net
+        return net, (net.n_inputs, net.n_outputs)
     if len(net.A.shape) != 2:
         raise ValueError(f"{args.net} must hold one matrix (m, N), got shape {tuple(net.A.shape)}")
     if str(args.A) != "-" and not _same_matrix(net.A, _tensor("A", read_matrix(inputs))):
         raise ValueError(f"{args.A} is not the matrix that {args.net} holds; pass - as A to use the net's")
-    return net
-
-
-def shape_of(model: Tensor | Net) -> tuple[int, ...]:
-    if isinstance(model, nn.DictionaryNet):
-        return model.n_inputs, model.n_outputs
-    return tuple(model.shape if isinstance(model, Tensor) else model.A.shape)
-
-
-def _load_net(path: Path, local: Path) -> Net:
-    try:
-        return training.load(local)
-    except ValueError as error:
-        message = str(error).replace(str(local), str(path))
-        in_python = "; training.save then writes a file for --net" if "training.load(" in message else ""
-        raise ValueError(message + in_python) from error
+    return net, tuple(net.A.shape)
 
 
 def _same_matrix(own: Any, given: Tensor) -> bool:
@@ -100,14 +87,15 @@ def _same_matrix(own: Any, given: Tensor) -> bool:
 
 
 def solver_method(
-    matrix: Tensor, args: argparse.Namespace, inputs: Inputs, n_signals: int, device: torch.device
+    array: np.ndarray, args: argparse.Namespace, inputs: Inputs, n_signals: int, device: torch.device
 ) -> Method:
-    name, (m, n_atoms) = args.solver or "omp", matrix.shape
-    solver, k = _options.solvers()[name], min(m, n_atoms) if args.k is None else args.k
+    name, matrix, (m, n_atoms) = args.solver or "omp", _tensor("A", array), array.shape
+    solver, k = _options.SOLVERS[name], min(m, n_atoms) if args.k is None else args.k
     fixed = {}
     for option, value in _options.given(args).items():
         if option in ("weights", "x0"):
-            vector = read_vector(inputs, option, n_atoms, f"N = {n_atoms} numbers")
+            wanted = f"--{option} needs N = {n_atoms} numbers"
+            vector = read_finite(inputs, option, lambda shape: is_vector(shape, n_atoms), wanted)
             fixed[option] = _tensor(option, vector.reshape(n_atoms))
         elif option not in _PER_SIGNAL and not isinstance(value, Path):
             fixed[option] = value
@@ -128,7 +116,8 @@ def solver_method(
     return method._replace(identity=_digest(identity, args.normalize), earlier=earlier)
 
 
-def net_method(net: Net, file: Path, device: torch.device) -> Method:
+def net_method(args: argparse.Namespace, inputs: Inputs, device: torch.device) -> Method:
+    net, shape = _open_net(args, inputs)
     net.to(device)
 
     def run(y: Tensor) -> tuple[Tensor, Tensor]:
@@ -140,7 +129,7 @@ def net_method(net: Net, file: Path, device: torch.device) -> Method:
         result: Any = report(problem, iterates, cap=1, return_path=False, full_output=True)
         return result.solution, result.status
 
-    return Method(type(net).__name__, shape_of(net), run, _digest(file.read_bytes()), device)
+    return Method(type(net).__name__, shape, run, _digest(inputs.local(args.net).read_bytes()), device)
 
 
 def _tensor(name: str, array: np.ndarray) -> Tensor:

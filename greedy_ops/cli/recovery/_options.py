@@ -2,7 +2,7 @@
 
 import argparse
 import inspect
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,16 +46,11 @@ _OPTIONS = {
     "x0": _Option(Path, "a file with the start of every signal, of length N", "FILE"),
 }
 FILES = [name for name, option in _OPTIONS.items() if "FILE" in (option.metavar or "")]
-
-
-def solvers() -> dict[str, Callable[..., Any]]:
-    public = {name: getattr(greedy_ops, name) for name in greedy_ops.__all__}
-    return {
-        name: value
-        for name, value in public.items()
-        if inspect.isfunction(value)
-        and {"A", "y", "k", "full_output"} <= set(inspect.signature(value).parameters)
-    }
+SOLVERS = {
+    name: function
+    for name, function in inspect.getmembers(greedy_ops, inspect.isfunction)
+    if {"A", "y", "k", "full_output"} <= set(inspect.signature(function).parameters)
+}
 
 
 def _options_of(solver: Callable[..., Any]) -> list[str]:
@@ -71,9 +66,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("method")
     group.add_argument("-k", type=int, help="the sparsity; a net knows its own, and omp can go by --tol")
     choice = group.add_mutually_exclusive_group()
-    choice.add_argument("--solver", choices=solvers(), metavar="NAME", help="%(choices)s (default: omp)")
+    choice.add_argument("--solver", choices=SOLVERS, metavar="NAME", help="%(choices)s (default: omp)")
     choice.add_argument("--net", type=Path, metavar="FILE", help="a net from training.fit or training.save")
-    taken = {name: _options_of(solver) for name, solver in solvers().items()}
+    taken = {name: _options_of(solver) for name, solver in SOLVERS.items()}
     for name, option in _OPTIONS.items():
         about = f"{option.about} ({', '.join(solver for solver in taken if name in taken[solver])})"
         if option.kind is bool:
@@ -83,8 +78,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         group.add_argument(
             flag(name), type=option.kind, metavar=option.metavar, choices=option.choices, help=about
         )
-        if name in FILES:
-            group.add_argument(flag(f"{name}_key"), metavar="NAME", help="which array of that file")
     about = "consecutive signals that share a support (somp; default: those of one matrix of Y)"
     group.add_argument("--group", type=int, metavar="COUNT", help=about)
 
@@ -98,15 +91,17 @@ def has_tol(args: argparse.Namespace) -> bool:
 
 
 def check(args: argparse.Namespace) -> None:
-    """Refuses flags that the method lacks or that clash, before any file is read."""
+    """Refuses flags that the method lacks, before any file is read. A solver refuses those that clash."""
     if args.group is not None and args.solver != "somp":
         raise ValueError("--group is for --solver somp")
     if args.net is not None:
         for option in given(args):
             raise ValueError(f"{flag(option)} is for solvers; a net keeps its own settings")
         return
+    if str(args.A) == "-":
+        raise ValueError("A may be - only with --net, which holds its own matrix; a pipe is /dev/stdin")
     name = args.solver or "omp"
-    solver = solvers()[name]
+    solver = SOLVERS[name]
     taken = _options_of(solver)
     for option in given(args):
         if option not in taken:
@@ -117,28 +112,24 @@ def check(args: argparse.Namespace) -> None:
     for option, parameter in inspect.signature(solver).parameters.items():
         if option in taken and parameter.default is parameter.empty and getattr(args, option) is None:
             raise ValueError(f"{name} needs {flag(option)}, {_OPTIONS[option].about}")
-    if args.positive and args.rule == "residual":
-        raise ValueError("--positive is not offered with --rule residual; leave one of them out")
-    if (args.atoms_per_pass or 1) > 1 and (args.rule == "residual" or args.observed or args.ignore_missing):
-        raise ValueError("--atoms-per-pass must be 1 with --rule residual, --observed or --ignore-missing")
 
 
-def unused_flags(args: argparse.Namespace, tables: Collection[str], *, has_batch: bool) -> Iterator[str]:
-    """A message for each such flag. `tables` has the roles, such as Y, that were read as text tables."""
+def check_used(args: argparse.Namespace, tables: Collection[str], *, has_batch: bool) -> None:
+    """Refuses flags that do not apply to these files. `tables` has the roles that are text tables."""
     for name in FILES:
         if getattr(args, f"{name}_key") is not None and not isinstance(getattr(args, name), Path):
-            yield f"--{name}-key has no effect without --{name} FILE"
+            raise ValueError(f"--{name}-key has no effect without --{name} FILE")
     if args.a_key is not None and str(args.A) == "-":
-        yield "--a-key has no effect, since A is the net's own"
+        raise ValueError("--a-key has no effect, since A is the net's own")
     if args.normalize is not None and args.rule == "residual":
-        yield f"--{'' if args.normalize else 'no-'}normalize has no effect with --rule residual"
+        raise ValueError(f"--{'' if args.normalize else 'no-'}normalize has no effect with --rule residual")
     if args.layout is not None and not has_batch:
-        yield f"--layout has no effect, since {args.Y} holds one signal"
+        raise ValueError(f"--layout has no effect, since {args.Y} holds one signal")
     for name in FLAGS:
         given = dict(getattr(args, name) or ())
         for role, value in given.items():
             typed = Settings(role).flag(name, value)
             if role == "" and all(table in given for table in tables):
-                yield f"{typed} has no effect, since no input is a text table without a value of its own"
-            elif role not in ("", OUTPUT, *tables):
-                yield f"{typed} has no effect, since no text table is read as {role}"
+                raise ValueError(f"{typed} has no effect, since no input is a text table that lacks its own")
+            if role not in ("", OUTPUT, *tables):
+                raise ValueError(f"{typed} has no effect, since no text table is read as {role}")

@@ -32,12 +32,11 @@ def read_table(path: Path, settings: Settings, need: Need, files: contextlib.Exi
     rows, columns = data_of(grid, settings, need)  # If their shape does not fit, the caller says so.
     first_line, values = grid.lines[rows[0]], grid.values
     flags = f"{settings.flag('skip_lines', 'COUNT')} and {settings.flag('skip_columns', 'COUNT')}"
-    stored = Stored(
-        (len(rows), len(columns)),
-        load=lambda: values[np.ix_(rows, columns)],
-        rows=lambda start, stop: values[np.ix_(rows[start:stop], columns)],
-        columns=lambda start, stop: values[np.ix_(rows, columns[start:stop])].T,
-    )
+
+    def vectors(in_columns: bool, span: slice) -> np.ndarray:
+        return values[np.ix_(rows, columns[span])].T if in_columns else values[np.ix_(rows[span], columns)]
+
+    stored = Stored((len(rows), len(columns)), lambda: values[np.ix_(rows, columns)], vectors)
     if len(columns) == 1 and need.fits((len(rows),)):
         stored = Stored.of(stored.load()[:, 0])
     dropped = np.setdiff1d(range(len(grid.layout.names)), np.take(grid.layout.columns, columns)) + 1
