@@ -179,6 +179,11 @@ def test_a_solution_beyond_its_type_fails(dtype, length, size):
     assert Path("X.npy.failed.csv").read_text() == "signal,cause\n1,overflowed\n"
 
 
+def test_a_step_that_drives_a_signal_to_infinity_is_divergence():
+    assert not np.isfinite(recover("--solver iht --step 1e30 --n-iter 40", code=3)).all(1).any()
+    assert Path("X.npy.failed.csv").read_text().count("diverged") == COUNT
+
+
 def test_columns_count_as_unit_ones_unless_told_otherwise():
     np.save("A.npy", np.diag([1.0, 10.0, 100.0]))
     np.save("Y.npy", [3.0, 2.0, 1.0])

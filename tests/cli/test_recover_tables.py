@@ -118,6 +118,14 @@ DIALECTS = {
     "wavelengths after a name": "Class,400,410,420\n" + each_line("s{n},{}"),
     "a separator at each end": "p,q,r,\n" + each_line("{},"),
     "a typographic minus in UTF-16": PLAIN.replace("-", "−").encode("utf-16"),
+    "a title of one word": "Results\n" + PLAIN,
+    "a mark at the end": PLAIN + "END\n",
+    "a section at the end": PLAIN + "[Footer]\n",
+    "a word far below": PLAIN + "\nChecked\n",
+    "an underlined header": "p q r\n--- --- ---\n" + SPACED + "-----------\n",
+    "units as words": "p,q,r\nVolt,Volt,seconds\n" + PLAIN,
+    "no units, in brackets": "p,q,r\n[-],[-],[-]\n" + PLAIN,
+    "Excel's short dates": "day,p,q,r\n" + each_line("{n}-Jan,{}"),
     "a typographic minus": PLAIN.replace("-2", "−2"),
 }
 
@@ -371,6 +379,17 @@ LABELLED = "wood,p,q,r\n" + each_line("s{n},{}")
         ("trace,trace,trace\n" + PLAIN, 1),
         ("wood,p,q,r\noak,pending,pending,lost\n" + each_line("s{n},{}"), 2),
         (PLAIN + "pending,pending,pending\n", 5),
+        (PLAIN + "oops\n", 5),
+        (LABELLED + "oak\n", 6),
+        ("timeout\n" + PLAIN, 1),
+        ("nil,void,absent\n" + PLAIN, 1),
+        ("p,q,r\n-,-,-\n" + PLAIN, 2),
+        (SPACED + "****** ****** ******\n", 5),
+        ("****** ****** ******\n" + SPACED, 1),
+        (SPACED.replace("7 ", "#### #### ####\n7 "), 3),
+        (SPACED + "--- --- ---\n", 5),
+        (LABELLED + "Median,4.5,0.06,0\n", 6),
+        (LABELLED + "Mean,311,0.47,1.4\nSD,616,2.6,4.9\n", 6),
     ],
 )
 def test_a_line_that_could_be_data_is_an_error_that_a_flag_settles(text, line):
@@ -449,6 +468,12 @@ def test_a_word_below_the_name_of_a_single_column_is_its_unit_or_an_error():
 @pytest.mark.parametrize("cells", ["n.d.", ["spilt", "", "", ""]])
 def test_a_signal_of_words_is_no_column_of_labels(cells):
     assert "in column 2 is no number" in refused(NAMED.assign(**{"q, in V": cells}).to_csv(index=False), m=4)
+
+
+def test_a_column_of_totals_is_no_signal():
+    text = NAMED.assign(Total=TABLE.sum(1)).to_csv(index=False)
+    assert "column 4" in refused(text, m=4)
+    same(table(text, m=3), TABLE)
 
 
 def test_a_named_axis_is_ambiguous():

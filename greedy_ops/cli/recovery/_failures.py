@@ -23,11 +23,14 @@ class Failure(enum.IntEnum):
     OVERFLOWED = 4
 
 
-def codes_of(status: np.ndarray, is_sound: np.ndarray, is_finite: np.ndarray, has_tol: bool) -> np.ndarray:
+def codes_of(
+    status: np.ndarray, is_sound: np.ndarray, is_finite: np.ndarray, has_tol: bool, has_step: bool
+) -> np.ndarray:
     """For each signal, `is_sound` says whether its measurements are finite, and `is_finite` its solution."""
     conditions = {
         Failure.INVALID: ~is_sound,
-        Failure.DIVERGED: status == Status.DIVERGED,
+        # Only a fixed step drives a solver to infinity. Without one, the solution is beyond its type.
+        Failure.DIVERGED: (status == Status.DIVERGED) & (is_finite | has_step),
         Failure.OVERFLOWED: (status == Status.INVALID) | ~is_finite,
         Failure.ABOVE_TOL: (status != Status.CONVERGED) & has_tol,
     }

@@ -39,7 +39,8 @@ class Method(NamedTuple):
     run: Callable[..., tuple[Tensor, Tensor]]  # returns the solutions and their statuses
     identity: bytes
     device: torch.device
-    has_tol: bool = False
+    has_tol: bool
+    has_step: bool  # whether the step is fixed
     earlier: "Method | None" = None  # what the same command ran before unit columns became the default
 
     def solve(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
@@ -49,7 +50,8 @@ class Method(NamedTuple):
             x, status = self.run(**{name: as_tensor(name, a).to(self.device) for name, a in batch.items()})
         solutions, axes = np.ascontiguousarray(x.numpy(force=True)), tuple(range(1, y.ndim))
         is_sound = np.isfinite(y).all(axes, where=batch.get("observed", True))
-        codes = codes_of(status.numpy(force=True), is_sound, np.isfinite(solutions).all(axes), self.has_tol)
+        is_finite = np.isfinite(solutions).all(axes)
+        codes = codes_of(status.numpy(force=True), is_sound, is_finite, self.has_tol, self.has_step)
         return solutions.reshape(-1, self.shape[1]), codes.repeat(math.prod(y.shape[1:-1]))
 
 
@@ -109,7 +111,7 @@ def solver_method(
         result = solver(A, y, k, **(fixed | own), full_output=True)
         return result.solution, result.status
 
-    method = Method(name, (m, n_atoms), run, identity, device, _options.has_tol(args))
+    method = Method(name, (m, n_atoms), run, identity, device, _options.has_tol(args), "step" in fixed)
     if args.normalize:
         return method
     earlier = method._replace(run=functools.partial(run, normalize=False))
@@ -129,7 +131,8 @@ def net_method(args: argparse.Namespace, inputs: Inputs, device: torch.device) -
         result: Any = report(problem, iterates, cap=1, return_path=False, full_output=True)
         return result.solution, result.status
 
-    return Method(type(net).__name__, shape, run, _digest(inputs.local(args.net).read_bytes()), device)
+    identity, has_step = _digest(inputs.local(args.net).read_bytes()), getattr(net, "step", None) is not None
+    return Method(type(net).__name__, shape, run, identity, device, has_tol=False, has_step=has_step)
 
 
 def _tensor(name: str, array: np.ndarray) -> Tensor:

@@ -11,11 +11,13 @@ _MISSING = re.compile(rf"(?i)|n/?a|<na>|null|none|missing|-?nan\(\w*\)|Err:\d+|{
 _COMMON = {"": "nan", "na": "nan", "true": "1", "false": "0"}
 _THOUSANDS = "'\xa0\u2009\u202f"
 _DATE = r"(?:\d\d?([-/.])\w{1,3}\1\d\d(?:\d\d)?|\d{4}([-/.])\d\d?\2\d\d?)(?:[ T].*)?|\d{4}-(?:\d\d|Q\d)"
+_DAY = r"\d\d?-[^\W\d]{3}"  # Excel's short date, as in 1-Jan
 _TICK = r"[\d.,]+ ?(?:[nuµμm]?[ms]|[kMG]?Hz|min|h|cm-1|k?eV|theta|st|nd|rd|th)"  # as in 400 nm
-_NAME = re.compile(rf"{_DATE}|{_TICK}|\d+:\d\d.*|#\d*|%|//")
+_NAME = re.compile(rf"{_DATE}|{_DAY}|{_TICK}|\d+:\d\d.*|#\d*|%|//")
 _SPOILT = re.compile(
     r"(?i)\W*+(?:\d(?:[\d\W_]|[ed][+-]?\d)*+\D{0,6})?"
     r"|n[./]? ?[da]\.?|[<>] ?lo.|bdl|lo[dq]|err(or)?|fail.*|lost|pending|invalid|not \w+|no data"
+    r"|nil|void|absent|timeout|saturated|(?:over|under)(?:flow|load|range)"
 )
 
 

@@ -9,11 +9,10 @@ import numpy as np
 
 from greedy_ops.cli.files._stored import Need, Unreadable, shown
 from greedy_ops.cli.files.text._axes import axes_among
-from greedy_ops.cli.files.text._grid import Grid
+from greedy_ops.cli.files.text._grid import SUMMARY, Grid
 from greedy_ops.cli.files.text._header import AXIS_NAME
 from greedy_ops.cli.files.text._settings import Settings
 
-_SUMMARY = re.compile(r"(?i)(?:grand )?(?:totals?|totale|sum|summe|somme|gesamt|mean|average|avg|sd|std):?")
 _MATLAB_TABS = re.compile(r"\.\d{7,}e[+-]\d+\t$")  # MATLAB's -ascii -tabs ends each line with a tab.
 
 
@@ -45,10 +44,12 @@ def data_of(grid: Grid, settings: Settings, need: Need) -> tuple[np.ndarray, np.
 
 
 def _rows(grid: Grid, settings: Settings, rows: np.ndarray, filled: np.ndarray) -> Iterator[_Choice]:
-    places, last = axes_among(grid.values, filled), filled[-1]
-    if any(map(_SUMMARY.fullmatch, grid.last.cells)) and len(filled) > 1 and settings.skip_last is None:
+    places, n_last = axes_among(grid.values, filled), min(grid.n_summaries, len(filled) - 1)
+    last = filled[-max(n_last, 1)]  # the first of the rows that --skip-last would leave out
+    places -= set(filled[filled > last])
+    if n_last and settings.skip_last is None:
         total = grid.values[:last].sum(0)
-        if last > 1 and np.allclose(grid.values[last], total, 1e-4, 0, equal_nan=True):
+        if n_last == 1 and last > 1 and np.allclose(grid.values[last], total, 1e-4, 0, equal_nan=True):
             rows, places = rows[rows < last], places - {last}  # It is what its label says.
         else:
             places.add(last)
@@ -57,7 +58,7 @@ def _rows(grid: Grid, settings: Settings, rows: np.ndarray, filled: np.ndarray) 
         line = grid.lines[place]
         about = f"line {line} ({shown(grid.values[place, :4])}) could be a header, an axis or a total"
         if place == last and settings.skip_last is None:
-            yield _Choice(rows[rows < place], settings.ambiguous(about, "skip_last", 1, 0))
+            yield _Choice(rows[rows < place], settings.ambiguous(about, "skip_last", max(n_last, 1), 0))
         elif place != last and settings.skip_lines is None:
             doubt = settings.ambiguous(about, "skip_lines", line, grid.lines[0] - 1)
             yield _Choice(rows[rows > place], doubt)
@@ -75,9 +76,10 @@ def _columns(grid: Grid, settings: Settings, need: Need) -> Iterator[_Choice]:
         if not _MATLAB_TABS.search(grid.last.text):
             yield _Choice(every, settings.ambiguous(about, "empty_columns", "skip", "keep"))
     named = {place for place in columns if AXIS_NAME.fullmatch(names[place]) and len(columns) > 1}
+    named |= {place for place in columns[1:][-1:] if SUMMARY.fullmatch(names[place])}
     for place in sorted(named | axes_among(grid.values.T, columns)) if settings.skip_columns is None else ():
         number = layout.columns[place] + 1
-        about = f"column {number} ({shown(grid.values[:4, place])}) could be an index or an axis"
+        about = f"column {number} ({shown(grid.values[:4, place])}) could be an index, an axis or a total"
         if place == columns[-1]:
             remedy = f"delete it, or pass {settings.flag('skip_columns', layout.columns[0])} if it is data"
             yield _Choice(columns[:-1], Unreadable(f"is ambiguous: {about}; {remedy}"))

@@ -14,9 +14,14 @@ from greedy_ops.cli.files.text._settings import Settings
 
 _UNIT = re.compile(
     r"[(\[].+|[^\d<>]*[%°²³^].*|(?!n/d)\w+/\w+|(?i:units?|a\.?u\.?|counts?|deg\w*|pp[mb]|min|sec|eur|usd)"
+    r"|(?i:volt|amp|ampere|watt|second|kelvin|percent)s?"
     r"|[pnuµμmcdhkMG]?(?:[VAWKNJTCFMΩsgmlLhB]|Hz|Pa|mol|eV|Wh|Ohm|rad|bar)(?:-1)?"
 )
 _RULE = re.compile(r"[#%:|+\s]*---[-:|+\s]*|[#%=*_/`\s]+")  # a line drawn across the table
+_END = re.compile(r"(?i)\W*(?:end\w*|eof|eod|stop|done)\W*|\W+\w+\W*")  # a footer of one word
+SUMMARY = re.compile(
+    r"(?i)(?:grand )?(?:total[es]?|sum|summe|somme|gesamt|mean|median|average|avg|sd|std\w*|min|max):?"
+)
 
 
 class Grid:
@@ -27,6 +32,7 @@ class Grid:
         self.lines = array.array("q")  # the line of each row
         self.gaps: list[int] = []  # the positions of the rows of empty cells
         self.last = Row(0, "", [])  # the last row of numbers
+        self.n_summaries = 0  # how many rows at the end have a label such as Total
 
     def read(self, rows: Iterable[Row]) -> None:
         """Sets `values`, a map of the file. Any cell may be complex, so the file has room for that."""
@@ -46,6 +52,8 @@ class Grid:
                 if footer:
                     raise footer
                 self.last, height, is_complex = row, self._add(row, values), is_complex or values.itemsize > 8
+                labels = row.cells[: layout.columns[0]] + row.cells[layout.columns[-1] + 1 :]
+                self.n_summaries = self.n_summaries + 1 if any(map(SUMMARY.fullmatch, labels)) else 0
             # A blank line counts only in a table of one column, where an empty cell looks like that.
             elif not footer and (len(layout.names) == 1 or (len(row.cells) > 1 and layout.fits(row))):
                 self.gaps.append(len(self.lines))
@@ -94,7 +102,7 @@ class Grid:
     def _is_text(self, row: Row, is_apart: bool) -> bool:
         """Whether a line that does not parse is a title, a row of units or a footer, and cannot be data."""
         own = [cell for cell in self.layout.own_cells(row) if cell]
-        if _RULE.fullmatch(row.text):
+        if self._is_rule(row):
             return True
         if self.layout.header and not self.last.line:
             n_units = sum(bool(_UNIT.fullmatch(cell)) for cell in own)
@@ -102,10 +110,17 @@ class Grid:
             return n_units > 0 and is_full and Kind.NUMBER not in map(kind_of, own)
         if self._has_readings(row) or (own and kind_of(own[0]) is not Kind.WORD):
             return False
-        if not self.layout.fits(row):  # Only a label and a word beside it could be a row that is cut short.
-            return is_apart or " " in row.text or len(row.cells) == 1 or self.layout.columns[0] == 0
+        if not self.layout.fits(row):  # A word below the table, or a label and a word, could be a short row.
+            is_short = self.last.line or (len(row.cells) > 1 and self.layout.columns[0] > 0)
+            return is_apart or " " in row.text or bool(_END.fullmatch(row.text)) or not is_short
         is_title = bool(own) and " " in own[0] and not self.last.line
         return sum(map(bool, row.cells)) == 1 and (is_apart or is_title)
+
+    def _is_rule(self, row: Row) -> bool:
+        """Programs also print ####, **** or --- in each cell of a row, for numbers that they cannot show."""
+        marks = r"#{2,}|\*{2,}|-+" if self.last.line and "|" not in row.text else r"#{2,}|\*{2,}"
+        is_row = len(row.cells) > 1 and all(re.fullmatch(marks, cell) for cell in self.layout.own_cells(row))
+        return bool(_RULE.fullmatch(row.text)) and not is_row
 
     def _has_readings(self, row: Row) -> bool:
         """Whether the row holds only numbers and what stands in for them, or those in most columns."""
@@ -114,7 +129,7 @@ class Grid:
 
     def _check_left_out(self, row: Row) -> None:
         """Raises if a comment, or a line above the header, could as well be a row of data."""
-        if _RULE.fullmatch(row.text) or row.line == self.layout.header:
+        if self._is_rule(row) or row.line == self.layout.header:
             return
         if row.is_comment:
             has_words = Kind.WORD in map(kind_of, self.layout.own_cells(row))
