@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
     print(f"{'solver':<13} {'signals/s':>12} {'PSNR':>9}")
     for name, solve in (cosine_solvers | pixel_solvers).items():
         x, seconds = _timed(solve, y)
-        picture = picture_of(camera.blocks(x) if name in cosine_solvers else x, *original.shape).clamp(0, 1)
+        picture = picture_of(x @ camera.basis if name in cosine_solvers else x, *original.shape).clamp(0, 1)
         quality = psnr(picture, original)
         pictures[f"{name}, {quality:.1f} dB"] = picture.numpy()
         print(f"{name:<13} {len(y) / seconds:>12,.0f} {quality:>6.2f} dB")
@@ -79,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _trained_omp_net(camera: BlockCamera, blocks: Tensor, k: int, args: argparse.Namespace) -> nn.OMPNet:
-    net, y, x = nn.OMPNet(camera.A, k), camera.measure(blocks), camera.signals(blocks)
+    net, y, x = nn.OMPNet(camera.A, k), camera.measure(blocks), blocks @ camera.basis.T
     net.tau = theory.suggest_tau(net, y).tau
     training.fit(net, y, x, epochs=args.epochs, seed=args.seed)
     net.hard = True

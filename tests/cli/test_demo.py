@@ -65,8 +65,8 @@ def test_the_blocks_are_scipys_dct_and_can_be_undone():
     blocks = _blocks.blocks_of(picture)
     expected = scipy.fft.dctn(picture[:8, 8:16].numpy(), norm="ortho").ravel()
     np.testing.assert_allclose(_blocks.cosine_basis() @ blocks[1], expected, atol=1e-5)
-    torch.testing.assert_close(camera.signals(blocks) @ camera.A.T, camera.measure(blocks))
-    torch.testing.assert_close(_blocks.picture_of(camera.blocks(camera.signals(blocks)), 13, 21), picture)
+    torch.testing.assert_close(blocks @ camera.basis.T @ camera.A.T, camera.measure(blocks))
+    torch.testing.assert_close(_blocks.picture_of(blocks @ camera.basis.T @ camera.basis, 13, 21), picture)
 
 
 @pytest.mark.parametrize(

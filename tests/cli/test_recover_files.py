@@ -337,6 +337,13 @@ def test_matlab_structs_sparse_matrices_and_text(name, files):
         assert_equal(recover(options, f"{name} Y.npy"), omp(sparse.toarray(), Y, K))
 
 
+def test_a_sparse_matrix_of_zeros_in_version_7_3():
+    save_mat73("Y.mat", {"Y": scipy.sparse.csc_array((2, 3))})
+    with h5py.File("Y.mat", "r+") as file:
+        del file["Y/data"], file["Y/ir"]  # MATLAB writes neither.
+    assert_equal(read("Y.mat"), np.zeros((2, 3)))
+
+
 def test_files_that_matlab_itself_wrote():
     folder = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
     if not folder.is_dir():
@@ -511,11 +518,13 @@ def test_a_type_code_that_crashes_scipy_gets_one_line(files, capsys):
 
 
 @pytest.mark.parametrize("columns", [False, True])
-def test_a_large_npy_is_never_held_whole(columns):
-    m, count = 1 << 9, 1 << 13
+@pytest.mark.parametrize("batch", [(1 << 13,), (1 << 6, 1 << 7)])
+def test_a_large_npy_is_never_held_whole(columns, batch):
+    m = 1 << 9
     np.save("A.npy", np.eye(m, 2, dtype=np.float32))
-    Y = np.lib.format.open_memmap("Y.npy", "w+", np.float32, (m, count) if columns else (count, m))
-    (Y.T if columns else Y)[-1, :2] = 3, 4
+    Y = np.lib.format.open_memmap("Y.npy", "w+", np.float32, (m, *batch) if columns else (*batch, m))
+    last = (-1,) * len(batch)
+    (Y.T if columns else Y)[last][:2] = 3, 4
     tracemalloc.start()
     try:
         X = recover()
@@ -523,4 +532,4 @@ def test_a_large_npy_is_never_held_whole(columns):
     finally:
         tracemalloc.stop()
     assert peak < Y.nbytes / 4
-    assert (X.T if columns else X)[-1].tolist() == [3, 4] and np.count_nonzero(X) == 2
+    assert (X.T if columns else X)[last].tolist() == [3, 4] and np.count_nonzero(X) == 2

@@ -125,6 +125,7 @@ DIALECTS = {
     "an underlined header": "p q r\n--- --- ---\n" + SPACED + "-----------\n",
     "units as words": "p,q,r\nVolt,Volt,seconds\n" + PLAIN,
     "no units, in brackets": "p,q,r\n[-],[-],[-]\n" + PLAIN,
+    "no units, as dashes without a label": "name,p,q,r\n-,-,-,-\n" + each_line("s{n},{}"),
     "Excel's short dates": "day,p,q,r\n" + each_line("{n}-Jan,{}"),
     "a typographic minus": PLAIN.replace("-2", "−2"),
 }
@@ -380,6 +381,7 @@ LABELLED = "wood,p,q,r\n" + each_line("s{n},{}")
         ("wood,p,q,r\noak,pending,pending,lost\n" + each_line("s{n},{}"), 2),
         (PLAIN + "pending,pending,pending\n", 5),
         (PLAIN + "oops\n", 5),
+        ("wood,p,q,r\noak,-,-,-\n" + each_line("s{n},{}"), 2),
         (LABELLED + "oak\n", 6),
         ("timeout\n" + PLAIN, 1),
         ("nil,void,absent\n" + PLAIN, 1),

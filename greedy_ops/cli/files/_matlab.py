@@ -1,6 +1,5 @@
 """MATLAB's binary .mat files. A struct's fields are named `struct.field`."""
 
-import functools
 import struct
 import subprocess
 import sys
@@ -65,8 +64,7 @@ def read_mat_hdf5(path: Path) -> Contents:
             return
         name, kind = location.replace("/", "."), np.bytes_(node.attrs.get("MATLAB_class", "")).decode()
         if "MATLAB_sparse" in node.attrs:
-            shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
-            contents[name] = Stored(shape, functools.partial(_load_sparse, path, location, shape))
+            contents[name] = _sparse(node)
         elif not isinstance(node, h5py.Dataset):
             return
         elif node.attrs.get("MATLAB_empty"):
@@ -102,10 +100,8 @@ def _dataset(path: Path, location: str, shape: tuple[int, ...]) -> Stored:
     return Stored(shape, lambda: read(...).T, vectors if len(shape) == 2 else None)
 
 
-def _load_sparse(path: Path, location: str, shape: tuple[int, int]) -> np.ndarray:
-    with require("h5py", "matlab").File(path, "r") as file:
-        group = file[location]
-        if "data" not in group:
-            return np.zeros(shape)
-        parts = (_as_floats(group["data"][()]), group["ir"][()], group["jc"][()])
-    return stored_sparse(scipy_sparse().csc_array(parts, shape=shape)).load()
+def _sparse(group: Any) -> Stored:
+    """The group has the columns' starts, and the values and their rows unless all are zero."""
+    values, rows, starts = (np.asarray(group.get(name, [])) for name in ("data", "ir", "jc"))
+    shape = (int(group.attrs["MATLAB_sparse"]), len(starts) - 1)
+    return stored_sparse(scipy_sparse().csc_array((_as_floats(values), rows.astype(int), starts), shape))

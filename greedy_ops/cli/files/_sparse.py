@@ -40,8 +40,7 @@ def is_sparse_npz(names: list[str]) -> bool:
 
 
 def read_sparse_npz(path: Path) -> Contents:
-    with path.open("rb") as file:
-        return {"": stored_sparse(scipy_sparse().load_npz(file))}
+    return {"": stored_sparse(scipy_sparse().load_npz(path))}
 
 
 def as_csr(x: np.ndarray, narrowest: type = np.float32) -> Any:

@@ -98,10 +98,8 @@ def _entries(content: Any, keys: tuple[str, ...]) -> Iterator[tuple[str, Stored 
 
 
 def _entry(tensor: Tensor) -> Stored | str:
-    if tensor.is_meta or tensor.is_nested:
-        return "a tensor without values" if tensor.is_meta else "a nested tensor"
-    if _NOT_NUMBERS.search(str(tensor.dtype)):
-        return f"packed items of type {tensor.dtype}"
+    if tensor.is_meta or tensor.is_nested or _NOT_NUMBERS.search(str(tensor.dtype)):
+        return "a nested tensor, one of packed items, or one without values"
     return Stored(tuple(tensor.shape), lambda: _as_array(tensor.detach()))
 
 

@@ -45,20 +45,14 @@ def cosine_basis() -> Tensor:
 
 
 class BlockCamera:
-    """Takes m Gaussian measurements of each block. `A` maps a block's cosine coefficients to them."""
+    """Takes m Gaussian measurements of each block. `A` maps its coefficients in `basis` to them."""
 
     def __init__(self, m: int, seed: int) -> None:
-        self._patterns, self._basis = problems.gaussian_matrix(m, PIXELS, seed=seed), cosine_basis()
-        self.A = self._patterns @ self._basis.T
+        self._patterns, self.basis = problems.gaussian_matrix(m, PIXELS, seed=seed), cosine_basis()
+        self.A = self._patterns @ self.basis.T
 
     def measure(self, blocks: Tensor) -> Tensor:
         return blocks @ self._patterns.T
-
-    def signals(self, blocks: Tensor) -> Tensor:
-        return blocks @ self._basis.T
-
-    def blocks(self, signals: Tensor) -> Tensor:
-        return signals @ self._basis
 
 
 def psnr(picture: Tensor, original: Tensor) -> float:

@@ -67,7 +67,7 @@ def draw_training(outcomes: list[Outcome], path: Path) -> None:
         oracle = outcome.task.oracle_weights
         weights = {"Oracle weights": oracle, "Learned weights (the oracle's set in red)": outcome.weights}
         for axis, (title, values) in zip(column[1:3], weights.items(), strict=True):
-            axis.bar(range(len(values)), values.numpy(), color=np.where(oracle.numpy() > 0, "C3", "C0"))
+            axis.bar(range(len(values)), values.numpy(), 1, color=np.where(oracle.numpy() > 0, "C3", "C0"))
             axis.set(xlabel="atom", title=title)
         column[3].boxplot(
             [errors.numpy() for errors in outcome.errors.values()],

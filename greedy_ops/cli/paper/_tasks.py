@@ -54,12 +54,12 @@ class Task:
 
 def _read_arrays(path: Path) -> list[Tensor]:
     keys = ("A", "y", "x", "oracle_support", "weights")
-    if path.is_file() and not zipfile.is_zipfile(path):
-        raise ValueError(f"{path} is cut short, or no .npz file; fetch it again")
-    with np.load(path) as archive:
-        if missing := [key for key in keys if key not in archive]:
-            raise ValueError(f"{path} must hold the arrays {', '.join(keys)}, but lacks {', '.join(missing)}")
-        return [torch.from_numpy(archive[key]) for key in keys]
+    try:
+        with path.open("rb") as file:
+            archive = np.load(file)
+            return [torch.from_numpy(archive[key]) for key in keys]
+    except (ValueError, LookupError, EOFError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} is cut short, or no .npz file with the arrays {', '.join(keys)}") from error
 
 
 def summarize(errors: Tensor) -> dict[str, float]:

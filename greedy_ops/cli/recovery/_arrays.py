@@ -34,8 +34,8 @@ def open_array(inputs: Inputs, role: str, fits: Callable[[Shape], bool], wanted:
     return stored
 
 
-def is_vector(shape: Shape, length: int) -> bool:
-    return shape in ((length,), (1, length), (length, 1))
+def vector_shapes(length: int) -> list[Shape]:
+    return [(length,), (1, length), (length, 1)]
 
 
 def read_matrix(inputs: Inputs) -> np.ndarray:

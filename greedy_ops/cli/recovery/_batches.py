@@ -10,7 +10,7 @@ import numpy as np
 
 from greedy_ops._base.arguments import check_count, check_number
 from greedy_ops.cli.files._read import Inputs
-from greedy_ops.cli.recovery._arrays import is_vector, open_array, read_finite
+from greedy_ops.cli.recovery._arrays import open_array, read_finite, vector_shapes
 from greedy_ops.cli.recovery._signals import Signals
 
 Batch: TypeAlias = dict[str, np.ndarray]
@@ -74,7 +74,7 @@ def _group_size(signals: Signals, given: int | None) -> int:
 def _observed(inputs: Inputs, signals: Signals) -> Callable[[int, int], np.ndarray]:
     whole, m, path = signals.shape_with(signals.length), signals.length, inputs.path("observed")
     wanted = f"--observed needs the shape of Y, {whole}, or m = {m} flags for every signal"
-    stored = open_array(inputs, "observed", lambda shape: shape == whole or is_vector(shape, m), wanted)
+    stored = open_array(inputs, "observed", lambda shape: shape in (whole, *vector_shapes(m)), wanted)
     shared = stored.shape != whole
     flags = Signals(stored, in_columns=stored.shape == (m, 1) if shared else signals.in_columns)
     for part in flags.parts():
@@ -86,11 +86,9 @@ def _observed(inputs: Inputs, signals: Signals) -> Callable[[int, int], np.ndarr
 def _tolerances(inputs: Inputs, signals: Signals, group: int) -> np.ndarray:
     count, batch = signals.count // group, signals.batch
     grid = batch if group == 1 else batch[1:] if signals.in_columns else batch[:-1]
-    shapes = [(count,), (1, count), (count, 1), *([grid] if np.prod(grid) == count else [])]
+    shapes = vector_shapes(count) + ([grid] if np.prod(grid) == count else [])
     wanted = f"--tol needs a number for each of the {count} {'signals' if group == 1 else 'groups'}"
     tol = read_finite(inputs, "tol", lambda shape: shape in shapes, wanted)
     if tol.dtype.kind == "c" or (tol < 0).any():
-        raise ValueError(
-            f"--tol needs real numbers that are not negative, but {inputs.path('tol')} has others"
-        )
+        raise ValueError(f"--tol needs real numbers >= 0, but {inputs.path('tol')} has others")
     return tol.astype(np.float64).ravel("F" if signals.in_columns else "C")

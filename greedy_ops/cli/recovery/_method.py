@@ -16,7 +16,7 @@ from greedy_ops import nn, training
 from greedy_ops._base.arguments import as_tensor
 from greedy_ops.cli.files._read import Inputs
 from greedy_ops.cli.recovery import _options
-from greedy_ops.cli.recovery._arrays import is_vector, read_finite, read_matrix
+from greedy_ops.cli.recovery._arrays import read_finite, read_matrix, vector_shapes
 from greedy_ops.cli.recovery._batches import Batch
 from greedy_ops.cli.recovery._failures import codes_of
 from greedy_ops.operators import Dictionary
@@ -49,7 +49,7 @@ class Method(NamedTuple):
         with torch.no_grad():
             x, status = self.run(**{name: as_tensor(name, a).to(self.device) for name, a in batch.items()})
         solutions, axes = np.ascontiguousarray(x.numpy(force=True)), tuple(range(1, y.ndim))
-        is_sound = np.isfinite(y).all(axes, where=batch.get("observed", True))
+        is_sound = np.asarray(np.isfinite(y).all(axes, where=batch.get("observed", True)))
         is_finite = np.isfinite(solutions).all(axes)
         codes = codes_of(status.numpy(force=True), is_sound, is_finite, self.has_tol, self.has_step)
         return solutions.reshape(-1, self.shape[1]), codes.repeat(math.prod(y.shape[1:-1]))
@@ -97,7 +97,7 @@ def solver_method(
     for option, value in _options.given(args).items():
         if option in ("weights", "x0"):
             wanted = f"--{option} needs N = {n_atoms} numbers"
-            vector = read_finite(inputs, option, lambda shape: is_vector(shape, n_atoms), wanted)
+            vector = read_finite(inputs, option, lambda shape: shape in vector_shapes(n_atoms), wanted)
             fixed[option] = _tensor(option, vector.reshape(n_atoms))
         elif option not in _PER_SIGNAL and not isinstance(value, Path):
             fixed[option] = value

@@ -107,7 +107,8 @@ class Grid:
         if self.layout.header and not self.last.line:
             n_units = sum(bool(_UNIT.fullmatch(cell)) for cell in own)
             is_full = 2 * (n_units + own.count("-")) >= len(self.layout.columns)
-            return n_units > 0 and is_full and Kind.NUMBER not in map(kind_of, own)
+            lacks_label = self.layout.columns[0] > 0 and row.cells[0] in ("", "-")  # so dashes are no signal
+            return (n_units > 0 or lacks_label) and is_full and Kind.NUMBER not in map(kind_of, own)
         if self._has_readings(row) or (own and kind_of(own[0]) is not Kind.WORD):
             return False
         if not self.layout.fits(row):  # A word below the table, or a label and a word, could be a short row.
