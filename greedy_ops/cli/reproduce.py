@@ -53,8 +53,8 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("--seed has no effect on the study with --data, whose runs have seeds of their own")
     args.seed = args.seed or 0
     args.trials = check_count("--trials", _TRIALS if args.trials is None else args.trials, least=2)
-    for package in ("matplotlib", "pandas"):  # A missing one must not show only after the training.
-        require(package, "demo")
+    require("matplotlib", "demo")
+    require("pandas", "demo")
     args.out.mkdir(parents=True, exist_ok=True)
     for name in names:
         parts[name](args)

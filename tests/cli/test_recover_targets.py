@@ -80,3 +80,12 @@ def test_an_earlier_output_is_replaced_and_keeps_its_mode(target, mode):
     path.chmod(mode)
     assert main(command(f"-o {target}")) == 0
     assert stat.S_IMODE(path.stat().st_mode) == mode and path.read_bytes() != before
+
+
+@pytest.mark.parametrize("text", ["wood,p,q\noak,1,2\n", "Remember to calibrate.\n"])
+def test_a_text_with_words_is_not_replaced(text, capsys):
+    Path("X.csv").write_text(text)
+    assert "X.csv holds words" in refusal(capsys, "-o X.csv")
+    assert Path("X.csv").read_text() == text
+    Path("X.csv").write_text("NaN;-Inf\n1e-05+2.0j;0,5\n")
+    assert main(command("-o X.csv")) == 0

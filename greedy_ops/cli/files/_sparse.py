@@ -34,9 +34,8 @@ def from_entries(shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray, 
 
 
 def is_sparse_npz(names: list[str]) -> bool:
-    members = {name.removesuffix(".npy") for name in names}
-    positions = {"indptr", "row", "coords", "offsets"}
-    return {"format", "shape", "data"} <= members and not positions.isdisjoint(members)
+    has_positions = not {"indptr.npy", "row.npy", "coords.npy", "offsets.npy"}.isdisjoint(names)
+    return has_positions and {"format.npy", "shape.npy", "data.npy"} <= set(names)
 
 
 def read_sparse_npz(path: Path) -> Contents:

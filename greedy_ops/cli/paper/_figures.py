@@ -42,12 +42,10 @@ def draw_tau_curves(curves: Table, authors: Table | None, matrix: str, path: Pat
             axis.fill_between(tau, mean / spread, mean * spread, color=f"C{index}", alpha=0.15, linewidth=0)
             if authors is not None:
                 axis.plot(*10 ** curve_of(authors, algorithm, n)[:2], "o", color=f"C{index}", markersize=3)
-        if authors is not None:
-            axis.plot([], [], "ko", markersize=3, label="the authors' means")
         name = algorithm.upper()
         axis.set(xlabel="τ", ylabel="relative distance", ylim=(1e-13, 1e3))
         axis.set_title(f"Soft-{name} against {name}, {matrix.title()} matrix")
-        axis.legend(loc="upper left")
+        axis.legend(loc="upper left", title=None if authors is None else "dots: the authors' means")
     figure.savefig(path, dpi=130)
 
 

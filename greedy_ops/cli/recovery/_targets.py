@@ -2,6 +2,7 @@
 
 import filecmp
 import os
+import re
 from pathlib import Path
 
 from greedy_ops.cli.files._formats import reader_of
@@ -30,8 +31,9 @@ def check(output: Path, failures: Path, inputs: Inputs) -> None:
 def _other_contents(path: Path) -> str:
     """What a file holds besides one array that is unnamed, or named x."""
     try:
-        reader = reader_of(path, "")
-        names = set(reader(path) if reader else ())
+        if reader := reader_of(path, ""):
+            return ", ".join(sorted(set(reader(path)) - {"", "x"}))
     except Exception:  # Damage makes the formats' libraries raise errors of many types.
         return "something other than an array of solutions"
-    return ", ".join(sorted(names - {"", "x"}))
+    with path.open("rb") as file:  # A table that `recover` wrote has no letters but those of numbers.
+        return "words" if re.search(rb"(?i)[b-dghk-mo-z]", file.read(1 << 16)) else ""
