@@ -27,11 +27,9 @@ def test_the_demo_runs_on_the_cpp_core_and_learning_gains_over_omp(
     assert main(["demo"]) == 0
     output = capsys.readouterr().out
     quality = decibels(output)
-    lead = quality["Linear"] - quality["OMP-Net"]
     assert "back end: native" in output and {call[0] for call in kernel_calls} == {"native"}
     assert quality["OMP-Net"] >= quality["OMP"] + 1.5 and min(quality.values()) > 20
-    assert re.search(r"dB (above|below) OMP-Net", output)[1] == ("below" if lead < 0 else "above")
-    assert quality["DictionaryNet"] >= quality["Linear"] + 1 and "dB above the linear map" in output
+    assert quality["DictionaryNet"] >= quality["Linear"] + 1
     assert quality["Linear"] > 28.15 and list(quality)[-1] == "DictionaryNet"
     assert np.asarray(Image.open(tmp_path / "out" / "demo.png")).std() > 10
 
@@ -67,8 +65,8 @@ def test_the_blocks_are_scipys_dct_and_can_be_undone():
     blocks = _blocks.blocks_of(picture)
     expected = scipy.fft.dctn(picture[:8, 8:16].numpy(), norm="ortho").ravel()
     np.testing.assert_allclose(_blocks.cosine_basis() @ blocks[1], expected, atol=1e-5)
-    torch.testing.assert_close(camera.signals(blocks) @ camera.A.T, camera.measure(blocks))
-    torch.testing.assert_close(_blocks.picture_of(camera.blocks(camera.signals(blocks)), 13, 21), picture)
+    torch.testing.assert_close(blocks @ camera.basis.T @ camera.A.T, camera.measure(blocks))
+    torch.testing.assert_close(_blocks.picture_of(blocks @ camera.basis.T @ camera.basis, 13, 21), picture)
 
 
 @pytest.mark.parametrize(

@@ -296,6 +296,11 @@ def test_a_net_through_a_pipe(files, capsys):
     assert "error: other is" in refusal(capsys, f"--net {piped(b'x', 'other')}")
 
 
+def test_a_table_is_read_whatever_its_name(files):
+    np.savetxt("table.npy", files[1])
+    assert_equal(read("table.npy"), files[1])
+
+
 def test_compressed_files(files):
     with zipfile.ZipFile("Y.zip", "w") as archive:
         archive.writestr("Y.csv", "\n".join(",".join(map(str, y)) for y in files[1]))
@@ -330,6 +335,13 @@ def test_matlab_structs_sparse_matrices_and_text(name, files):
         save_mat73(name, {"run/A": sparse, "note": np.uint16([[104, 105]])})
     for options in ("", "--a-key run.A"):
         assert_equal(recover(options, f"{name} Y.npy"), omp(sparse.toarray(), Y, K))
+
+
+def test_a_sparse_matrix_of_zeros_in_version_7_3():
+    save_mat73("Y.mat", {"Y": scipy.sparse.csc_array((2, 3))})
+    with h5py.File("Y.mat", "r+") as file:
+        del file["Y/data"], file["Y/ir"]  # MATLAB writes neither.
+    assert_equal(read("Y.mat"), np.zeros((2, 3)))
 
 
 def test_files_that_matlab_itself_wrote():
@@ -464,7 +476,7 @@ def test_objects_are_never_unpickled(name, write, capsys):
     [
         ("Y.bin", bytes(range(64)), "unsupported format (binary, .bin); the formats read are .npy, .npz"),
         ("Y.npy", b"", "is empty"),
-        ("Y.npy", b"1,2,3\n", "no .npy file despite its name"),
+        ("Y.mtx", b"2 2 1\n1 1 5\n", "lacks the first line"),
         ("Y.mat", b"# Created by Octave 9\n", "save -v7"),
         ("Y.pt", b"version https://git-lfs", "git lfs pull"),
         ("Y.npy.gz", gzip.compress(b"x", mtime=0), "gzip"),
@@ -506,11 +518,13 @@ def test_a_type_code_that_crashes_scipy_gets_one_line(files, capsys):
 
 
 @pytest.mark.parametrize("columns", [False, True])
-def test_a_large_npy_is_never_held_whole(columns):
-    m, count = 1 << 9, 1 << 13
+@pytest.mark.parametrize("batch", [(1 << 13,), (1 << 6, 1 << 7)])
+def test_a_large_npy_is_never_held_whole(columns, batch):
+    m = 1 << 9
     np.save("A.npy", np.eye(m, 2, dtype=np.float32))
-    Y = np.lib.format.open_memmap("Y.npy", "w+", np.float32, (m, count) if columns else (count, m))
-    (Y.T if columns else Y)[-1, :2] = 3, 4
+    Y = np.lib.format.open_memmap("Y.npy", "w+", np.float32, (m, *batch) if columns else (*batch, m))
+    last = (-1,) * len(batch)
+    (Y.T if columns else Y)[last][:2] = 3, 4
     tracemalloc.start()
     try:
         X = recover()
@@ -518,4 +532,4 @@ def test_a_large_npy_is_never_held_whole(columns):
     finally:
         tracemalloc.stop()
     assert peak < Y.nbytes / 4
-    assert (X.T if columns else X)[-1].tolist() == [3, 4] and np.count_nonzero(X) == 2
+    assert (X.T if columns else X)[last].tolist() == [3, 4] and np.count_nonzero(X) == 2

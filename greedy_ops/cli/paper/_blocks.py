@@ -45,22 +45,14 @@ def cosine_basis() -> Tensor:
 
 
 class BlockCamera:
-    """Takes m Gaussian measurements of each block. `A` maps the signals to them, and has unit columns."""
+    """Takes m Gaussian measurements of each block. `A` maps its coefficients in `basis` to them."""
 
     def __init__(self, m: int, seed: int) -> None:
-        self._patterns, self._basis = problems.gaussian_matrix(m, PIXELS, seed=seed), cosine_basis()
-        A = self._patterns @ self._basis.T
-        self._norms = A.norm(dim=0)
-        self.A = A / self._norms
+        self._patterns, self.basis = problems.gaussian_matrix(m, PIXELS, seed=seed), cosine_basis()
+        self.A = self._patterns @ self.basis.T
 
     def measure(self, blocks: Tensor) -> Tensor:
         return blocks @ self._patterns.T
-
-    def signals(self, blocks: Tensor) -> Tensor:
-        return blocks @ self._basis.T * self._norms
-
-    def blocks(self, signals: Tensor) -> Tensor:
-        return signals / self._norms @ self._basis
 
 
 def psnr(picture: Tensor, original: Tensor) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from greedy_ops._base.optional import require
-from greedy_ops.cli.paper._curves import ITERATIONS, Row, curve_of
+from greedy_ops.cli.paper._curves import ITERATIONS, Table, curve_of
 from greedy_ops.cli.paper._tasks import Task
 from greedy_ops.training import History
 
@@ -22,34 +22,30 @@ def _grid(rows: int, columns: int, width: float, height: float) -> tuple[Any, An
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def draw_sorting(rows: list[Row], path: Path) -> None:
+def draw_sorting(curves: Table, path: Path) -> None:
     figure, (axes,) = _grid(1, 2, 4.5, 3.2)
-    v1 = np.array([row["v1"] for row in rows])
     for axis, name in zip(axes, ("sort", "argsort"), strict=True):
-        hard = np.array([row[name] for row in rows])
-        jumps = np.abs(np.diff(hard, prepend=hard[0])) > 0.5
-        axis.plot(v1, np.where(jumps, np.nan, hard), label=name)
-        axis.plot(v1, [row[f"soft{name}"] for row in rows], "--", label=f"soft{name}, τ = 0.25")
+        jumps = curves[name].diff().abs() > 0.5
+        axis.plot(curves["v1"], curves[name].mask(jumps), label=name)
+        axis.plot(curves["v1"], curves[f"soft{name}"], "--", label=f"soft{name}, τ = 0.25")
         axis.set(xlabel="$v_1$", title=f"First entry of {name}$(v_1, 1)$")
         axis.legend()
     figure.savefig(path, dpi=130)
 
 
-def draw_tau_curves(rows: list[Row], authors: list[Row] | None, matrix: str, path: Path) -> None:
+def draw_tau_curves(curves: Table, authors: Table | None, matrix: str, path: Path) -> None:
     figure, (axes,) = _grid(1, 2, 5.5, 4.0)
     for axis, (algorithm, counts) in zip(axes, ITERATIONS.items(), strict=True):
         for index, n in enumerate(counts):
-            tau, mean, spread = 10 ** curve_of(rows, algorithm, n)
+            tau, mean, spread = 10 ** curve_of(curves, algorithm, n)
             axis.loglog(tau, mean, color=f"C{index}", label=f"n = {n}")
             axis.fill_between(tau, mean / spread, mean * spread, color=f"C{index}", alpha=0.15, linewidth=0)
-            if authors:
+            if authors is not None:
                 axis.plot(*10 ** curve_of(authors, algorithm, n)[:2], "o", color=f"C{index}", markersize=3)
-        if authors:
-            axis.plot([], [], "ko", markersize=3, label="the authors' means")
         name = algorithm.upper()
         axis.set(xlabel="τ", ylabel="relative distance", ylim=(1e-13, 1e3))
         axis.set_title(f"Soft-{name} against {name}, {matrix.title()} matrix")
-        axis.legend(loc="upper left")
+        axis.legend(loc="upper left", title=None if authors is None else "dots: the authors' means")
     figure.savefig(path, dpi=130)
 
 
@@ -66,9 +62,11 @@ def draw_training(outcomes: list[Outcome], path: Path) -> None:
     figure, axes = _grid(4, len(outcomes), 6.0, 2.9)
     for column, outcome in zip(axes.T, outcomes, strict=True):
         _draw_losses(column[0], outcome)
-        inside = outcome.task.oracle_weights.numpy() > 0
-        _draw_weights(column[1], outcome.task.oracle_weights.numpy(), inside, "Oracle weights")
-        _draw_weights(column[2], outcome.weights.numpy(), inside, "Learned weights (the oracle's set in red)")
+        oracle = outcome.task.oracle_weights
+        weights = {"Oracle weights": oracle, "Learned weights (the oracle's set in red)": outcome.weights}
+        for axis, (title, values) in zip(column[1:3], weights.items(), strict=True):
+            axis.bar(range(len(values)), values.numpy(), 1, color=np.where(oracle.numpy() > 0, "C3", "C0"))
+            axis.set(xlabel="atom", title=title)
         column[3].boxplot(
             [errors.numpy() for errors in outcome.errors.values()],
             tick_labels=[textwrap.fill(name, 12) for name in outcome.errors],
@@ -87,13 +85,6 @@ def _draw_losses(axis: Any, outcome: Outcome) -> None:
         axis.axhline(float(outcome.errors[key].square().mean()), color=color, linestyle="--", label=label)
     axis.set(xlabel="epoch", title=f"{name}-Net: mean squared error")
     axis.legend(loc="upper right", ncols=2, bbox_to_anchor=(1, 0.92))
-
-
-def _draw_weights(axis: Any, weights: np.ndarray, inside: np.ndarray, title: str) -> None:
-    atoms, colors = np.arange(len(weights)), np.where(inside, "C3", "C0")
-    axis.vlines(atoms, 0, weights, colors=colors, linewidth=0.6)
-    axis.scatter(atoms, weights, c=colors, s=6)
-    axis.set(xlabel="atom", title=title)
 
 
 def _square_of_most_contrast(picture: np.ndarray) -> tuple[slice, ...]:
