@@ -164,7 +164,8 @@ def _repeat(key: tuple[Any, ...], tensors: list[Tensor]) -> bool:
     if plan is None or plan.device != (driver := _driver()).get_current_device() or _is_profiled():
         return False
     binary, grid, device, fixed, steps = plan
-    pool = tensors + fixed
+    # Given a tensor in place of its address, Triton's launcher would ask the driver where it lies.
+    pool: list[Any] = [each.data_ptr() for each in tensors] + fixed if tensors[0].is_cuda else tensors + fixed
     for place, gather in steps:
         pool[place] = gather(pool)
     stream = driver.get_current_stream(device)

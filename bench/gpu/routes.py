@@ -113,7 +113,7 @@ def _forced(sweep: Sweep, chosen: set[str]) -> Iterator[None]:
             yield
         return
     solver = _SOLVERS[sweep.choice.split()[-1]]
-    usual, seen = solver.route, []
+    usual, seen = solver.route, list[str]()
 
     def route(call: Any) -> str:
         if not seen:

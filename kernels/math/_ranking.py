@@ -10,7 +10,7 @@ from greedy_ops.kernels.math._field import load_real, program_rows, store_real
 from greedy_ops.kernels.math._head import head_tile, load_head, nothing_seen, place, publish, scan_scores
 from greedy_ops.kernels.math._scores import load_scores
 
-MAX_RANKED = 256
+MAX_RANKED = 64
 """The largest head that is ranked by comparing all pairs. For more, the row is sorted."""
 
 

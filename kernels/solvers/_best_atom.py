@@ -59,7 +59,7 @@ def inverse_distance(outside, lengths):
 
 @triton.jit
 def lowered(outside, overlap):
-    """Returns squared distances less |overlap|^2. They stay 0 for atoms that are taken, and only for those."""
+    """Returns squared distances less |overlap|^2. They are 0 for taken atoms, and only for those."""
     rest = outside - dot(overlap, overlap)
     return tl.where(outside == 0, 0.0, tl.where(rest == 0, -1.0, rest))
 

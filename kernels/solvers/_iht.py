@@ -57,7 +57,8 @@ class Layers:
 
     def __init__(self, call: Call, history: History, *, backward: bool = False) -> None:
         self.call, self.history, self.A = call, history, Products(call.A)
-        self.slots: Any = History(*[None if buffer is None else slots_of(buffer) for buffer in history])
+        cut: list[Any] = [None if buffer is None else slots_of(buffer) for buffer in history]
+        self.slots: Any = History(*cut)
         self.batch, self.m, self.N = call.y.shape[0], call.A.shape[1], call.A.shape[2]
         tau, self.tol = getattr(call, "tau", None), getattr(call, "tol", None)
         self.tau, self.step, self.weights = (

@@ -156,7 +156,7 @@ class Pool:
 
     def _collect(self, seconds: float) -> None:
         """Takes the answers that come within that time."""
-        busy = {worker.connection: worker for worker in self._workers if worker.job}
+        busy: dict[Any, _Worker] = {worker.connection: worker for worker in self._workers if worker.job}
         for connection in multiprocessing.connection.wait(list(busy), max(seconds, 0)):
             worker = busy[connection]
             job, worker.job = worker.job, None

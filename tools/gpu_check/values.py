@@ -23,13 +23,14 @@ from tools.triton_checks.cases import HARD, Case
 from .journal import Record
 
 CASES = [
-    Case("omp", 2048, 64, 256, 8),
+    Case("omp", 20000, 200, 400, 8),
     Case("omp", 512, 200, 400, 15, "weights tol gradient"),
     Case("omp", 512, 256, 16384, 4),
-    Case("omp", 2, 520, 2048, 4, "dictionary"),
+    Case("omp", 512, 100, 16384, 4, "positive"),
+    Case("omp", 2, 1040, 2048, 4, "dictionary"),
     Case("omp", 256, 64, 256, 8, "positive observed"),
     Case("omp", 16, 64, 4096, 16, "passes", torch.complex64),
-    Case("somp", 256, 64, 256, 8, layers=3),
+    Case("somp", 256, 200, 400, 8, layers=3),
     Case("soft_topk_mask", 64, 0, 4096, 64),
     Case("soft_topk_mask", 8, 0, 20000, 16),
     Case("bounded_topk_mask", 64, 0, 4096, 64),
@@ -75,7 +76,7 @@ def _results(case: Case, device: torch.device, *, wide: bool = False) -> list[Te
     if not case.differentiable:
         return [output]
     cotangent = torch.randn(output.shape, generator=torch.Generator().manual_seed(1)).to(output)
-    signals = arguments.get("y", arguments.get("scores"))
+    signals = arguments["y" if "y" in arguments else "scores"]
     return [output.detach(), *torch.autograd.grad(output, signals, cotangent)]
 
 

@@ -196,7 +196,7 @@ BRANCHES = [
     Case("soft_omp", 3, 16, 5008, 16, "weights"),
     Case("soft_topk_mask", 3, 0, 1 << 20, 256),
     # A kept Gram matrix.
-    Case("omp", 1, 64, 2048, 1, "dictionary", torch.complex128),
+    Case("omp", 1, 256, 4096, 1, "dictionary", torch.complex128),
     # A network's layers.
     Case("soft_omp", 64, 20, 256, 10, "net"),
     Case("soft_iht", 64, 36, 256, 10, "net"),
@@ -224,7 +224,7 @@ BRANCHES = [
 ]
 
 QUICK = [
-    Case("omp", 1, 64, 2048, 1, "dictionary"),
+    Case("omp", 1, 256, 4096, 1, "dictionary"),
     Case("soft_topk_mask", 64, 0, 256, 10),
     Case("bounded_topk_mask", 1, 0, 1, 1),
     Case("softsort", 1, 0, 1, 1),

@@ -60,20 +60,20 @@ def pytest_sessionstart(session: Any) -> None:
     folder, run, seen = session.config.option.variants, _launch.run, set()
     folder.mkdir(parents=True, exist_ok=True)
 
-    def listed(kernel: Any, grid: Any, device: torch.device, arguments: dict[str, Any]) -> Any:
-        if device.type == "cpu" and kernel.fn.__module__.startswith("greedy_ops"):
+    def listed(function: Any, grid: Any, device: torch.device, arguments: dict[str, Any]) -> Any:
+        if device.type == "cpu" and function.fn.__module__.startswith("greedy_ops"):
             # What is no parameter is an option of the compiler.
-            plain = kernel.fn.__annotations__.keys() | (arguments.keys() - set(kernel.arg_names))
+            plain = function.fn.__annotations__.keys() | (arguments.keys() - set(function.arg_names))
             outlines = {
                 name: value if name in plain else _outline(value) for name, value in arguments.items()
             }
             outlines |= dict.fromkeys(_launch.COUNTERS & outlines.keys(), 2)
-            line = json.dumps([kernel.fn.__module__, kernel.fn.__name__, outlines])
+            line = json.dumps([function.fn.__module__, function.fn.__name__, outlines])
             if line not in seen:
                 seen.add(line)
                 with (folder / f"{os.getpid()}.jsonl").open("a", encoding="utf-8") as file:
                     file.write(line + "\n")
-        return run(kernel, grid, device, arguments)
+        return run(function, grid, device, arguments)
 
     _launch.run = listed
 

@@ -136,8 +136,9 @@ def test_cuda_tensors_reach_the_kernels_and_the_host_never_waits(
             (_ranking, "MAX_RANKED"),
             (_iht, "MAX_HEAD"),
             (_batch, "MAX_MATRIX_BYTES"),
-            (omp, "LAUNCH_READS"),
-            (omp, "MAX_DIRECT"),
+            (omp, "TINY_READS"),
+            (omp, "STEP_READS"),
+            (omp, "STEP_PRODUCTS"),
             (soft_topk_mask, "MAX_HEAD"),
         ]
         for module, limit in lowered:

@@ -39,7 +39,7 @@ pytestmark = [
 LAYERED = [(_batch, "MAX_MATRIX_BYTES", 0), (hard_iht, "MAX_GRAM_BYTES", 0)]
 LIMITS = {
     "whole": [(hard_iht, "MAX_GRAM_BYTES", 0)],
-    "gram": [(hard_iht, "SHARING", 1), (hard_iht, "TORCH_SPEEDUP", 100)],
+    "gram": [(hard_iht, "SHARING", 1), (hard_iht, "TINY_READS", 0)],
     "layers": LAYERED,
     "long": [(_launch, "MAX_BLOCK", 4)],
     "sorted": [*LAYERED, (_iht, "MAX_HEAD", 1), (_ranking, "MAX_RANKED", 1)],
@@ -361,13 +361,13 @@ def test_a_forged_tape_leads_to_no_access_outside_a_tensor(interpreted, exposed_
 @pytest.mark.parametrize(
     ("shape", "dtype", "batch", "hard", "soft"),
     [
-        ((1, 256, 1024), torch.float64, 256, "gram", "whole"),
-        ((1, 128, 512), torch.complex128, 512, "gram", "whole"),
-        ((1, 36, 256), torch.complex64, 4096, "gram", "whole"),
+        ((1, 256, 1024), torch.float64, 128, "gram", "whole"),
+        ((1, 128, 512), torch.complex128, 256, "gram", "whole"),
+        ((1, 36, 256), torch.complex64, 2048, "gram", "whole"),
         ((4096, 256, 1024), torch.float32, 4096, "whole", "whole"),
         ((1, 256, 1024), torch.float32, 4096, "gram", "layers"),
         ((1, 1024, 2048), torch.float32, 64, "gram", "layers"),
-        ((1, 1024, 2048), torch.float32, 1, "layers", "layers"),
+        ((1, 1024, 2048), torch.float32, 1, "gram", "layers"),
         ((1, 64, 8192), torch.float32, 64, "layers", "layers"),
     ],
 )

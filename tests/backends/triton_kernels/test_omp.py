@@ -125,7 +125,9 @@ def test_the_gram_kernel_streams_long_rows(launches, declined, monkeypatch, vari
     assert names(launches) == ON_GRAM and not declined
 
 
-def test_a_batch_forms_its_gram_matrix_and_fills_several_programs(launches, declined):
+def test_a_batch_forms_its_gram_matrix_and_takes_turns_in_the_programs(launches, declined, monkeypatch):
+    monkeypatch.setattr(omp, "TINY_READS", 0)
+    monkeypatch.setattr(_omp_gram, "MOST_PROGRAMS", 8)
     A = gaussian_matrix(12, 20, dtype=F32)
     y = measure(A, (22,), 3)
     assert_close(greedy_ops.omp(A, y, 3), reference.pomp(A.double(), y.double(), 3))
@@ -134,7 +136,7 @@ def test_a_batch_forms_its_gram_matrix_and_fills_several_programs(launches, decl
 
 
 def test_a_few_signals_and_a_large_matrix_take_two_launches(launches, declined, monkeypatch):
-    monkeypatch.setattr(omp, "MAX_DIRECT", 0)
+    monkeypatch.setattr(omp, "TINY_READS", 0)
     A = gaussian_matrix(21, 9)
     assert_solves(A, measure(A, (1,), 5), k=5)
     assert names(launches) == ON_GRAM and not declined
@@ -148,7 +150,7 @@ def test_a_long_row_is_scanned_by_several_warps(launches, by_steps):
 
 
 def test_gram_matrices_are_formed_part_by_part(launches, monkeypatch):
-    monkeypatch.setattr(omp, "LEAST_GRAM_STEPS", 0)
+    monkeypatch.setattr(omp, "TINY_READS", 0)
     monkeypatch.setattr(
         _batch, "WORKSPACE_BYTES", 4 * 8 * (_omp_gram.work_size(3, 4, 1, 2, by_residual=False) + 20)
     )

@@ -10,10 +10,10 @@ from triton_checks.cases import Case
 
 import greedy_ops
 from greedy_ops import Status, reference
-from greedy_ops.kernels import _launch
 from greedy_ops.kernels.math._schedule import schedule_of
 from greedy_ops.kernels.solvers import _omp_qr, _omp_screen, omp
 from greedy_ops.operators import Dictionary
+from greedy_ops.solvers.omp import OMP
 
 pytestmark = [
     pytest.mark.parametrize("backend", ["triton"], indirect=True),
@@ -31,15 +31,6 @@ def screened(launches, monkeypatch):
     monkeypatch.setattr(_omp_qr, "screened_tile", lambda *sizes: screened_tile(*sizes) | {"SPAN": 4})
     yield launches
     assert launches and all(arguments["screen"] is not None for _, arguments in launches)
-
-
-@pytest.fixture
-def planned(monkeypatch):
-    """The list of the launches' arguments. No kernel runs."""
-    recorded = []
-    monkeypatch.setattr(_launch, "run", lambda kernel, grid, device, arguments: recorded.append(arguments))
-    monkeypatch.setattr(_launch, "_plans", {})
-    return recorded
 
 
 def near_twins(m, dtype):
@@ -166,23 +157,29 @@ def test_a_half_precision_matrix_is_widened_where_no_kernel_reads_it_so():
         assert_close(found, expected)
 
 
+@pytest.mark.no_kernel
 @pytest.mark.parametrize(
-    ("shape", "batch", "dtype", "options", "screens"),
+    ("sizes", "dtype", "options", "route"),
     [
-        ((1024, 4096), 1, F32, {}, True),
-        ((1024, 4095), 1, F32, {}, False),
-        ((1024, 4096), 1, F64, {}, False),
-        ((1024, 4096), 1, F32, {"rule": "residual"}, False),
-        ((512, 8192), 1, F16, {}, True),
-        ((128, 8208), 1, F32, {"dictionary": True}, True),
+        ((64, 256, 10, 512), F32, {}, "one launch"),
+        ((64, 256, 10, 32768), F32, {}, "gram"),
+        ((200, 400, 15, 1), F32, {}, "gram"),
+        ((512, 2048, 64, 32768), F32, {}, "gram"),
+        ((128, 4096, 8, 512), F32, {}, "gram"),
+        ((128, 4096, 8, 20000), F32, {}, "screening"),
+        ((768, 16384, 32, 32), F32, {}, "screening"),
+        ((768, 50257, 25, 1), F32, {}, "products"),  # screening would copy the table
+        ((768, 50257, 25, 1), F16, {}, "screening"),  # products would widen it
+        ((768, 16384, 32, 512), F64, {}, "products"),
+        ((768, 16384, 32, 512), F32, {"by_residual": True}, "products"),
     ],
     ids=str,
 )
-def test_which_calls_are_screened(planned, shape, batch, dtype, options, screens):
-    A, options = torch.zeros(shape, dtype=dtype), dict(options)
-    given = Dictionary(A) if options.pop("dictionary", False) else A
-    greedy_ops.omp(given, A.new_zeros(batch, shape[0]), 2, **options)
-    assert {arguments["screen"] is not None for arguments in planned} == {screens}
+def test_which_route_a_call_takes(sizes, dtype, options, route):
+    m, n_atoms, k, batch = sizes
+    A = torch.empty(1, m, n_atoms, dtype=dtype, device="meta")
+    y = A.new_empty(batch, m, dtype=torch.promote_types(dtype, F32))
+    assert omp.route(OMP.signature.call(A=A, y=y, k=k, **options)) == route
 
 
 @pytest.mark.no_kernel

@@ -223,7 +223,7 @@ def test_training_a_dictionary_takes_the_same_launches_at_any_depth(
 @pytest.mark.parametrize(
     ("shape", "dtype", "batch", "whole"),
     [
-        ((1, 256, 1024), torch.float64, 256, True),
+        ((1, 256, 1024), torch.float64, 128, True),
         ((1, 128, 512), torch.complex128, 256, True),
         ((4096, 256, 1024), torch.float32, 4096, True),
         ((1, 256, 1024), torch.float32, 4096, False),
