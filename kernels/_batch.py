@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from greedy_ops._base.contract import Call, Layouts, Outputs
-from greedy_ops._base.signature import Slot
+from greedy_ops._base.signature import cut
 
 WORKSPACE_BYTES = 1 << 30
 """The scratch memory that one part of a batch may take, unless a single signal needs more."""
@@ -70,17 +70,7 @@ def split_call(call: Call, out: Outputs, bytes_each: int) -> Iterator[tuple[Call
         return
     for matrices, signals in parts(groups, batch, bytes_each):
         cuts = {"G": matrices, "B": signals, "B?": signals}
-        yield _cut(call, call.signature.inputs, cuts), _cut(out, call.signature.outputs, cuts)
-
-
-def _cut(record: Any, slots: Sequence[Slot], cuts: dict[str, slice]) -> Any:
-    """Slices a record's tensors along the dimensions that `cuts` names, unless they are shared along them."""
-    pieces, whole = {}, slice(None)
-    for each in slots:
-        if (tensor := getattr(record, each.name)) is not None:
-            sizes = zip(each.dims.split(), tensor.shape, strict=True)
-            pieces[each.name] = tensor[tuple(cuts.get(dim, whole) if n > 1 else whole for dim, n in sizes)]
-    return record._replace(**pieces)
+        yield cut(call, call.signature.inputs, cuts), cut(out, call.signature.outputs, cuts)
 
 
 def by_layer(parameter: Tensor | None, batch: int) -> Sequence[Any]:

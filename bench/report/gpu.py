@@ -1,10 +1,17 @@
-"""A GPU's results as Markdown."""
+"""A GPU's results as Markdown.
+
+python -m bench.report.gpu FOLDER keeps the results of `tools.gpu_check` in bench/results/gpu.json, and
+redraws the table and the chart of docs/gpu.md.
+"""
 
 import collections
+import json
+import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
-from bench.report.tables import Row, duration, markdown, number
+from bench.report.tables import Row, duration, markdown, number, replace_blocks
 
 
 class Standing(NamedTuple):
@@ -52,9 +59,17 @@ def races(rows: Sequence[Row]) -> str:
             best = standing(own, graph=graph)
             seconds = best.seconds if best else own[0][key]
             line += [duration(seconds) if seconds else "waits", str(best or "")]
-        lines.append(line)
+        lines.append([*line, f"{max(row['first_call_seconds'] for row in own):.0f} s"])
     return markdown(
-        ["case", "eager", "beside the strongest peer", "as a CUDA graph", "beside the strongest peer"], lines
+        [
+            "case",
+            "eager",
+            "beside the strongest peer",
+            "as a CUDA graph",
+            "beside the strongest peer",
+            "first call",
+        ],
+        lines,
     )
 
 
@@ -76,3 +91,36 @@ def routes(sweeps: Sequence[Row]) -> str:
         for (choice, sizes), times in sorted(points.items())
     ]
     return markdown(["choice", "m, N, k, batch", "eager", "as a CUDA graph"], lines)
+
+
+def _passed(folder: Path, stage: str) -> list[Row]:
+    path = folder / f"{stage}.jsonl"
+    records = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+    return [each for each in records if each["outcome"] == "passed" and not each["rehearsal"]]
+
+
+def main(folder: Path) -> None:
+    from bench.gpu.races import HEADLINE, SMALL_AND_HARD
+    from bench.report import chart
+
+    records = {each["name"]: each for stage in ("bench", "first") for each in _passed(folder, stage)}
+    machine, rows = records["machine"]["machine"], [each for each in records.values() if "case" in each]
+    results = {"machine": machine, "limits": records["machine"]["limits"], "rows": rows}
+    results["routes"] = _passed(folder, "routes")
+    Path("bench/results/gpu.json").write_text(json.dumps(results, indent=1) + "\n")
+    shown = [records[race.id] for race in HEADLINE + SMALL_AND_HARD if race.id in records]
+    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
+    device = "Measured on {date} at commit {commit}, on an {processor}.".format(**machine)
+    replace_blocks(
+        Path("docs/gpu.md"), {"machine": f"{device}\nVersions: {versions}.", "races": races(shown)}
+    )
+    jobs = by_case([records[race.id] for race in HEADLINE if race.id in records and race.peer != "softmax"])
+    ratios = {
+        case: [best.speedup if (best := standing(own, graph=graph)) else 0.0 for graph in (False, True)]
+        for case, own in jobs.items()
+    }
+    chart.draw_modes(ratios, machine["processor"], Path("docs/img/gpu_speed.png"))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

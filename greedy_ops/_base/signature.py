@@ -136,3 +136,13 @@ def _check_type(slot: Slot, tensor: Tensor, *, first: Tensor) -> None:
         raise ValueError(
             f"{slot.name} must be dense and on {first.device}, got {tensor.layout} on {tensor.device}"
         )
+
+
+def cut(record: Any, slots: Sequence[Slot], cuts: dict[str, slice]) -> Any:
+    """Slices a record's tensors along the dimensions that `cuts` names, unless they are shared along them."""
+    pieces, whole = {}, slice(None)
+    for each in slots:
+        if isinstance(tensor := getattr(record, each.name), torch.Tensor):
+            sizes = zip(each.dims.split(), tensor.shape, strict=True)
+            pieces[each.name] = tensor[tuple(cuts.get(dim, whole) if n > 1 else whole for dim, n in sizes)]
+    return record._replace(**pieces)

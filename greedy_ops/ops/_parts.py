@@ -7,6 +7,7 @@ from torch import Tensor
 
 from greedy_ops._base import modes
 from greedy_ops._base.contract import Call
+from greedy_ops._base.signature import cut
 
 _ENTRIES_ON_CPU, _ENTRIES_ON_DEVICE = 1 << 21, 1 << 26  # in each temporary
 _LEAST_SIGNALS = 64  # fewer would not repay a pass over A
@@ -22,13 +23,9 @@ def in_parts(solve: Callable[[Call], Sequence[Any]], call: Call) -> Sequence[Any
     per_group, wholes = len(y) // groups, list[Any]()
     size = size if groups == 1 else max(size // per_group, 1) * per_group  # a stack is cut between matrices
     for first in range(0, len(y), size):
-        signals, pieces = slice(first, first + size), {}
+        signals = slice(first, first + size)
         cuts = {"G": slice(first // per_group, signals.stop // per_group), "B": signals, "B?": signals}
-        for slot, tensor in zip(call.signature.inputs, call, strict=False):
-            for axis, dim in enumerate(slot.dims.split()):
-                if isinstance(tensor, Tensor) and dim in cuts and tensor.shape[axis] > 1:
-                    pieces[slot.name] = tensor[(slice(None),) * axis + (cuts[dim],)]
-        found = solve(call._replace(**pieces))
+        found = solve(cut(call, call.signature.inputs, cuts))
         wholes = wholes or [None if out is None else out.new_empty(len(y), *out.shape[1:]) for out in found]
         for whole, out in zip(wholes, found, strict=True):
             if out is not None:

@@ -6,7 +6,7 @@ gradient use the head and tail form of docs/maths.md, with its letters. `rate` i
 the scores above and at the threshold in a row's earlier blocks.
 
 Numbers for each slot of the head pass between threads through `scratch`, which has SCRATCH parts of k numbers
-a row. (`tl.gather` would squeeze a whole row into one warp.) Part 2 is left to callers, for a spare head.
+a row. (`tl.gather` would squeeze a whole row into one warp.) Callers may keep a head in part 2.
 """
 
 from typing import Any, NamedTuple

@@ -15,14 +15,9 @@ def load_rate(tau_ptr, tau_stride, row, live):
 
 
 @triton.jit
-def _reach(distance):
-    return 64.0 if distance.dtype == tl.float32 else 600.0
-
-
-@triton.jit
 def within_reach(distance):
     """Whether exp(-distance) is clear of underflow."""
-    return distance <= _reach(distance)
+    return distance <= (64.0 if distance.dtype == tl.float32 else 600.0)
 
 
 @triton.jit
@@ -37,8 +32,8 @@ def falloff(distance):
 @triton.jit
 def decay(gap, rate):
     """exp(-gap / tau) and gap / tau for gaps >= 0. Both are 0 near underflow, if hard, or if gap is NaN."""
-    distance = gap * rate
-    near = distance <= tl.where(rate > 0, _reach(distance), -1.0)
+    distance = gap * tl.where(rate > 0, rate, float("nan"))
+    near = within_reach(distance)
     return tl.where(near, falloff(distance), 0.0), tl.where(near, distance, 0.0)
 
 

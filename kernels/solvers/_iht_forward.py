@@ -78,7 +78,7 @@ def take_step(move, length, row, live, column):
 
 
 @triton.jit
-def find_head(scores, sound, move, length, head, row, live, rate, k, tile):
+def _find_head(scores, sound, move, length, head, row, live, rate, k, tile):
     """From the first block of `take_step`, returns the row's cut and tail sum, and whether it is sound."""
     cut, tail_sum = start_head(scores, head, row, live, rate, k, tile.HEAD)
     if tile.LONG:
@@ -140,7 +140,7 @@ def threshold(
         if tau_ptr is not None:
             rate, valid = load_rate(tau_ptr, tau_stride, row, live)
             sound &= valid
-        cut, tail_sum, sound = find_head(scores, sound, move, length, head, row, running, rate, k, tile)
+        cut, tail_sum, sound = _find_head(scores, sound, move, length, head, row, running, rate, k, tile)
         if tau_ptr is not None:
             tail_factor = head_mask(
                 head, scratch, row, running, cut, tail_sum, rate, k, tile.HEAD, tile.CHUNK

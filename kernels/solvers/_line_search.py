@@ -68,7 +68,7 @@ def image_backward(image, ratio, factor):
 
 @triton.jit
 def direction_backward(p, returned, ratio, factor, mask, gradient):
-    """Returns what the length passes, through p = scale * mask * gradient, to the mask and to the gradient.
+    """Returns the gradients of the mask and of A^H r, through p = scale * mask * A^H r.
 
     `returned` is A^H A p. `ratio` and `factor` come from `length_backward`, with `factor` times the scale.
     """

@@ -47,16 +47,17 @@ class Screen(NamedTuple):
     norm_ptr: Any  # (B,), the norm that the residuals had before they were scaled
     peaks: Any  # (B, bins, 2), the bits of each bin's two largest bounds, for a residual of that one length
     error_ptr: Any
-    parts: int  # L, or 2 L for complex signals
+    parts: int  # the real vectors in a problem: one for each signal, or two if it is complex
     reals: int  # the padded length of a rounded vector
     bins: int
 
 
-def _error(terms: int) -> float:
-    """Bounds the error of a cosine that sums `terms` products, and of the 2-norm of several such cosines."""
+def _error(terms: int, parts: int) -> float:
+    """Bounds the error of a cosine that sums `terms` products, and of the 2-norm of `parts` such cosines."""
     roundings = 2.01 * 2.0**-11  # of both operands
     sums = (math.sqrt(2) * terms + 64) * 2.0**-23  # tensor cores truncate; the 64 is for the rescoring
-    return roundings + sums
+    subnormals = 2 * math.sqrt(terms * parts) * 2.0**-14 / _LENGTH.value  # some GPUs flush them to 0
+    return roundings + sums + subnormals
 
 
 @functools.cache
@@ -88,14 +89,13 @@ def prepare(A: Tensor, y: Tensor, L: int) -> tuple[Screen, Tile]:
     lengths.clamp_(min=_LEAST_LENGTH)
     atoms = y.new_zeros(groups, padded_N, reals // width, width, dtype=torch.float16)
     torch.div(entries, lengths / _LENGTH.value, out=atoms[:, :n_atoms, :m])
-    subnormals = 2 * math.sqrt(m * width * parts) * 2.0**-14 / _LENGTH.value  # some GPUs flush them to 0
     screen = Screen(
         atoms=atoms.flatten(2),
         lengths=torch.nn.functional.pad(lengths.flatten(1), (0, padded_N - n_atoms)),
         residuals=atoms.new_zeros(batch, parts, reals),
         norm_ptr=lengths.new_empty(batch),
         peaks=lengths.new_empty(batch, padded_N // BIN.value, 2, dtype=torch.int32),
-        error_ptr=number(_error(m * width) + subnormals, y),
+        error_ptr=number(_error(m * width, parts), y),
         parts=parts,
         reals=reals,
         bins=padded_N // BIN.value,

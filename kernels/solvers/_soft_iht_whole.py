@@ -251,7 +251,7 @@ def _undo_threshold(d_x, d_mask, x, gradient, problem, tape, d_weights, layer, p
 
 @triton.jit
 def _undo_line_search(d_length, gradient, A, tape, factors, layer, program, tile):
-    """Undoes length = damping |p|^2 / |A p|^2. Returns what it passes to the old mask and to the gradient."""
+    """Differentiates the step's length. Returns the gradients of the previous mask and of A^H r."""
     mask, image = _recall(tape.mask, layer, program.wide)[0], _recall(tape.image, layer, program.tall)
     p, scale = _direction(gradient, mask)
     damping = _recall(tape.damping, layer, program.single)[0]
