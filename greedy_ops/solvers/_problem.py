@@ -143,8 +143,10 @@ class Problem:
         """Changes the unit of signals whose squares would leave the range of their type."""
         y, shortest = self.y, SHORTEST[REAL_OF[self.y.dtype]]
         if modes.at_hand(y) and y.numel() and not shortest < vector_norm(y.detach()).item() < 1 / shortest:
-            peak = y.detach().abs().nan_to_num(0.0, 0.0).max().item()
-            if peak > torch.finfo(y.dtype).tiny and not shortest < peak < 1 / shortest:
+            peaks = y.detach().abs().nan_to_num(0.0, 0.0).flatten(1).amax(-1)
+            peak = peaks.max().item()
+            spoils_others = peak > 1 and bool(((peaks > 0) & (peaks < peak * shortest)).any())
+            if peak > torch.finfo(y.dtype).tiny and not (shortest < peak < 1 / shortest or spoils_others):
                 self.unit, self.y, self.x0 = peak, y / peak, None if self.x0 is None else self.x0 / peak
 
     def _kernels_read(self, matrix: Tensor, y: Tensor) -> bool:

@@ -19,10 +19,11 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc and
 def test_the_import_is_light(tmp_path):
     """CPU time, unlike the clock, does not grow when the machine is busy. An install has bytecode."""
     script = f"""
-        import compileall, importlib.util, sys, time
+        import compileall, gc, importlib.util, sys, time
         import torch
         sys.pycache_prefix = {str(tmp_path)!r}
         compileall.compile_dir(importlib.util.find_spec("greedy_ops").submodule_search_locations[0], quiet=1)
+        gc.collect()  # else the collection that torch's import has made due may fall into ours
         before, start = set(sys.modules), time.thread_time()
         import greedy_ops
         print(time.thread_time() - start)
