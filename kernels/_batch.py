@@ -19,6 +19,12 @@ MAX_TRAFFIC_BYTES = 1 << 28
 """Each signal reads A for itself. Once a batch reads more than this, torch's products, which share A between
 signals, take a third of the device's time or less. On an H100 that repays their launches."""
 
+MAX_GRAM_BYTES = 1 << 26
+"""The size of the largest Gram matrix that a call forms for itself. Its rows should come from the cache."""
+
+STEP_PRODUCTS = 1 << 31
+"""The multiply-adds of a float32 product that take as long as the host needs to launch a step or a layer."""
+
 SHARING = 8
 """With fewer signals a matrix, torch's products gain little by sharing it."""
 

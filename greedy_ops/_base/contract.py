@@ -32,6 +32,9 @@ Each traced call holds it. torch's compile cache on disk would otherwise serve a
 Keep the number of a tape's buffers, since a saved program may hand them to the backward op one by one.
 """
 
+LISTED_PER_STEP = 64
+"""Under `atoms_per_pass`, OMP lists this many atoms for each step. The C++ core has `kListedPerStep`."""
+
 # These three are named tuples that each `Signature` makes, so a type checker cannot know their fields.
 Call: TypeAlias = Any
 Outputs: TypeAlias = Any

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from greedy_ops import backends
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import check_count
-from greedy_ops._base.contract import Call, Sizes
+from greedy_ops._base.contract import LISTED_PER_STEP, Call, Sizes
 from greedy_ops._base.shapes import smaller
 from greedy_ops.backends.plain import linalg
 from greedy_ops.backends.plain.linalg import Matrices, fitted_level, noise_level, norm, norm_in_range, poison
@@ -22,8 +22,6 @@ from greedy_ops.operators._products import OperatorProducts
 from greedy_ops.solvers._problem import Products, at_layer, by_signal, check_steps, products
 from greedy_ops.solvers.result import Status
 
-LISTED_PER_STEP = 64
-"""A pass over `A` lists this many atoms for each step that it serves."""
 _CHUNK_ENTRIES = 1 << 22
 
 

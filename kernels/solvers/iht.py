@@ -6,16 +6,10 @@ import torch
 
 from greedy_ops._base.contract import Buffers, Call, Outputs
 from greedy_ops.kernels import _launch
-from greedy_ops.kernels._batch import SHARING, programs_multiply, slot
+from greedy_ops.kernels._batch import MAX_GRAM_BYTES, SHARING, STEP_PRODUCTS, programs_multiply, slot
 from greedy_ops.kernels.math._ranking import top_indices
 from greedy_ops.kernels.solvers import _iht_whole
 from greedy_ops.kernels.solvers._iht import in_parts, write_path
-
-MAX_GRAM_BYTES = 1 << 26
-"""The most that a call's own Gram matrices may take."""
-
-LAYER_PRODUCTS = 1 << 31
-"""The multiply-adds of a float32 product that take as long as the host needs to launch one layer."""
 
 TINY_READS = 1 << 22
 """A batch that reads fewer numbers of A in a layer ends before a Gram matrix would have been launched."""
@@ -35,7 +29,7 @@ def route(call: Call) -> Literal["gram", "whole", "layers"]:
     if max(m, n_atoms) > _launch.MAX_BLOCK:
         return "layers"
     per_group, gram_bytes = batch // groups, groups * n_atoms**2 * call.A.itemsize
-    repaid = per_group * call.n_iter >= n_atoms or groups * m * n_atoms**2 <= call.n_iter * LAYER_PRODUCTS
+    repaid = per_group * call.n_iter >= n_atoms or groups * m * n_atoms**2 <= call.n_iter * STEP_PRODUCTS
     pays = repaid and (groups == 1 or per_group >= SHARING) and max(batch, 128) * m * n_atoms > TINY_READS
     if 3 * call.k <= 2 * m and (call.gram is not None or (pays and gram_bytes <= MAX_GRAM_BYTES)):
         return "gram"

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from greedy_ops._base.contract import Buffers, Call, Outputs
+from greedy_ops._base.contract import LISTED_PER_STEP, Buffers, Call, Outputs
 from greedy_ops.kernels import _batch
-from greedy_ops.kernels._batch import split_call
+from greedy_ops.kernels._batch import MAX_GRAM_BYTES, STEP_PRODUCTS, split_call
 from greedy_ops.kernels._launch import Tile, launch, shared
 from greedy_ops.kernels.math._ranking import top_indices
 from greedy_ops.kernels.math._schedule import schedule_of
@@ -18,17 +18,11 @@ from greedy_ops.kernels.solvers._omp_records import Inputs, Results
 
 # The thresholds below come from the `routes` stage of tools.gpu_check, on an H100.
 
-MAX_GRAM_BYTES = 1 << 26
-"""The largest Gram matrix that a call forms. Its rows should come from the cache."""
-
 MAX_GRAM_ATOMS = 8192
 """A `Dictionary` with more atoms keeps no Gram matrix, since all but the smallest batches are screened."""
 
-STEP_PRODUCTS = 1 << 31
-"""The multiply-adds of a float32 product that take as long as the host needs to launch one step."""
-
 STEP_READS = 1 << 26
-"""The numbers that programs read from the cache in that time. One program reads a 64th of them."""
+"""The numbers that a GPU reads from its cache while the host launches a step. One program reads a 64th."""
 
 TINY_READS = 1 << 28
 """A whole solve that reads fewer numbers than this ends before a Gram matrix would have been launched."""
@@ -38,9 +32,6 @@ LEAST_SCREENED = 1 << 28
 
 LARGE_MATRIX = 1 << 22
 """An A with this many entries is not copied for a few signals, nor widened from a half type."""
-
-LISTED_PER_STEP = 64
-"""A pass lists this many atoms for each step that it serves, as in the definition."""
 
 MOST_DECLINED_AT_ONCE = 2048
 """This many programs fill a GPU, so more would only cost scratch memory."""

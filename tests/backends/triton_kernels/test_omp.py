@@ -13,7 +13,6 @@ from greedy_ops.kernels import _batch
 from greedy_ops.kernels.math import _qr
 from greedy_ops.kernels.solvers import _omp_gram, _omp_qr, _omp_result, omp
 from greedy_ops.operators import Dictionary
-from greedy_ops.solvers._matching import LISTED_PER_STEP
 from greedy_ops.solvers.omp import OMP
 
 pytestmark = [
@@ -68,7 +67,6 @@ def names(launches):
 def test_the_constants_are_those_of_the_definition():
     for name in ("COMPLETED", "CONVERGED", "EXHAUSTED", "INVALID"):
         assert getattr(_omp_result, name).value == Status[name]
-    assert omp.LISTED_PER_STEP == LISTED_PER_STEP
 
 
 @pytest.mark.parametrize(
