@@ -48,7 +48,7 @@ class _Function(torch.autograd.Function):
             or not grad.numel()
         )
         if needs_op:
-            grads = iter(primitive.ops.backward(call, request, grad, result, tape, needs))
+            grads = iter(primitive.backward(call, request, grad, result, tape, needs))
             return None, *[next(grads) if need else None for need in needs]
         return None, *primitive.compiled.backward(plan.backend, call, grad, result, tape, needs)
 

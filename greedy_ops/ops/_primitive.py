@@ -1,5 +1,6 @@
 """A primitive: one fused computation, and the choice of the code that serves each call of it."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,12 +10,12 @@ from torch import Tensor
 from greedy_ops import backends
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import check_values, check_values_at_hand
-from greedy_ops._base.contract import Call, Layouts, bytes_of
+from greedy_ops._base.contract import Buffers, Call, Layouts, bytes_of
 from greedy_ops._base.memory import ALWAYS_FITS, check_fits
 from greedy_ops._base.signature import Signature, work_dtype
 from greedy_ops.ops._autograd import differentiable_forward
 from greedy_ops.ops._compiled import Compiled, dense
-from greedy_ops.ops._definition import Definition
+from greedy_ops.ops._definition import Definition, detached
 from greedy_ops.ops._registered import RegisteredOps
 
 _REMEMBERED_PLANS = 256
@@ -60,7 +61,11 @@ class Primitive:
         self.n_inputs = len(signature.inputs)
         self.definition = Definition(definition, differentiable)
         self.compiled = Compiled(name, signature)
-        self.ops = RegisteredOps(self, first_version=first_version, waits_without=waits_without)
+        self.ops = RegisteredOps(name, signature, first_version, waits_without)
+        self.ops.register("forward", run=self._run, fake=self._fake, autograd=self._track)
+        if differentiable:
+            fake = functools.partial(self._run_backward, fake=True)
+            self.ops.register("backward", run=self._run_backward, fake=fake, autograd=self.backward)
         self.apply_function = differentiable_forward(name)
         self._nonnegative = [slot.name for slot in signature.inputs if slot.nonnegative]
         self._has_one_output = len(signature.outputs) == 1
@@ -137,3 +142,62 @@ class Primitive:
             check_values_at_hand(name, getattr(call, name))
         blank = [first.new_zeros(shape, dtype=dtype) for shape, dtype in plan.tape]
         return self.definition.outputs(call) + blank
+
+    def _run(self, call: Call, request: str, _revision: int, record: bool) -> list[Tensor]:
+        return self.execute(call, self.concrete_plan(call, request, record=record))
+
+    def _fake(self, call: Call, request: str, _revision: int, record: bool) -> list[Tensor]:
+        plan = self.plan(call, request, record=record)
+        return [call[0].new_empty(shape, dtype=dtype) for shape, dtype in plan.outputs + plan.tape]
+
+    def _track(self, call: Call, request: str, _revision: int, record: bool) -> Sequence[Tensor]:
+        """The forward op as autograd and `vmap` see it."""
+        if modes.transformed():
+            return self.trace(call, self.plan(call, request, record=record))
+        if self.differentiable and modes.needs_grad(call):
+            outputs = self.apply_function((self, call, request, None), *call[: self.n_inputs])
+            return list(outputs if record else outputs[:1])
+        with modes.below_autograd():
+            return self.ops.forward(call, request, record=record)
+
+    def backward(
+        self, call: Call, request: str, grad: Tensor, result: Any, tape: Buffers, needs: Sequence[bool]
+    ) -> list[Tensor]:
+        """The gradients that are needed. The definition gives them if they must be differentiable in turn."""
+        if modes.transformed() or modes.batched(grad) or modes.needs_grad((*call, grad)):
+            self.signature.bind(call)
+            self._wanted(call, needs)
+            return self.definition.gradients(call, grad, needs)
+        with modes.below_autograd():
+            return self.ops.backward(call, request, grad, result, tape, needs)
+
+    def _run_backward(self, call: Call, request: str, *extras: Any, fake: bool = False) -> list[Tensor]:
+        grad, result, tape, needs = extras
+        plan, device = self.plan(call, request, record=True), call[0].device
+        kept = plan.outputs if self.keeps_result else []
+        _check_layouts("grad", [grad], plan.outputs, device)
+        _check_layouts("result", [] if result is None else [result], kept, device)
+        _check_layouts("tape", tape, plan.tape, device)
+        wanted = self._wanted(call, needs)
+        if fake or not grad.numel():
+            return [value.new_zeros(value.shape) for value in wanted]
+        if plan.backend == "torch":
+            with modes.with_autograd():
+                grads = self.definition.gradients(detached(call), grad.detach(), needs)
+                return [value.clone() for value in dense(grads)]
+        by_input = self.compiled.backward(plan.backend, call, grad, result, tape, needs)
+        return list(dense([value for value in by_input if value is not None]))
+
+    def _wanted(self, call: Call, needs: Sequence[bool]) -> list[Tensor]:
+        """The inputs whose gradients are needed."""
+        wanted = [value for value, need in zip(call[: self.n_inputs], needs, strict=False) if need]
+        possible = all(value is not None and value.dtype.to_real().is_floating_point for value in wanted)
+        if len(needs) != self.n_inputs or not possible:
+            raise ValueError(f"needs must hold {self.n_inputs} flags, set for floating-point inputs only")
+        return wanted
+
+
+def _check_layouts(name: str, tensors: Sequence[Tensor], layouts: Layouts, device: torch.device) -> None:
+    found = [(tensor.shape, tensor.dtype) for tensor in tensors]
+    if found != layouts or any(tensor.device != device for tensor in tensors):
+        raise ValueError(f"{name} must have the shapes and types {layouts} on {device}, got {found}")

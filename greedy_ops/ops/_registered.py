@@ -1,20 +1,15 @@
 """Registration in `torch.ops.greedy_ops`, for compilers and exported programs."""
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from greedy_ops._base import modes
 from greedy_ops._base.constants import fresh_constants
-from greedy_ops._base.contract import REVISION, Buffers, Call, Layouts
-from greedy_ops.ops._compiled import dense
-from greedy_ops.ops._definition import detached
-
-if TYPE_CHECKING:
-    from greedy_ops.ops._primitive import Primitive
+from greedy_ops._base.contract import REVISION, Call
+from greedy_ops._base.signature import Signature
 
 _LIBRARY = torch.library.Library("greedy_ops", "DEF")
 _COMPOSITE = ("CompositeImplicitAutograd", "FuncTorchBatchedDecomposition")
@@ -64,24 +59,23 @@ class RegisteredOps:
     """Each op takes the primitive's arguments, and then the extras of its direction.
 
     Exported programs name the ops, so a released schema is fixed. An option with a higher `since` makes a new
-    version, such as `_omp_v3_forward`, and each one from `first_version` on stays as an alias of the newest.
+    version, such as `_omp_v3_forward`, and each one from `first` on stays as an alias of the newest.
 
     A call that gives the option `waits_without` takes the ops' overload `bounded`, and only that overload
     may be captured in a CUDA graph.
     """
 
-    def __init__(self, primitive: "Primitive", *, first_version: int, waits_without: str | None) -> None:
-        self._primitive, self._signature, self._waits_without = primitive, primitive.signature, waits_without
-        newest = max([first_version, *[option.since for option in self._signature.options]])
-        self._versions = range(first_version, newest + 1)
+    def __init__(self, name: str, signature: Signature, first: int, waits_without: str | None) -> None:
+        self._name, self._signature, self._waits_without = name, signature, waits_without
+        newest = max([first, *[option.since for option in signature.options]])
+        self._versions = range(first, newest + 1)
         self._ops: dict[str, Any] = {}
-        fake_backward = functools.partial(self._run_backward, fake=True)
-        for overload in ("", ".bounded") if waits_without else ("",):
-            forward = {"run": self._run_forward, "fake": self._fake_forward, "autograd": self._track_forward}
-            self._register(f"forward{overload}", FORWARD_EXTRAS, forward)
-            if primitive.differentiable:
-                backward = {"run": self._run_backward, "fake": fake_backward, "autograd": self.backward}
-                self._register(f"backward{overload}", _BACKWARD_EXTRAS, backward)
+
+    def register(self, direction: Literal["forward", "backward"], **kernels: Callable[..., Any]) -> None:
+        """Defines a direction's ops. Its kernels `run`, `fake` and `autograd` take a call and the extras."""
+        extras = FORWARD_EXTRAS if direction == "forward" else _BACKWARD_EXTRAS
+        for overload in ("", ".bounded") if self._waits_without else ("",):
+            self._register(direction + overload, extras, kernels)
 
     def _register(self, direction: str, extras: str, kernels: dict[str, Any]) -> None:
         def with_record(kernel: Callable[..., Any], names: Sequence[str]) -> Callable[..., Any]:
@@ -92,7 +86,7 @@ class RegisteredOps:
 
         for version in reversed(self._versions):
             arguments = self._signature.schema(version)
-            name = f"_{self._primitive.name}{f'_v{version}' * (version > 1)}_{direction}"
+            name = f"_{self._name}{f'_v{version}' * (version > 1)}_{direction}"
             schema = ", ".join([*arguments.values(), extras])
             if version == self._versions[-1]:
                 waits = self._waits_without is not None and not direction.endswith(".bounded")
@@ -110,64 +104,6 @@ class RegisteredOps:
         """Calls the forward op through the dispatcher. With `record`, the tape follows the outputs."""
         return self._op("forward", call)(*call, request, REVISION, record)
 
-    def _run_forward(self, call: Call, request: str, _revision: int, record: bool) -> list[Tensor]:
-        return self._primitive.execute(call, self._primitive.concrete_plan(call, request, record=record))
-
-    def _fake_forward(self, call: Call, request: str, _revision: int, record: bool) -> list[Tensor]:
-        plan = self._primitive.plan(call, request, record=record)
-        return [call[0].new_empty(shape, dtype=dtype) for shape, dtype in plan.outputs + plan.tape]
-
-    def _track_forward(self, call: Call, request: str, _revision: int, record: bool) -> Sequence[Tensor]:
-        """The forward op as autograd and `vmap` see it."""
-        primitive = self._primitive
-        if modes.transformed():
-            return primitive.trace(call, primitive.plan(call, request, record=record))
-        if primitive.differentiable and modes.needs_grad(call):
-            outputs = primitive.apply_function((primitive, call, request, None), *call[: primitive.n_inputs])
-            return list(outputs if record else outputs[:1])
-        with modes.below_autograd():
-            return self.forward(call, request, record=record)
-
-    def backward(
-        self, call: Call, request: str, grad: Tensor, result: Any, tape: Buffers, needs: Sequence[bool]
-    ) -> list[Tensor]:
-        """The gradients that are needed. The definition gives them if they must be differentiable in turn."""
-        if modes.transformed() or modes.batched(grad) or modes.needs_grad((*call, grad)):
-            self._signature.bind(call)
-            self._wanted(call, needs)
-            return self._primitive.definition.gradients(call, grad, needs)
-        with modes.below_autograd():
-            return self._op("backward", call)(*call, request, grad, result, tape, needs)
-
-    def _run_backward(self, call: Call, request: str, *extras: Any, fake: bool = False) -> list[Tensor]:
-        grad, result, tape, needs = extras
-        primitive, device = self._primitive, call[0].device
-        plan = primitive.plan(call, request, record=True)
-        kept = plan.outputs if primitive.keeps_result else []
-        _check_layouts("grad", [grad], plan.outputs, device)
-        _check_layouts("result", [] if result is None else [result], kept, device)
-        _check_layouts("tape", tape, plan.tape, device)
-        wanted = self._wanted(call, needs)
-        if fake or not grad.numel():
-            return [value.new_zeros(value.shape) for value in wanted]
-        if plan.backend == "torch":
-            with modes.with_autograd():
-                grads = primitive.definition.gradients(detached(call), grad.detach(), needs)
-                return [value.clone() for value in dense(grads)]
-        by_input = primitive.compiled.backward(plan.backend, call, grad, result, tape, needs)
-        return list(dense([value for value in by_input if value is not None]))
-
-    def _wanted(self, call: Call, needs: Sequence[bool]) -> list[Tensor]:
-        """The inputs whose gradients are needed."""
-        n_inputs = self._primitive.n_inputs
-        wanted = [value for value, need in zip(call[:n_inputs], needs, strict=False) if need]
-        possible = all(value is not None and value.dtype.to_real().is_floating_point for value in wanted)
-        if len(needs) != n_inputs or not possible:
-            raise ValueError(f"needs must hold {n_inputs} flags, set for floating-point inputs only")
-        return wanted
-
-
-def _check_layouts(name: str, tensors: Sequence[Tensor], layouts: Layouts, device: torch.device) -> None:
-    found = [(tensor.shape, tensor.dtype) for tensor in tensors]
-    if found != layouts or any(tensor.device != device for tensor in tensors):
-        raise ValueError(f"{name} must have the shapes and types {layouts} on {device}, got {found}")
+    def backward(self, call: Call, request: str, *extras: Any) -> list[Tensor]:
+        """Calls the backward op through the dispatcher."""
+        return self._op("backward", call)(*call, request, *extras)
