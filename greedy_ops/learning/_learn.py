@@ -14,6 +14,7 @@ from greedy_ops.learning._loader import Loader, is_loader
 from greedy_ops.learning._settings import Settings
 from greedy_ops.learning._signals import Signals
 from greedy_ops.solvers._problem import check_steps
+from greedy_ops.solvers.omp import check_switches
 
 
 def learn_dictionary(
@@ -75,8 +76,6 @@ def learn_dictionary(
     batch_size = None if batch_size is None else check_count("batch_size", batch_size)
     seed = None if seed is None else check_count("seed", seed, least=0)
     atoms_per_pass = check_count("atoms_per_pass", atoms_per_pass)
-    if atoms_per_pass > 1 and observed is not None:
-        raise ValueError("atoms_per_pass above 1 is not offered with observed; leave it at 1")
     signals = Loader(y, init.device if isinstance(init, Tensor) else None) if is_loader(y) else Signals(y)
     is_stream = isinstance(signals, Loader) and not signals.n_batches
     epochs = (1 if is_stream else 10) if epochs is None else check_count("epochs", epochs, least=0)
@@ -91,8 +90,8 @@ def learn_dictionary(
     if isinstance(y, Tensor) and isinstance(init, Tensor):
         init = init.to(y.device)
     start = None if init is None else _checked_init(init, signals, n_atoms)
-    if positive and operands.work_dtype.is_complex:
-        raise TypeError(f"positive=True needs real y and init, got {operands.result_dtype}")
+    switches = {"positive": positive, "atoms_per_pass": atoms_per_pass}
+    check_switches(switches, dtype=operands.result_dtype, observed=observed is not None)
 
     processes = Processes(operands.device, distributed=distributed)
     settings = Settings(

@@ -23,21 +23,21 @@ from greedy_ops.solvers._typing import solver
 from greedy_ops.solvers.result import Result
 
 
-def _check_switches(switches: Sizes, *, dtype: torch.dtype, observed: bool) -> None:
-    """Refuses the options that do not go together."""
-    if switches["positive"] and switches["by_residual"]:
+def check_switches(switches: Sizes, *, dtype: torch.dtype, observed: bool) -> None:
+    """Refuses the options that do not go together, for `omp` and for whatever passes them on to it."""
+    positive, by_residual = switches["positive"], switches.get("by_residual")
+    if positive and by_residual:
         raise ValueError('positive=True is not offered with rule="residual"; use rule="correlation"')
-    if switches["positive"] and dtype.is_complex:
-        raise TypeError(f"positive=True needs real A and y, got {dtype}")
-    atoms_per_pass = check_count("atoms_per_pass", switches["atoms_per_pass"])
-    if atoms_per_pass > 1 and (switches["by_residual"] or observed):
-        other = 'rule="residual"' if switches["by_residual"] else "observed"
+    if positive and dtype.is_complex:
+        raise TypeError(f"positive=True needs real atoms and signals, got {dtype}")
+    if check_count("atoms_per_pass", switches["atoms_per_pass"]) > 1 and (by_residual or observed):
+        other = 'rule="residual"' if by_residual else "observed"
         raise ValueError(f"atoms_per_pass must be 1 with {other}, got {switches['atoms_per_pass']}")
 
 
 def _check_options(sizes: Sizes) -> None:
     check_options(sizes)
-    _check_switches(sizes, dtype=sizes["A"], observed="observed" in sizes)
+    check_switches(sizes, dtype=sizes["A"], observed="observed" in sizes)
 
 
 OMP = Primitive(
@@ -158,7 +158,7 @@ def omp(
         "atoms_per_pass": check_count("atoms_per_pass", atoms_per_pass),
     }
     if not isinstance(problem.A, Tensor):  # an operator's loop checks nothing
-        _check_switches(settings, dtype=problem.y.dtype, observed=observed is not None)
+        check_switches(settings, dtype=problem.y.dtype, observed=observed is not None)
     refits = return_path or problem.needs_grad()
     kept = int(not (refits or full_output))
     found = search(problem, OMP, divides, k=k, kept=kept, report=bool(full_output), **settings)

@@ -481,7 +481,7 @@ def test_the_progress_bar_shows_the_error(capsys):
         ({"observed": Y}, TypeError, "observed must be boolean"),
         ({"observed": Y[:5] > 0}, ValueError, "observed"),
         ({"observed": Y.expand(2, 600, 12) > 0}, ValueError, "observed must broadcast"),
-        ({"observed": Y > 0, "atoms_per_pass": 2}, ValueError, "not offered with observed"),
+        ({"observed": Y > 0, "atoms_per_pass": 2}, ValueError, "must be 1 with observed"),
         ({"atoms_per_pass": 0}, ValueError, "atoms_per_pass must be"),
         ({"y": DataLoader(Y[:0])}, ValueError, "y is empty"),
         ({"y": iter(batched(Y))}, TypeError, "has a length"),
