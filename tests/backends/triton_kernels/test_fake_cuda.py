@@ -115,9 +115,7 @@ def run_on_fake_cuda(call):
                 inputs = fakes[: len(primitive.signature.inputs)]
                 needs = [each is not None and each.dtype.to_real().is_floating_point for each in inputs]
                 kept = result if primitive.keeps_result else None
-                grads = primitive.ops._run_backward(
-                    fakes, "auto", torch.empty_like(result), kept, tape, needs
-                )
+                grads = primitive._run_backward(fakes, "auto", torch.empty_like(result), kept, tape, needs)
                 wanted = [each for each, need in zip(inputs, needs, strict=True) if need]
                 assert [(t.shape, t.dtype, t.device) for t in grads] == [
                     (t.shape, t.dtype, t.device) for t in wanted
