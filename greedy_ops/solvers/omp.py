@@ -122,7 +122,10 @@ def omp(
     if rule not in ("correlation", "residual"):
         raise ValueError(f'rule must be "correlation" or "residual", got {rule!r}')
     positive, by_residual = bool(positive), rule == "residual"
-    usual = weights is None and tol is None and observed is None and type(k) is type(atoms_per_pass) is int
+    atoms_per_pass = check_count("atoms_per_pass", atoms_per_pass)
+    switches = {"positive": positive, "by_residual": by_residual, "atoms_per_pass": atoms_per_pass}
+    # A plain call skips `Problem`, which would make a small one half as slow again. It takes all `switches`.
+    usual = weights is None and tol is None and observed is None and type(k) is int
     usual = usual and not (positive or return_path or full_output or modes.transformed())
     if (
         usual
@@ -136,9 +139,7 @@ def omp(
         lengths, extreme = lengths_of(matrix, A.dtype, blank=math.inf) if measures else (None, False)
         if not extreme:
             inverse = None if lengths is None or by_residual else lengths.reciprocal()
-            x = OMP(
-                A=matrix, y=rows, weights=inverse, k=k, by_residual=by_residual, atoms_per_pass=atoms_per_pass
-            ).x
+            x = OMP(A=matrix, y=rows, weights=inverse, k=k, **switches).x
             return x.squeeze(1) if rows is y else x.view(-1)
     reads_A_again = return_path or (normalize is not False and observed is not None)
     problem = Problem(A, y, weights, observed=observed, takes_half=not reads_A_again, rearranges=True)
@@ -148,17 +149,10 @@ def omp(
         problem.check_room(k if return_path else 1, advice)
 
     divides, tol = prepare_search(problem, k, normalize, by_residual), problem.tolerance(tol)
-    settings = {
-        "weights": problem.weights,
-        "gram": problem.gram(),
-        "tol": tol,
-        "observed": problem.observed,
-        "positive": positive,
-        "by_residual": by_residual,
-        "atoms_per_pass": check_count("atoms_per_pass", atoms_per_pass),
-    }
+    inputs = {"weights": problem.weights, "gram": problem.gram(), "tol": tol, "observed": problem.observed}
+    settings = inputs | switches
     if not isinstance(problem.A, Tensor):  # an operator's loop checks nothing
-        check_switches(settings, dtype=problem.y.dtype, observed=observed is not None)
+        check_switches(switches, dtype=problem.y.dtype, observed=observed is not None)
     refits = return_path or problem.needs_grad()
     kept = int(not (refits or full_output))
     found = search(problem, OMP, divides, k=k, kept=kept, report=bool(full_output), **settings)

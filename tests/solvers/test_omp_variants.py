@@ -1,5 +1,7 @@
 """`positive`, `rule`, `observed`, a tol for each signal and `somp`, against the reference and SciPy."""
 
+import inspect
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -280,3 +282,26 @@ def test_refusals(options, error, words):
 def test_somp_refuses_what_is_no_group(shape):
     with pytest.raises(ValueError, match=r"\by\b"):
         greedy_ops.somp(torch.eye(3), torch.ones(shape), 2)
+
+
+@pytest.mark.parametrize("name", list(inspect.signature(greedy_ops.omp).parameters)[3:])
+def test_the_short_cut_of_a_plain_call_drops_no_option(name):
+    """The names come from the signature, so a new option fails here until it is given a value."""
+    A, y = randn(30, 600) * (1 + torch.arange(600) % 3), randn(40, 30)
+    value = {
+        "weights": 1.0 + torch.arange(600) % 5,
+        "tol": 3.0,
+        "normalize": False,
+        "positive": True,
+        "rule": "residual",
+        "observed": torch.arange(30) > 4,
+        "atoms_per_pass": 2,
+        "return_path": True,
+        "full_output": True,
+    }[name]
+    found, default = greedy_ops.omp(A, y, 12, **{name: value}), greedy_ops.omp(A, y, 12)
+    general = greedy_ops.omp(A, y[None], 12, **{name: value})  # two batch dimensions take no short cut
+    if name == "full_output":
+        found, general = found.support, general.support
+    assert not torch.equal(found, default)
+    assert_close(found, general[0])
