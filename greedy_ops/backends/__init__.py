@@ -169,6 +169,19 @@ def _interpreted() -> bool:
     return bool(sys.modules["triton"].knobs.runtime.interpret)
 
 
+def chosen(tensor: torch.Tensor) -> str:
+    """The back end of this thread's calls on a tensor's device. Code outside a primitive asks only here."""
+    request, device_type = requested(), modes.device_type(tensor)
+    if torch.compiler.is_dynamo_compiling():  # it cannot trace the imports of `resolve`
+        return _FASTEST.get(device_type, "torch") if request == "auto" else request
+    return resolve(request, device_type)
+
+
+def steps(tensor: torch.Tensor) -> Any:
+    """The chosen back end's kernels that are no primitives, or None. Only the C++ core has such a module."""
+    return importlib.import_module(f"{_PACKAGES['native']}.steps") if chosen(tensor) == "native" else None
+
+
 def serving(request: str, device_type: str, *, primitive: str, sizes: Sizes) -> str:
     """The back end that serves one call: that of `resolve`, or "torch" if it declines the call."""
     name = resolve(request, device_type)

@@ -9,10 +9,6 @@ from greedy_ops import backends
 from greedy_ops.solvers._report import combine_rows
 
 
-def runs_natively(device: torch.device) -> bool:
-    return backends.resolve(backends.requested(), device.type) == "native"
-
-
 class Codes(NamedTuple):
     """The fields of `omp`'s result. The C++ core trusts their indices."""
 
@@ -32,8 +28,9 @@ class Codes(NamedTuple):
 
     def correlations(self, atoms: Tensor, y: Tensor | None, observed: Tensor | None) -> Tensor:
         """Returns X^H (Y - X W), (N, m). Y is 0 if `y` is None, and only `observed` residuals count."""
-        if runs_natively(atoms.device):
-            return self._native_correlations(atoms, y, observed)
+        if steps := backends.steps(atoms):
+            codes = {"support": self.support, "values": self.values, "lengths": self.iterations}
+            return steps.correlations(atoms, y=y, observed=observed, **codes)
         residuals = -self.fits(atoms) if y is None else y - self.fits(atoms)
         signal, place = self.values.nonzero(as_tuple=True)
         adjoint = torch.sparse_coo_tensor(
@@ -44,15 +41,3 @@ class Codes(NamedTuple):
             check_invariants=False,
         )
         return adjoint @ (residuals if observed is None else residuals * observed)
-
-    def _native_correlations(self, atoms: Tensor, y: Tensor | None, observed: Tensor | None) -> Tensor:
-        """No derivative or graph sees this sum, so its kernel needs no primitive."""
-        from greedy_ops.backends.native import in_memory_order, run
-
-        inputs = in_memory_order(
-            atoms=atoms, y=y, observed=observed, lengths=self.iterations, **self._asdict()
-        )
-        sums, (n_signals, k) = atoms.new_empty(atoms.shape), self.support.shape
-        sizes = {"B": n_signals, "k": k, "m": atoms.shape[1], "N": len(atoms)}
-        run("correlations", atoms.dtype, inputs | sizes | {"sums": sums})
-        return sums

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from greedy_ops import backends
 from greedy_ops._base import modes
 from greedy_ops._base.processes import Processes
 from greedy_ops.learning._atoms import removal_costs, separated, unit_rows
-from greedy_ops.learning._codes import Codes, runs_natively
+from greedy_ops.learning._codes import Codes
 from greedy_ops.learning._loader import Loader
 from greedy_ops.learning._sample import LEAST_SHARE, candidate_offsets, drawn_signals, rescaling, without_gaps
 from greedy_ops.learning._settings import SIGNALS_PER_ATOM, Settings
@@ -204,7 +205,7 @@ class Learner:
             options["atoms_per_pass"] = settings.atoms_per_pass
         elif 8 * settings.k <= m and not settings.positive and self.atoms.numel() <= _SMALL_DICTIONARY:
             options["rule"] = "residual"
-        whole = batch.observed is None and runs_natively(batch.y.device)
+        whole = batch.observed is None and backends.chosen(batch.y) == "native"
         size = max(n_signals if whole else _MOST_SCORES // len(self.atoms), 1)
         parts = []
         for start in range(0, max(n_signals, 1), size):

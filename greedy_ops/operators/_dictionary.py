@@ -126,7 +126,7 @@ class Dictionary(ComplexSafeModule):
         """A^H A (G, N, N) for this matrix in the form (G, m, N) that a call uses, or None if none is kept."""
         if torch.compiler.is_compiling() or modes.observed([A]) or modes.transformed():
             return None
-        if backends.resolve(backends.requested(), modes.device_type(A)) == "triton":
+        if backends.chosen(A) == "triton":
             from greedy_ops.kernels.solvers.omp import may_read_gram
 
             if not may_read_gram(A):

@@ -26,7 +26,7 @@ def warn_if_diverged(problem: Problem, iterates: Tensor, remedy: str, sparse: Sp
 
     `sparse` is that iterate's support and values. Triton's interpreter stands for a GPU, here too.
     """
-    if not modes.at_hand(iterates) or modes.transformed() or backends.requested() == "triton":
+    if not modes.at_hand(iterates) or modes.transformed() or backends.chosen(iterates) == "triton":
         return
     with torch.no_grad(), modes.without_autocast(iterates.device):
         if _no_worse_than_zero(problem, iterates.select(1, -1), sparse):

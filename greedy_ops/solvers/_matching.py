@@ -1,8 +1,6 @@
 """OMP with all its switches in plain PyTorch: the definition of `omp` and `somp`."""
 
-import importlib
 import math
-from types import ModuleType
 from typing import NamedTuple
 
 import torch
@@ -121,7 +119,8 @@ class _Rule:
         self._atoms_per_pass = 1 if grouped else call.atoms_per_pass
         self._norms, self._noise_level = norm(y.flatten(1)), noise_level(y.dtype)
         is_plain = not (self.positive or self.by_residual) and self._atoms_per_pass == 1
-        self.steps = _native_steps(y) if is_plain and not isinstance(A, Matrices) else None
+        fuses = is_plain and not isinstance(A, Matrices) and modes.at_hand(y) and not modes.transformed()
+        self.steps = backends.steps(y) if fuses and y.numel() else None  # inner kernels for an operator
         if self.by_residual:  # the atoms' squared norms, and those of their parts outside the span
             self._whole = self._outside = squared_column_norms(A, y[:, 0], observed)
 
@@ -169,14 +168,6 @@ class _Rule:
         best, atom = listed_scores.max(-1, keepdim=True)
         _, useful = self.examine(_Choice(best, atom, strength.gather(-1, atom)), listed=True)
         return torch.where(useful, listed_scores, scores)
-
-
-def _native_steps(y: Tensor) -> ModuleType | None:
-    """The C++ core's kernels for a step on an operator, if they may serve these signals."""
-    if not modes.at_hand(y) or modes.transformed() or not y.numel():
-        return None
-    is_native = backends.resolve(backends.requested(), "cpu") == "native"
-    return importlib.import_module("greedy_ops.backends.native.steps") if is_native else None
 
 
 def _norms_over_group(correlation: Tensor) -> Tensor:

@@ -151,9 +151,9 @@ class Problem:
 
     def _kernels_read(self, matrix: Tensor, y: Tensor) -> bool:
         """Whether only Triton's kernels will read a half-precision matrix, which they widen as they go."""
-        on_triton = matrix.is_cuda or backends.requested() == "triton"
         as_is = self.operands.work_dtype == torch.float32 and matrix.device == self.operands.device
-        return on_triton and as_is and not (modes.transformed() or modes.needs_grad((matrix, y)))
+        on_triton = as_is and (matrix.is_cuda or backends.chosen(matrix) == "triton")
+        return on_triton and not (modes.transformed() or modes.needs_grad((matrix, y)))
 
     def _join(self, name: str, tensor: Tensor) -> Tensor:
         """Checks an argument (..., N), and lets its batch shape count towards the problem's."""

@@ -121,7 +121,7 @@ def _has_kernel(A: Tensor, *others: Tensor | None) -> bool:
     Only the composed loop has gradients, which an exported program may be asked for later.
     """
     differentiated = modes.transformed() or modes.needs_grad((A, *others)) or torch.compiler.is_exporting()
-    return A.is_cpu and backends.requested() in ("auto", "native") and not differentiated
+    return not differentiated and backends.chosen(A) == "native"
 
 
 def _check_softness(problem: Problem, softness: tuple[Scalar, float] | None) -> tuple[bool, Tensor, float]:

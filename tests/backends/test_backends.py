@@ -2,9 +2,11 @@
 
 import functools
 import importlib
+import re
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
@@ -138,6 +140,15 @@ def test_triton_without_the_means_to_launch_falls_back_with_one_warning(monkeypa
     assert len(caught) == 1
     with pytest.raises(RuntimeError, match=words):
         resolve("triton", "cuda")
+
+
+def test_only_a_primitive_and_the_command_line_read_the_request():
+    """All other code asks `backends.chosen`, so that it cannot disagree with the primitives."""
+    package, asks = Path(backends.__file__).parents[1], re.compile(r"backends\.(requested|resolve|serving)")
+    readers = {
+        path.relative_to(package) for path in package.rglob("*.py") if asks.search(path.read_text("utf-8"))
+    }
+    assert {path.as_posix() for path in readers if path.parts[0] != "cli"} == {"ops/_primitive.py"}
 
 
 def test_variables_choose_the_back_end_and_the_native_instruction_set():

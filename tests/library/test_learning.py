@@ -90,7 +90,8 @@ def test_the_correlations_are_those_of_the_dense_codes(dtype, backend, monkeypat
     A, y = planted(75, 23, 3, 300, dtype=dtype)
     mask, run, ran = torch.rand(300, 75, generator=torch.Generator().manual_seed(0)) < 0.7, native.run, set()
     monkeypatch.setattr(
-        native, "run", lambda name, *given, **named: ran.add(name) or run(name, *given, **named)
+        "greedy_ops.backends.native.steps.run",
+        lambda name, *given, **named: ran.add(name) or run(name, *given, **named),
     )
     for signals, tol, observed in (
         (y, None, mask),

@@ -1,6 +1,6 @@
-"""The two halves of a step of OMP on an operator, which csrc/solvers/omp/steps.h describes.
+"""The kernels that need no primitive, since no derivative or graph sees them.
 
-No derivative or graph sees the search for a support, so these kernels need no primitive.
+They are the two halves of a step of OMP on an operator (csrc/solvers/omp/steps.h), and the learner's sums.
 """
 
 import torch
@@ -24,6 +24,15 @@ def best_atom(
         arguments["weights_stride"] = arguments["N"]
     run("best_atom", correlations.dtype, arguments | {"score": score, "atom": atom, "strength": strength})
     return score, atom, strength
+
+
+def correlations(atoms: Tensor, *, support: Tensor, **others: Tensor | None) -> Tensor:
+    """X^H (Y - X W) for the atoms W (N, m). `others` are X's `values` and `lengths`, `y` and `observed`."""
+    sums, (n_signals, k) = atoms.new_empty(atoms.shape), support.shape
+    inputs = in_memory_order(atoms=atoms, support=support, **others)
+    sizes = {"B": n_signals, "k": k, "m": atoms.shape[1], "N": len(atoms)}
+    run("correlations", atoms.dtype, inputs | sizes | {"sums": sums})
+    return sums
 
 
 class FusedQR(IncrementalQR):
