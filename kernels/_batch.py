@@ -1,4 +1,4 @@
-"""Batches on the host's side: their parts, their products with A, and their parameters by layer."""
+"""Host code for a batch: splits it to fit in memory, multiplies it by A, and slices parameters by layer."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -13,7 +13,7 @@ WORKSPACE_BYTES = 1 << 30
 """The scratch memory that one part of a batch may take, unless a single signal needs more."""
 
 MAX_MATRIX_BYTES = 1 << 21
-"""The largest A that one program reads at every layer. Reading a larger one outlasts a launch."""
+"""The largest A that one program reads at every layer. A larger one takes longer to read than a launch."""
 
 MAX_TRAFFIC_BYTES = 1 << 28
 """Each signal reads A for itself. Once a batch reads more than this, torch's products, which share A between
@@ -26,7 +26,7 @@ STEP_PRODUCTS = 1 << 31
 """The multiply-adds of a float32 product that take as long as the host needs to launch a step or a layer."""
 
 SHARING = 8
-"""With fewer signals a matrix, torch's products gain little by sharing it."""
+"""The fewest signals per matrix at which torch's products gain much from reading the matrix only once."""
 
 
 def programs_multiply(A: Tensor, batch: int) -> bool:
@@ -37,7 +37,7 @@ def programs_multiply(A: Tensor, batch: int) -> bool:
 
 
 def parts(groups: int, batch: int, bytes_each: int) -> Iterator[tuple[slice, slice]]:
-    """Yields slices of the matrices and of the signals, whose scratch of `bytes_each` a signal fits."""
+    """Yields slices of the matrices and signals that fit the workspace, if a signal needs `bytes_each`."""
     per_group = batch // groups
     most = max(WORKSPACE_BYTES // max(bytes_each, 1), 1)
     if most >= per_group:
@@ -64,7 +64,7 @@ def slots_of(buffer: Tensor) -> Sequence[Tensor]:
 
 
 def slot(slots: Sequence[Tensor], layer: int) -> Tensor:
-    """Returns a layer's slice. If the slots are fewer than the layers, the layers take turns."""
+    """Returns a layer's slice of a buffer. With fewer slots than layers, the slots are reused in a cycle."""
     return slots[layer % len(slots)]
 
 
@@ -80,7 +80,7 @@ def split_call(call: Call, out: Outputs, bytes_each: int) -> Iterator[tuple[Call
 
 
 def by_layer(parameter: Tensor | None, batch: int) -> Sequence[Any]:
-    """Returns the values (B, ...) of a parameter (L?, B?, ...) as slots. An absent one has the slot None."""
+    """Splits a parameter (layers?, B?, ...) into one (B, ...) per layer. None gives the single slot None."""
     return [None] if parameter is None else parameter.expand(-1, batch, *parameter.shape[2:]).unbind()
 
 
@@ -124,14 +124,14 @@ def add_outer(dA: Tensor | None, left: Tensor, right: Tensor, sign: int = 1) -> 
 
 
 class WeightGradient:
-    """The gradient of weights (L?, B?, N). Kernels add to one row a signal, since they use no atomics."""
+    """The gradient of weights (layers?, B?, N). Each signal adds to its own row, as there are no atomics."""
 
     def __init__(self, weights: Tensor | None, needed: bool, batch: int) -> None:
         self.total: Tensor | None = None
         self._rows: Tensor | None = None
         if weights is not None and needed:
             layers, signals, n_atoms = weights.shape
-            # Weights by layer that the batch shares are summed layer by layer, to spare an (L, B, N) buffer.
+            # The gradient of shared per-layer weights is summed after each layer, to avoid (layers, B, N).
             summed = layers > 1 and signals < batch
             self.total = weights.new_zeros(layers, 1 if summed else batch, n_atoms)
             self._rows = weights.new_zeros(batch, n_atoms) if summed else None

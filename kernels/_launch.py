@@ -52,8 +52,8 @@ Add a version once `python -m tools.triton_checks.launcher` passes on it.
 # The integer parameters that change from call to call, on which no kernel is specialised.
 COUNTERS = {"n_rows", "length", "per_group", "k", "keep_mask"}
 COUNTERS |= {"layer", "n_layers", "n_kept", "first_step", "last_step"}
-# With more stages, a pipelined loop could load ahead of its barriers. With fusion, the threads that share a
-# sum could round it differently and part at a branch, and two kernels could disagree on a tie.
+# With more stages, a pipelined loop could load ahead of its barriers. With fused multiply-adds, threads could
+# round one sum differently and take different branches, and two kernels could disagree on a tie.
 _OPTIONS = {"num_stages": 1, "enable_fp_fusion": False}
 _REMEMBERED_LAUNCHES = 4096
 _interpreter_lock = threading.Lock()
@@ -71,7 +71,7 @@ def ceil_div(a: int, b: int) -> int:
 
 
 def aligned(length: int) -> int:
-    """Rounds up to a multiple of 16, since Triton compiles other sizes and strides apart."""
+    """Rounds up to a multiple of 16, since Triton compiles a second binary for other sizes and strides."""
     return 16 * ceil_div(length, 16)
 
 
@@ -85,7 +85,7 @@ def warps_for(elements: int, per_warp: int = PER_WARP) -> int:
 
 
 def row_tile(length: int) -> Tile:
-    """Returns a tile of ROWS rows and BLOCK entries, 8 a thread. A LONG row takes several blocks."""
+    """Returns a tile of ROWS rows and BLOCK entries, 8 per thread. LONG means that a row exceeds a block."""
     block = min(power_of_two(length), MAX_BLOCK)
     return {
         "ROWS": max(PER_WARP // block, 1),
@@ -175,7 +175,7 @@ def _repeat(key: tuple[Any, ...], tensors: list[Tensor]) -> bool:
 
 
 def _describe(values: Iterable[Any], facts: list[Any], tensors: list[Tensor]) -> None:
-    """Adds to `facts` all that a launch depends on but addresses, and to `tensors` the tensors, in order."""
+    """Appends the arguments' part of a launch's cache key to `facts`, and their tensors to `tensors`."""
     for value in values:
         kind = type(value)
         if kind is int or value is None:
@@ -198,7 +198,7 @@ def _bind(names: list[str], n_rows: int, tile: Tile, arguments: dict[str, Any]) 
     options = {"n_rows": n_rows, **_OPTIONS} | {
         name: tile[name] for name in ("num_warps", "num_stages") if name in tile
     }
-    if not torch.version.hip:  # left to itself, NVIDIA's assembler spills to stay under a round number
+    if not torch.version.hip:  # without a limit, NVIDIA's assembler spills registers to reach a round count
         options["maxnreg"] = min(65536 // (32 * tile["num_warps"]), tile.get("max_registers", 255), 255)
     return constants | _converted(names, arguments) | options
 
@@ -218,7 +218,7 @@ def _converted(names: Iterable[str], given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _as_record(record: Any) -> Any:
-    """Returns a record as a kernel takes it. If it holds tuples, it ends on a constant that nothing reads.
+    """Returns a record as a kernel takes it. One that holds tuples gains an unused constant as last field.
 
     Triton 3.6 turns an integer 1 into a constant, and then renews the type of only the innermost tuple
     around it. The last field makes it renew the type of this record too.
@@ -238,7 +238,7 @@ def _as_rows(tensor: Tensor) -> tuple[Any, ...]:
 def _recipe(
     names: list[str], given: Iterable[str], bound: dict[str, Any], n_tensors: int
 ) -> tuple[list[Any], list[Any]]:
-    """Returns a `_Plan`'s `fixed` and `steps`. A binary takes addresses, so it needs no real views."""
+    """Returns a `_Plan`'s `fixed` and `steps`. A binary takes addresses, so complex tensors need no view."""
     fixed: list[Any] = []
     steps: list[Any] = []
     tensor_places = iter(range(n_tensors))

@@ -10,7 +10,7 @@ import triton.language as tl
 INF = tl.constexpr(float("inf"))
 
 NOISE = tl.constexpr(16)
-"""A remainder under this many eps of its vector is rounding error, as in every back end."""
+"""A remainder shorter than NOISE * eps times its vector's norm is rounding error, as in every back end."""
 
 # The interpreter's own casts of bfloat16 truncate, and lose subnormal numbers.
 _INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
@@ -81,7 +81,7 @@ def vector_of(matrices, index, pitch):
 
 @triton.jit
 def row_of(rows, row):
-    """Returns one row, as rows that all lie on it."""
+    """Returns one row in the form of `rows`, with stride 0, so that every row index addresses it."""
     if len(rows) == 3:
         return rows[0] + row * rows[1], 0, rows[2]
     else:
@@ -202,13 +202,13 @@ def root(value):
 
 @triton.jit
 def reciprocal(value):
-    """1 / value where that is positive, else 0."""
+    """1 / value where the value is positive, else 0."""
     return tl.where(value > 0, 1.0 / value, 0.0)
 
 
 @triton.jit
 def magnitude(a):
-    """|a|. A power of two keeps the squares in range."""
+    """|a|. The parts are scaled by a power of two, so that their squares neither overflow nor underflow."""
     if len(a) == 2:
         size = tl.abs(a[0]) + tl.abs(a[1])
         limit: tl.constexpr = 2.0**50 if size.dtype == tl.float32 else 2.0**450
@@ -265,7 +265,7 @@ def plus_product(a, b, c):
 
 @triton.jit
 def below(index, limit, live):
-    """`live & (index < limit)`, for flags that are computed and that the index broadcasts.
+    """`live & (index < limit)`. Use it where `live` is computed and is broadcast to the shape of `index`.
 
     Triton 3.7 can scramble a tile of booleans when it changes its layout. This form moves integers instead.
     """

@@ -1,4 +1,4 @@
-"""The head of a long row, from the maxima of its groups of GROUP neighbours.
+"""Finds a long row's k largest scores (its head) from the maxima of groups of GROUP neighbouring scores.
 
 The k groups with the largest maxima hold the head, ties included: each of them has a score that ranks before
 every score of the other groups. So two searches among about sqrt(N k) numbers replace one among N, whatever
@@ -15,7 +15,7 @@ from greedy_ops.kernels.math._scores import decay, load_scores
 
 
 def group_tile(length: int, block: int, head: int) -> Tile:
-    """Returns a GROUP's size, the SPAN of maxima searched at a time, and whether there are more SPANS."""
+    """Returns GROUP (a group's size), SPAN (the maxima searched at once) and SPANS (whether more remain)."""
     group = min(1 << (length // head).bit_length() // 2, block // head)
     groups = ceil_div(length, group)
     span = min(power_of_two(groups), block)
@@ -24,7 +24,7 @@ def group_tile(length: int, block: int, head: int) -> Tile:
 
 @triton.jit
 def summarise_groups(scores, maxima, sums, row, live, rate, N, BLOCK: tl.constexpr, GROUP: tl.constexpr):
-    """Writes each group's maximum, and its sum of decays from there. Returns which rows are sound."""
+    """Writes each group's maximum and its sum of exp((s - maximum) / tau). Returns which rows are valid."""
     sound = live
     for start in range(0, N, BLOCK):
         block, proper = load_scores(scores, row, live, start + tl.arange(0, BLOCK)[None, :], N)
@@ -44,7 +44,7 @@ def summarise_groups(scores, maxima, sums, row, live, rate, N, BLOCK: tl.constex
 def choose_groups(maxima, sums, head, chosen, row, live, rate, n, k, tile):
     """Writes the best k of n groups to `chosen`, in order. `head` is scratch.
 
-    Returns the least of their maxima, and the sum of decays from there over all other groups.
+    Returns the least of their maxima, and the sum of exp((s - least) / tau) over all other groups.
     """
     span, cut, _T, _sound = scan_scores(maxima, head, row, live, rate, n, k, tile.SPAN, tile.HEAD, tile.SPANS)
     seen, T = nothing_seen(cut), real_zeros(row, maxima)
@@ -62,7 +62,7 @@ def choose_groups(maxima, sums, head, chosen, row, live, rate, n, k, tile):
 
 @triton.jit
 def load_groups(scores, chosen, row, live, N, k, HEAD: tl.constexpr, GROUP: tl.constexpr):
-    """Returns the cleaned scores of the `chosen` groups as one block, and their columns, after a barrier."""
+    """After a barrier, loads the `chosen` groups as one block. Returns its `clean` scores and columns."""
     lane = tl.arange(0, HEAD * GROUP)[None, :]
     present = live & (lane // GROUP < k)
     column = load_real(chosen, row, lane // GROUP, present) * GROUP + lane % GROUP

@@ -1,6 +1,6 @@
 """The k largest scores of a row (its head), and the soft mask that follows from them.
 
-A row passes through a program in blocks (ROWS, BLOCK) of cleaned scores, with k <= HEAD <= BLOCK. The head's
+A row passes through a program in blocks (ROWS, BLOCK) of `clean` scores, with k <= HEAD <= BLOCK. The head's
 scores are packed into the rows `head` in order of index, so that a lower slot wins a tie. The mask and its
 gradient use the head and tail form of docs/maths.md, with its letters. `rate` is 1 / tau, and `seen` counts
 the scores above and at the threshold in a row's earlier blocks.
@@ -23,7 +23,7 @@ SCRATCH = 4
 
 
 class Cut(NamedTuple):
-    """Where each row's head ends."""
+    """The boundary between each row's k largest scores and the rest."""
 
     threshold: Any  # the k-th largest score
     quota: Any  # how many scores equal to it belong to the head
@@ -35,7 +35,7 @@ def head_tile(length: int, k: int) -> Tile:
 
 
 def new_scratch(like: Tensor, batch: int, k: int, *, backward: bool) -> Tensor:
-    """Scores that were rounded since the forward pass can leave slots unwritten, so those start as zeros."""
+    """Allocates `scratch`. A backward pass gets zeros: if its scores were rounded, it may skip slots."""
     return (like.new_zeros if backward else like.new_empty)(batch, SCRATCH * k)
 
 
@@ -74,7 +74,7 @@ def _count(condition):
 
 @triton.jit
 def _find_cut(scores, earlier, floor, k):
-    """Returns the cut of `scores` joined to `earlier` (or None), given that k of them reach `floor`.
+    """Returns the `Cut` of `scores` together with `earlier` (or None). At least k must be >= `floor`.
 
     It bisects the floats' bits, and stops as soon as exactly k scores lie above the probe.
     """
@@ -100,7 +100,7 @@ def _find_cut(scores, earlier, floor, k):
 
 @triton.jit
 def nothing_seen(cut):
-    """Returns `seen` for a row's first block."""
+    """Returns the counts `seen` for a row's first block, which are zero."""
     none = tl.full(cut.quota.shape, 0, tl.int32)
     return none, none
 
@@ -113,7 +113,7 @@ def place(scores, cut, seen, k):
     running, whole = tl.cumsum(packed, 1), tl.sum(packed, 1, keep_dims=True)
     ties = seen[1] + (running >> 16)
     slot = seen[0] + (running & 0xFFFF) + tl.minimum(ties, cut.quota) - 1
-    chosen = (above | (tied & (ties <= cut.quota))) & (slot < k)  # a forged tape could hold more than k
+    chosen = (above | (tied & (ties <= cut.quota))) & (slot < k)  # a caller's own tape could select over k
     return chosen, tl.where(chosen, slot, 0), (seen[0] + (whole & 0xFFFF), seen[1] + (whole >> 16))
 
 
@@ -136,7 +136,7 @@ def _tail_sum(scores, chosen, cut, rate):
 
 @triton.jit
 def block_cut(scores, k, HEAD: tl.constexpr):
-    """Returns the cut of a row that is one block."""
+    """Returns the `Cut` of a row that fits in one block."""
     # The least of k maxima of disjoint groups is a close lower bound on the k-th largest score.
     maxima = tl.max(tl.reshape(scores, (scores.shape[0], scores.shape[1] // HEAD, HEAD)), 1)
     floor = tl.min(tl.where(tl.arange(0, HEAD)[None, :] < k, maxima, INF), 1, keep_dims=True)
@@ -180,7 +180,7 @@ def recall_cut(head, row, live, k, HEAD: tl.constexpr):
 
 @triton.jit
 def pair_lanes(HEAD: tl.constexpr, CHUNK: tl.constexpr):
-    """Returns the slots of CHUNK x HEAD pairs along one axis: the first CHUNK slots, each with every slot."""
+    """Pairs each of the first CHUNK slots with all HEAD slots, on one axis. Returns each pair's slots."""
     pair = tl.arange(0, CHUNK * HEAD)[None, :]
     return pair // HEAD, pair % HEAD
 
@@ -268,7 +268,7 @@ def block_mask(scores, scratch, row, live, cut, seen, c, rate, k):
 
 @triton.jit
 def collect_gradient(scores, g, cut, seen, T, G, scratch, row, live, rate, k):
-    """Packs the head's part of the mask's gradient g into `scratch`, and adds a block to T and G."""
+    """Stores the head's entries of the mask's gradient g in `scratch`, and adds the tail's to T and G."""
     chosen, slot, seen = place(scores, cut, seen, k)
     store_real(scratch, row, slot, g, live & chosen)
     e = tail_terms(scores, chosen, cut, rate)[0]

@@ -18,12 +18,12 @@ _SEGMENT_BYTES = 128
 
 
 def tile_entries(rows: int, warps: int, itemsize: int) -> int:
-    """How many entries of a matrix each of a program's signals takes at a time."""
+    """Returns how many entries of a matrix a program loads at a time for each of its signals."""
     return max(BYTES_A_WARP * warps // (rows * itemsize), 1)
 
 
 def terms_that_fit(count: int, span: int, entries: int) -> int:
-    """How many of a sum's `count` terms fit in a tile of `entries` numbers, if each term has `span`."""
+    """Returns how many of a sum's `count` terms, of `span` numbers each, fit in `entries` numbers."""
     return min(power_of_two(count), max(entries // span, 1))
 
 
@@ -42,7 +42,7 @@ def product_tile(m: int, N: int, rows: int, warps: int, itemsize: int) -> Tile:
 
 @triton.jit
 def _plus_product(sums, factor, entry, ALONG: tl.constexpr, CONJUGATE: tl.constexpr):
-    """sums + factor * entry. The entries ALONG one axis share a factor, so the signs go on the factor."""
+    """sums + factor * entry. Signs go on the factor, which all the entries on the axis ALONG share."""
     real = tl.expand_dims(factor[0], ALONG)
     if len(entry) == 2:
         imaginary = tl.expand_dims(factor[1], ALONG)
@@ -75,7 +75,7 @@ def combine(
     are the matrix's COLUMNS.
     """
     AXIS: tl.constexpr = 2 if COLUMNS else 1
-    # Terms are loaded before they get their third axis. After, a thread would load one for each entry.
+    # Load the factors before adding their third axis, or a thread would load one for each entry.
     j, group = tl.arange(0, TERMS)[None, :], group[:, :, None]
     offset, wanted = tl.expand_dims(offset, AXIS), tl.expand_dims(wanted, AXIS)
     sums = zeros(tl.expand_dims(row + j, 3 - AXIS) + offset, matrix)

@@ -22,7 +22,7 @@ MAX_BLOCK = 1024
 
 
 def qr_tile(length: int, n: int) -> Tile:
-    """For n vectors of a given length."""
+    """Returns the tile for the QR factorisation of n vectors of a given length."""
     block, width = min(power_of_two(length), MAX_BLOCK), power_of_two(n)
     per_warp = PER_WARP // 2
     return {
@@ -65,7 +65,7 @@ def combination(vectors, coefficients, space, count, start, CHUNK: tl.constexpr)
 def remove_span(
     basis, vector, overlaps, space, count, AGAIN: tl.constexpr, CHUNK: tl.constexpr, LONG: tl.constexpr
 ):
-    """Projects the first `count` basis vectors out of `vector`. Q^H vector is stored, or AGAIN added."""
+    """Projects the first `count` basis vectors out of `vector`. Stores Q^H vector, or adds it if AGAIN."""
     row, live, lane, length, _pitch = space
     if not LONG:
         v = load(vector, row, lane, below(lane, length, live))
@@ -99,7 +99,7 @@ def remove_span(
 
 @triton.jit
 def _inherited_error(probe, overlaps, space, j):
-    """Returns the inner product of the first j overlaps with the probe."""
+    """Estimates the error that column j inherits: the inner product of its overlaps with the probe."""
     row, live, lane, _length, _pitch = space
     sums = field.zeros(row + lane, probe)
     for start in range(0, j, lane.numel):

@@ -13,7 +13,7 @@ from greedy_ops.kernels.math._field import INF
 from greedy_ops.kernels.math._head import middle_float, sort_key
 from greedy_ops.kernels.math._scores import load_scores
 
-TRUSTED_STEPS = tl.constexpr(8)  # the steps of a search before every other one is a bisection
+TRUSTED_STEPS = tl.constexpr(8)  # after this many steps of `find_cut`, every second step is a bisection
 
 
 class Source(NamedTuple):
@@ -60,7 +60,7 @@ def _split_block(block, above):
 
 @triton.jit
 def split_at(source, block, origin, rate, shift, LONG: tl.constexpr):
-    """Counts the scores with (s - origin) * rate >= shift, and finds their least and the others' largest."""
+    """Returns how many scores have (s - origin) * rate >= shift, their minimum, and the others' maximum."""
     s = block_at(source, block, 0, LONG)
     count, upper, lower = _split_block(s, (s - origin) * rate >= shift)
     if LONG:
@@ -89,7 +89,7 @@ def _quantile(rank, count):
 
 @triton.jit
 def _probe(low, high, part, bisect):
-    """Returns the value `part` of the way through (low, high], or else the middle one of its floats."""
+    """Returns the point `part` of the way through (low, high], or to `bisect`, the range's middle float."""
     value = (1 - part) * low + part * high
     middle = middle_float(sort_key(low), sort_key(high), low)[1]
     value = tl.where((low < value) & (value <= high) & ~bisect, value, middle)
@@ -100,9 +100,9 @@ def _probe(low, high, part, bisect):
 def find_cut(source, block, extent, m, slack, LONG: tl.constexpr):
     """Returns the m-th largest score, and how many scores equal to it belong to the m largest.
 
-    Given `slack`, the value may be that far off. It is +inf for m = 0. This is false position in its Illinois
-    form, on a scale of ranks that is straight for Gaussian scores. Past a few steps every other one halves
-    the floats that remain, which bounds the steps for any row.
+    The value may be off by `slack`, and is +inf for m = 0. The search is the Illinois form of false position,
+    on ranks mapped to Gaussian quantiles, so that it is linear for Gaussian scores. After TRUSTED_STEPS,
+    every second step bisects the floats that remain, which bounds the number of steps for any row.
     """
     count, low, high = extent
     low = tl.where(m > 0, low, INF)

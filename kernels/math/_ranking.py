@@ -11,7 +11,7 @@ from greedy_ops.kernels.math._head import head_tile, load_head, nothing_seen, pl
 from greedy_ops.kernels.math._scores import load_scores
 
 MAX_RANKED = 64
-"""The largest head that is ranked by comparing all pairs. For more, the row is sorted."""
+"""The largest k whose top scores are ranked by comparing all pairs. For a larger k, the row is sorted."""
 
 
 @kernel

@@ -16,13 +16,13 @@ def load_rate(tau_ptr, tau_stride, row, live):
 
 @triton.jit
 def within_reach(distance):
-    """Whether exp(-distance) is clear of underflow."""
+    """Whether exp(-distance) is safely above underflow."""
     return distance <= (64.0 if distance.dtype == tl.float32 else 600.0)
 
 
 @triton.jit
 def falloff(distance):
-    """exp(-distance), where that is `within_reach`. In float32, `tl.exp` would also prepare for underflow."""
+    """exp(-distance) for a distance `within_reach`. It skips the underflow handling of float32's `tl.exp`."""
     if distance.dtype == tl.float32:
         return tl.exp2(distance * -1.4426950408889634)
     else:

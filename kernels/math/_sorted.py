@@ -1,7 +1,7 @@
 """Products with K_il = exp(-|s_i - s_l| / tau) for whole sorted rows, by two scans.
 
 All rows are laid end to end and scanned as one, so that a single long row fills the device as well as many
-short ones. An infinite gap parts each row from the next.
+short ones. An infinite gap separates each row from the next.
 """
 
 from typing import NamedTuple
@@ -37,15 +37,15 @@ def measure_gaps(ordered, tau_ptr, tau_stride, gaps_ptr, weight_ptr, rate_ptr, n
 
 @triton.jit
 def _carried(value, distance):
-    """Returns a value decayed over a distance. An infinite one gives 0, so NaN never reaches another row."""
+    """Returns value * exp(-distance), and 0 for an infinite distance, so NaN never reaches another row."""
     return tl.where(distance < INF, tl.where(within_reach(distance), tl.exp(-distance), 0.0) * value, 0.0)
 
 
 @kernel
 def scan_runs(gaps, values, before, sums, run_gaps, run_sums, n_rows, length, width, tile):
-    """Decayed running sums of `values` (2, length, width). A lane walks RUN positions of a column one way.
+    """Running sums of `values` (2, length, width) that decay by exp(-gap). A lane sums RUN positions.
 
-    Without `sums`, it only writes each run's extent and last sum. With it, `before` (or None) holds the
+    Without `sums`, it only writes each run's total gap and last sum. Else `before` (or None) holds the
     sums at the runs' ends. The OUTERMOST level reads its second direction backwards, and leaves each
     position's own value out of its sum.
     """
@@ -153,7 +153,7 @@ class SortedRows:
         mu = (grad * sums[..., :-1]).sum(-1, keepdim=True) * inverse
         left = self.times_k(self.padded(torch.cat([grad, -mu], -1) * inverse))
         d_scores = left.own * (right.above - right.below) + right.own * (left.above - left.below)
-        # What crosses the gap after each position. Summed gap by gap, tau's gradient has no cancellation.
+        # `flow` sums the pairs that straddle each gap. Summed gap by gap, tau's gradient does not cancel.
         flow = ((left.own + left.above) * right.below + (right.own + right.above) * left.below).sum(-1)
         d_tau = (flow[:, :-1] * self._gaps.view(flow.shape)[:, 1:]).sum(-1) * self._rate
         d_scores = d_scores.sum(-1, keepdim=True) * self._rate.view(-1, 1, 1)

@@ -1,4 +1,4 @@
-"""Renews a kept Gram matrix if a flag on the device says so, which the host then need not wait to read."""
+"""Recomputes a cached Gram matrix if a flag on the device is set, so the host need not wait for the flag."""
 
 import triton
 import triton.language as tl
@@ -8,7 +8,7 @@ from greedy_ops.kernels._launch import ceil_div, kernel, launch
 from greedy_ops.kernels.math._field import load, store, vector_of, zeros
 
 SIDE = 64
-"""The side of the square of the Gram matrix that a program writes. A complex one has half of it."""
+"""The side of the square block of the Gram matrix that a program writes. It is halved for complex types."""
 
 _DOT_TAKES_DOUBLES = not triton.__version__.startswith("3.4.")
 
@@ -46,7 +46,7 @@ def renew_gram(A, gram, stale_ptr, m, N, n_rows, SIDE: tl.constexpr, TERMS: tl.c
 
 
 def renew(gram: Tensor, A: Tensor, stale: Tensor) -> None:
-    """Takes a contiguous `gram` (G, N, N) and `A` (G, m, N), and a boolean `stale` (1,)."""
+    """Sets `gram` (G, N, N) to A^H A if `stale` (1,) is true. `gram` and `A` (G, m, N) are contiguous."""
     (groups, m, n_atoms), by_dot = A.shape, _DOT_TAKES_DOUBLES or A.dtype.to_real().itemsize == 4
     side = SIDE // 2 if A.is_complex() else SIDE
     tile = {"ROWS": 1, "SIDE": side, "TERMS": 16 if by_dot else 1, "num_warps": 4}

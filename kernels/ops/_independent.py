@@ -50,7 +50,7 @@ def thinned(atoms: Tensor, y: Tensor, mask: Tensor, bound: int) -> tuple[Tensor,
         launch(
             mark_independent,
             size,
-            qr_tile(max(m, PER_WARP), 1) | {"ROWS": 1},  # a short block would crawl along the mask
+            qr_tile(max(m, PER_WARP), 1) | {"ROWS": 1},  # a short block would scan the mask slowly
             atoms=atoms[matrices],
             mask=shared(mask, batch)[signals].view(torch.uint8),
             basis=y.new_empty(size, m, m),

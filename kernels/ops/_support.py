@@ -6,7 +6,7 @@ import triton.language as tl
 from greedy_ops.kernels._launch import kernel
 from greedy_ops.kernels.math import _field as field
 
-# These replace a support's count. Both give a row of NaN, whose gradients are NaN and 0 respectively.
+# Error codes in place of a support's size. Both give a row of NaN. Its gradient is NaN if UNSOUND, else 0.
 UNSOUND = tl.constexpr(-1)
 _TOO_MANY = tl.constexpr(-2)
 

@@ -18,7 +18,7 @@ from greedy_ops.kernels.math._scores import falloff, load_rate, within_reach
 
 
 class Threshold(NamedTuple):
-    """Where b lies among a row's scores. A mask without a gradient has infinite ends, and r = 0 or NaN."""
+    """Where the threshold b lies in a row. A mask without a gradient has infinite ends, and r = 0 or NaN."""
 
     upper: Any  # the least score above b
     lower: Any  # the largest score below b
@@ -39,14 +39,14 @@ def _row_sum(values):
 
 @triton.jit
 def _decay(s, upper, lower, rate):
-    """Returns e: each score's decay from the end of its own side."""
+    """Returns e = exp(-distance / tau), for each score's distance from `upper` or `lower`, on its side."""
     distance = tl.where(s >= upper, s - upper, lower - s) * rate
     return tl.where(within_reach(distance), falloff(distance), 0.0)
 
 
 @triton.jit
 def _solve_split(upper, lower, d, U, V, rate):
-    """Returns where b would lie if no score changed sides."""
+    """Solves for the threshold b in closed form, assuming that the same scores stay above it."""
     upper_leads = (d > 0) | ((d == 0) & (U > 0))
     two_sided = ((U > 0) & (V > 0)).to(U.dtype)
     U, V = tl.maximum(U, 1.0), tl.maximum(V, 1.0)
@@ -121,7 +121,7 @@ def _round_to_even(k):
 
 @kernel
 def bounded_forward(scores, k_ptr, k_stride, tau_ptr, tau_stride, mask, thresholds, n_rows, N, tile):
-    """Writes the mask, and `thresholds` unless that is None."""
+    """Writes the mask, and each row's `Threshold` to `thresholds` unless that is None."""
     row, live = program_rows(n_rows, tile.ROWS)
     source = Source(scores, row, live, N)
     rate, valid = load_rate(tau_ptr, tau_stride, row, live)
@@ -223,7 +223,7 @@ def _launch_pass(function: Any, call: Call, **own: Tensor | None) -> None:
     (batch, n), lowest = call.scores.shape, torch.finfo(call.scores.dtype).min
     hard = call.hard and function is bounded_forward  # one backward binary serves both
     tile = row_tile(n) | {"HARD": hard, "LOG": call.log, "LOWEST": lowest}
-    if not tile["LONG"]:  # Every thread repeats a row's scalar work, so a warp takes many bytes of the row.
+    if not tile["LONG"]:  # Every warp repeats a row's scalar work, so a row gets few warps.
         per_warp, registers = (4096, 80) if function is bounded_forward else (2048, 64)
         tile["num_warps"] = warps_for(tile["BLOCK"] * call.tau.itemsize, per_warp)
         tile["max_registers"] = 128 if call.log else registers

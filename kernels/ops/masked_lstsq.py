@@ -28,7 +28,7 @@ from greedy_ops.kernels.ops._independent import thinned
 from greedy_ops.kernels.ops._support import UNSOUND, pack_support, spread_solution
 
 MAX_WIDTH = 1024
-"""Without a ridge, a support that may pass both this and 2 m is first thinned to independent columns."""
+"""Without a ridge, a support that may exceed both this size and 2 m is first cut to independent columns."""
 
 
 class Selected(NamedTuple):
@@ -40,7 +40,7 @@ class Selected(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """Room for each signal's Q and R, and for one number a column."""
+    """Buffers for each signal's Q and R, and for one number per column."""
 
     basis: Any
     triangle: Any
@@ -96,7 +96,7 @@ def masked_solve(
         sound &= size < field.INF
     if target is not None:
         if tile.DUAL:
-            # The residual is ridge * t, far shorter than the target, whose rounding error must leave it.
+            # The residual, ridge * t, is tiny. A second projection removes the target's rounding error.
             remove_span(basis, target, scratch, space, tl.max(columns), False, tile.CHUNK, tile.LONG)
             z = field.plus(z, field.load(scratch, row, index, index < columns))
             tl.debug_barrier()

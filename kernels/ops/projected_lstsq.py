@@ -82,7 +82,7 @@ def tape(sizes: Sizes, dtype: torch.dtype) -> Layouts:
 
 
 def fit_columns(columns: Tensor, y: Tensor, fits: Tensor, kept_factors: Buffers = (), **pull: Tensor) -> None:
-    """Launches `fit_prefixes`. `pull` is its `grad`, `images` and `pulled`, or nothing."""
+    """Launches `fit_prefixes`. A backward pass gives the kernel's `grad`, `images` and `pulled` in `pull`."""
     (batch, k, m), new = columns.shape, y.new_empty
     factors = Factors(*(kept_factors or (new(batch, k, m), new(batch, k, k), new(batch, m))))
     arguments = {"grad": None, "images": None, "pulled": None, **pull, "m": m, "k": k, "kept": fits.shape[1]}

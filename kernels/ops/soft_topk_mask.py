@@ -34,7 +34,7 @@ MAX_HEAD = 512
 
 @triton.jit
 def _head_columns(indices, row, live, N, k, HEAD: tl.constexpr):
-    """Returns the column of each slot of the head, and whether it lies in the row: a tape can be forged."""
+    """Returns the column of each slot of the head, and whether it is in range: a caller may pass any tape."""
     slot = tl.arange(0, HEAD)[None, :]
     present = live & (slot < k)
     column = load_real(indices, row, slot, present)

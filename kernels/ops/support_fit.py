@@ -40,7 +40,7 @@ def _in_parts(call: Call) -> Iterator[_Part]:
         if call.observed is not None:
             observed = shared(call.observed, batch)[signals]
             y, present = torch.where(observed, y, 0), present & observed.unsqueeze(1)
-        # Missing columns are spread over all atoms, lest `_add_by_atom` get one long run of them.
+        # Padding gets varied atom indices, since `_add_by_atom` is slow on many terms with one index.
         atoms = torch.where(listed, support, slots % n_atoms).add_(matrix, alpha=n_atoms)
         columns = torch.where(present, table.index_select(0, atoms.flatten()).view(-1, k, m), 0)
         yield _Part(signals, atoms, present, columns, y=torch.where(lengths < 0, torch.nan, y))

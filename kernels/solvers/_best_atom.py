@@ -1,7 +1,7 @@
 """OMP's choice of an atom. Atoms lie along the last axis of a tile, and signals along the first.
 
 Correlations are held conjugated, as r^H A: they are then sums of rows of A or of its Gram matrix.
-Scores compare as the integers that their bits spell, which is quick and puts infinity and NaN on top.
+Scores are compared as keys: their bits read as integers. That is quick, and ranks infinity and NaN highest.
 """
 
 from typing import Any, NamedTuple
@@ -39,7 +39,7 @@ class RowSum(NamedTuple):
 
 @triton.jit
 def leading_power(value):
-    """The power of two at or below a value, or 1 for 0. Dividing by it keeps squares in range, and ties."""
+    """The power of two at or below a value, or 1 for 0. Division by it is exact, so ties stay ties."""
     if value.dtype == tl.float32:
         bits = value.to(tl.int32, bitcast=True) & 0x7F800000
     else:
@@ -49,9 +49,9 @@ def leading_power(value):
 
 @triton.jit
 def inverse_distance(outside, lengths):
-    """1 / an atom's distance from the span, or 0 if it is taken. The arguments are squares.
+    """1 / an atom's distance from the span, or 0 if it is taken. Both arguments are squared lengths.
 
-    Their differences cannot measure a shorter distance than their rounding error.
+    `outside` comes from subtractions, so a value below the rounding error of `lengths` is raised to it.
     """
     distance = root(tl.maximum(outside, field.noise_level(lengths)))
     return tl.where((outside != 0) & (lengths > 0), 1.0 / distance, 0.0)
@@ -59,7 +59,7 @@ def inverse_distance(outside, lengths):
 
 @triton.jit
 def lowered(outside, overlap):
-    """Returns squared distances less |overlap|^2. They are 0 for taken atoms, and only for those."""
+    """Subtracts |overlap|^2 from the atoms' squared distances from the span. Only taken atoms get 0."""
     rest = outside - dot(overlap, overlap)
     return tl.where(outside == 0, 0.0, tl.where(rest == 0, -1.0, rest))
 
@@ -122,7 +122,7 @@ def _correlations(stored, terms, signal, search, column, inside, N, CHUNK: tl.co
 
 @triton.jit
 def best_atom(stored, terms, search, inputs, tile):
-    """Streams through the atoms. Returns the best score, which is not finite unless all are, and its atom.
+    """Streams through the atoms. Returns the best score and its atom. Any NaN or infinity ranks best.
 
     Under rule="residual", the newest basis vector is stored after the L residuals. Each atom's squared
     overlap with it is subtracted from `search.outside`.

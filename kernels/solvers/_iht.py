@@ -15,7 +15,7 @@ from greedy_ops.kernels.math._sorted import sorted_mask
 from greedy_ops.kernels.solvers import _iht_forward as forward_kernels
 
 MAX_HEAD = 1024
-"""The largest k that a layer's kernel selects. Its k x k pairs then cost less than a product with A."""
+"""The largest k that a layer's kernel selects without sorting. Its k x k pairs cost less than A x does."""
 
 FIRST_MASK = -1
 """The slot of `History.head` for the mask of x0 + gradient, on which the first line search runs."""
@@ -167,7 +167,7 @@ class Layers:
         length: Tensor | None = None,
         keep_mask: bool = True,
     ) -> None:
-        """`head` is the slot for the k largest scores, if not the layer's. `length` gets the step."""
+        """Launches `threshold`. `head` overrides the slot for the top k scores. `length` gets the step."""
         tau, mask, packed_head = slot(self.tau, layer), None, None
         if self.sorts:
             scores = self.scores(move, step)
@@ -207,14 +207,14 @@ def in_parts(call: Call, out: Outputs) -> Iterator[tuple[Layers, Outputs]]:
 
 
 def add_gradient_of_A(dA: Tensor, history: History, d_gradients: Tensor, d_residuals: Tensor) -> None:
-    """Adds what A gets through each layer's A^H (y - A x). The factors have the slots of `history.x`."""
+    """Adds A's gradient through each layer's A^H (y - A x). The `d_` buffers have `history.x`'s slots."""
     d_gradients[:, -1], d_residuals[:, -1] = 0, 0  # no layer follows the last iterate
     add_outer(dA, history.residual, d_gradients)
     add_outer(dA, d_residuals, history.x, -1)
 
 
 def write_path(history: History, layers: int, path: Tensor) -> None:
-    """Fills `path` (B, kept, N) with the last iterate or all. Past the `layers` run, the last repeats."""
+    """Fills `path` (B, kept, N) with the last iterate, or all. After an early stop, the last one repeats."""
     last = slot(slots_of(history.x), layers).unsqueeze(1)
     if path.shape[1] <= 1:
         path.copy_(last)

@@ -24,7 +24,7 @@ class Carried(NamedTuple):
 
 @triton.jit
 def _incoming(u, d, grad, row, column, inside):
-    """Returns the whole gradients of a layer's iterate and mask. `grad` is the iterate's as an output."""
+    """Returns the total gradients of a layer's iterate and mask. `grad` is that of a returned iterate."""
     d_iterate = field.load(d.x, row, column, inside)
     if grad is not None:
         d_iterate = field.plus(d_iterate, field.load(grad, row, column, inside))
@@ -38,7 +38,7 @@ def _incoming(u, d, grad, row, column, inside):
 def write_mask_gradient(
     move, length_ptr, length_stride, d, grad, d_mask, n_rows, ROWS: tl.constexpr, BLOCK: tl.constexpr
 ):
-    """Writes the whole gradient of a mask that was made by sorting."""
+    """Writes the total gradient of a layer's mask, for a k so large that the mask was made by sorting."""
     row, live = field.program_rows(n_rows, ROWS)
     length = tl.load(length_ptr + row * length_stride, live, other=0)
     for start in range(0, move.N, BLOCK):
@@ -70,7 +70,7 @@ def threshold_backward(
 ):
     """Turns `d` from the gradients of the state after a move into those of the state before it.
 
-    A move that was taken back, as a next damping below 1 shows, passes those of x and the mask on unchanged.
+    A next damping below 1 marks a rejected move. The gradients of x and the mask then stay unchanged.
     """
     row, live = field.program_rows(n_rows, ROWS)
     lane, head, scratch, N = tl.arange(0, tile.BLOCK)[None, :], selection.head, selection.scratch, move.N

@@ -15,7 +15,7 @@ from greedy_ops.kernels.solvers._line_search import inner
 
 
 class Move(NamedTuple):
-    """What a layer's u = x + length * gradient, and its scores |weights * u|, are formed from."""
+    """The inputs of a layer's gradient step u = x + length * gradient, and of its scores |weights * u|."""
 
     x: Tensor
     gradient: Tensor
@@ -26,7 +26,7 @@ class Move(NamedTuple):
 
 
 class State(NamedTuple):
-    """What a layer starts from."""
+    """The solver's state before or after a layer."""
 
     x: Tensor
     mask: Tensor | None
@@ -34,7 +34,7 @@ class State(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """Where a layer's mask is worked out. `head` and `scratch` are those of `_head`."""
+    """The buffers for a layer's top-k mask. `math/_head.py` describes `head` and `scratch`."""
 
     head: Tensor | None
     scratch: Tensor | None
@@ -230,9 +230,9 @@ def safeguard(
     ROWS: tl.constexpr,
     BLOCK: tl.constexpr,
 ):
-    """Takes back a move, after the first, that overshoots, and halves the damping; else the damping is 1.
+    """Rejects a move that overshoots, except the first, and halves the damping. Otherwise resets it to 1.
 
-    It also takes back the move of a signal that had met `stop`.
+    It also rejects the move of a signal that had already met `stop`.
     """
     x, mask, residual = before.x, before.mask, before.residual
     next_x, next_mask, next_residual = after.x, after.mask, after.residual

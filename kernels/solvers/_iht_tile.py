@@ -32,14 +32,14 @@ def problem_of(call: Call) -> Problem:
 
 @functools.cache
 def whole_tile(m: int, N: int, k: int, itemsize: int, *, reads_gram: bool) -> Tile:
-    """BLOCK, HEIGHT and HEAD are N, m and k, padded. CHUNK is that of `head_tile`.
+    """Returns the tile: BLOCK, HEIGHT and HEAD are N, m and k, padded. `with_pairs` adds CHUNK.
 
     A sum takes ROW_TERMS rows of A or of the Gram matrix at a time, or ATOM_TERMS of the k atoms.
     """
     block, height, head, longest = power_of_two(N), power_of_two(m), power_of_two(k), row_tile(max(m, N))
     rows, warps = longest["ROWS"], warps_for(longest["BLOCK"] * itemsize // 4, PER_WARP * (1 + reads_gram))
     if not reads_gram:  # reading all of A takes more warps than holding a vector
-        # Several signals a program mean a tiny A, which 8 warps take in one trip.
+        # Signals share a program only if A is tiny, and 8 warps then load all of it at once.
         warps = max(warps, 4 if rows == 1 and block * height * itemsize <= _FOR_FOUR_WARPS else 8)
     entries = tile_entries(rows, warps, itemsize)
     tile = product_tile(m, N, rows, warps, itemsize) | {

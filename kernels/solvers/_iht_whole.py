@@ -192,7 +192,7 @@ def _gram_of(call: Call) -> _Gram:
 
 
 def solve(call: Call, out: Outputs, *, reads_gram: bool) -> None:
-    """If it `reads_gram`, it forms the Gram matrix that the call lacks."""
+    """Runs all of IHT in one launch. With `reads_gram`, it first forms a Gram matrix if the call has none."""
     _, m, n_atoms = call.A.shape
     if reads_gram and call.gram is None:
         call = call._replace(gram=call.A.mH @ call.A)

@@ -23,7 +23,7 @@ def inverse_unless_negligible(value):
 
 @triton.jit
 def peak_of(p):
-    """Returns the largest finite magnitude in p, by which p is divided lest its squares underflow."""
+    """Returns the largest finite magnitude in p, by which p is divided to keep its squares in range."""
     size = magnitude(p)
     return tl.max(tl.where(size < INF, size, 0.0), 1, keep_dims=True)
 
@@ -38,8 +38,8 @@ def distance_of(move, length):
 def safeguarded(curvature, slope, distance, length, damping, layer):
     """Returns whether a move d overshoots, and the next damping.
 
-    `curvature` is |A d|^2, `slope` is <gradient, d> and `distance` is |d|^2 / length. The first move always
-    stands, since x0 need not be sparse, and so does one of length 0.
+    `curvature` is |A d|^2, `slope` is <gradient, d> and `distance` is |d|^2 / length. The first move is
+    always accepted, since x0 need not be sparse, and so is one of length 0.
     """
     rejected = (curvature > 2 * slope) & (curvature > distance) & (tl.where(layer > 0, length, 0.0) > 0)
     return rejected, tl.where(rejected, damping * 0.5, 1.0)
@@ -47,7 +47,7 @@ def safeguarded(curvature, slope, distance, length, damping, layer):
 
 @triton.jit
 def judge_move(x, next_x, r, next_r, gradient, length, damping, layer):
-    """`safeguarded`, for whole iterates and residuals."""
+    """Applies `safeguarded` to the move from x to `next_x`, whose residuals are r and `next_r`."""
     move, image = minus(next_x, x), minus(r, next_r)
     distance = distance_of(move, length)
     return safeguarded(inner(image, image), inner(gradient, move), distance, length, damping, layer)

@@ -5,9 +5,9 @@ An atom a with inner products g gives w = T^H g, d = |a|^2 - |w|^2, and T's next
 t = (-T w, 1) / sqrt(d). With z = a^H r / sqrt(d), the solution x gains z t, and |r|^2 loses |z|^2. The
 correlations are A^H y - G x. The steps work on the conjugate problem, whose Gram matrix is G transposed.
 
-These formulas cancel. So a problem pauses when it has k atoms, may have met `tol`, or has a best correlation
-near their error. Its solution is then refined against A, and if it must go on, its correlations start anew
-from the true residual. It is declined if its atoms are too coherent, or if it stays stuck.
+These formulas lose digits by cancellation. So a problem pauses when it has k atoms, may have met `tol`, or
+has a best correlation near their error. Its solution is then refined against A, and any further steps start
+from the true residual. It is declined (left to QR) if its atoms are too coherent, or if it makes no progress.
 
 Tiles are (signals, entries), and every product is a sum of rows from memory. That takes few registers, so
 that many problems share a multiprocessor and hide each other's waits. A slot is a place in the support.
@@ -42,22 +42,22 @@ from greedy_ops.kernels.solvers._best_atom import inverse_distance, leading_powe
 from greedy_ops.kernels.solvers._omp_result import DECLINED, fitted_level, write_result
 
 WARP_BYTES = 2048
-"""What a warp holds of a row of correlations."""
+"""The bytes of a row of correlations that one warp holds."""
 
 MAX_WARPS = 8
 
 MOST_PROGRAMS = 1 << 14
-"""More problems take turns in this many programs, which bounds the scratch memory."""
+"""The most programs in a launch, to bound scratch memory. In a larger batch, each solves several problems."""
 
 _CLEAR = tl.constexpr(4096)
-"""The correlations rank the atoms only while the best one is this many times their error."""
+"""Correlations from G are trusted to rank the atoms only while the best is this many times their error."""
 
 _TOL_MARGIN = tl.constexpr(256)
-"""Within this many times its error of tol^2, the recurrence for |r|^2 cannot tell on which side it is."""
+"""A problem pauses to measure its residual once the running |r|^2 is within this many errors of tol^2."""
 
 
 class Space(NamedTuple):
-    """One problem's sizes, indices and memory. Each buffer is a set of rows that starts at this problem's."""
+    """One problem's sizes, indices and memory. Each buffer starts at this problem's own row."""
 
     m: Any
     N: Any
@@ -76,7 +76,7 @@ class Space(NamedTuple):
 
 @functools.cache
 def tile_for(m: int, N: int, L: int, k: int, dtype: torch.dtype, packed: bool) -> Tile:
-    """SPAN atoms or HEIGHT measurements are taken at a time. `packed` says that A's atoms are contiguous."""
+    """Returns a tile of SPAN atoms or HEIGHT measurements. `packed` says that A's atoms are contiguous."""
     signals = 1 << (L - 1).bit_length()
     per_warp = max(WARP_BYTES // (signals * dtype.itemsize), 32)
     warps = min(max(power_of_two(max(N, m, 2 * k)) // per_warp, 1), MAX_WARPS)
@@ -126,7 +126,7 @@ def _space(gram, inputs, support, row, group, k, tile):
 
 @triton.jit
 def _add_rows(sums, matrix, pitch, chosen, offset, inside, count, space, tile):
-    """Adds the first `count` published factors times rows of a matrix: row chosen_j, or row j for None."""
+    """Adds `count` rows of a matrix, times the factors from `_publish`. Term j has row chosen_j, or j."""
     for j in tl.range(count, loop_unroll_factor=2):
         index = j if chosen is None else tl.load(chosen + j)
         entries = load(vector_of(matrix, index, pitch), 0, offset, inside)
@@ -186,7 +186,7 @@ def _best_atom(correlation, moved, count, unit, lengths, weights, space, tile):
 
 @triton.jit
 def _propose_step(atom, correlation, moved, count, space, tile):
-    """Returns t and z for the next atom, its squared norm, and the share of that outside the span."""
+    """Returns t and z for the next atom, its squared norm, and the share of that norm outside the span."""
     gram_row, held = vector_of(space.gram, atom, space.N), space.slot < count
     g = load(gram_row, 0, tl.load(space.support + space.slot, held, other=0), held)
     length = tl.load(gram_row[0] + atom * len(g))
@@ -228,7 +228,7 @@ def _lower_distances(t, atom, count, space, tile):
 def _residual_pass(atoms, pitch, step, y, solution, count, space, tile):
     """Stores conj(r) for r = y - A x. Returns |r|^2 and conj(A_S^H r).
 
-    The atoms lie `pitch` numbers apart, and the entries of one atom `step`.
+    The atoms lie `pitch` numbers apart, and the entries of one atom lie `step` apart.
     """
     energy, overlaps = tl.sum(field.real_zeros(space.signal, y)), zeros(solution[0], y)
     _publish(scaled(conj(solution), -1.0), space)
@@ -297,7 +297,7 @@ def _solve(
     eps: tl.constexpr = 2.0**-23 if y_norm.dtype == tl.float32 else 2.0**-52
     # A refinement squares the relative error, eps * growth. That must then be below QR's, eps * sqrt(growth).
     most_growth: tl.constexpr = 2.0**13 if y_norm.dtype == tl.float32 else 2.0**30
-    # The solution is `start_of_pass + moved`, and row `source` of `correlations` belongs to the first.
+    # x = `start_of_pass + moved`. Row `source` of `correlations` is for the residual of `start_of_pass`.
     start_of_pass, moved, source = zeros(space.signal + slot, y), zeros(space.signal + slot, y), row
     count = tl.full((), 0, tl.int32)  # the atoms so far
     sizes = field.real_zeros(slot, y)  # their squared norms
@@ -320,7 +320,7 @@ def _solve(
                 growth = tl.max(tl.sum(tl.where(space.wanted, dot(t, t) * sizes, 0.0), 1))
                 gain, further = tl.sum(dot(z, z)), field.plus_product(moved, z, t)
 
-                # Pause unless the choice is clear of the formulas' error. Decline unless the fit is stable.
+                # Pause if rounding error could have chosen this atom. Decline if the fit is unstable.
                 clear = gain * novelty > tl.maximum(drift * (_CLEAR * eps * _CLEAR * eps), noise * noise)
                 stable = growth < most_growth
                 if tile.POSITIVE:
@@ -389,7 +389,7 @@ def omp_on_gram(
     k,
     tile,
 ):
-    """Takes `length` problems through `n_rows` programs. `atoms` is None or A^T.
+    """Solves `length` problems, shared among `n_rows` programs. `atoms` is None or A^T.
 
     `correlations` holds y^H A for each problem, and then has room for r^H A for each program.
     """

@@ -29,7 +29,7 @@ _GRAM_ERROR = tl.constexpr(2e-3)
 """The largest error of A^H y - G x, as a share of the residual's norm, at which it still chooses the atom."""
 
 _LOOKED_AT = tl.constexpr(32)
-"""How many problems' marks a program of `omp_if_declined` reads at a time."""
+"""How many problems a program of `omp_if_declined` checks for the mark DECLINED at a time."""
 
 
 class System(NamedTuple):
@@ -57,14 +57,14 @@ class Factors(NamedTuple):
 
 @functools.cache
 def tile_for(m: int, N: int, k: int, itemsize: int, scanned: int) -> Tile:
-    """A step reads `scanned` numbers to choose an atom, and gets more warps if that is most of its work."""
+    """Returns the QR tile, with more warps if reading `scanned` numbers for an atom is most of a step."""
     tile = qr_tile(max(m, min(scanned, MAX_BLOCK)), k)
     per_warp = 4 * PER_WARP // itemsize
     return tile | {"SPAN": min(power_of_two(N), max(per_warp * tile["num_warps"] // tile["ROWS"], 16))}
 
 
 def screened_tile(tile: Tile, bins: int, is_complex: bool) -> Tile:
-    """A screened step mostly waits for memory. Few warps and registers let many problems run at once."""
+    """Adapts a tile to screening, which waits for memory: few warps and registers let more problems run."""
     warps = max(warps_for(tile["BLOCK"], PER_WARP if is_complex else 2 * PER_WARP), warps_for(tile["WIDTH"]))
     is_light = tile["BLOCK"] <= PER_WARP and not (is_complex or tile["POSITIVE"])
     registers = (96 if tile["BLOCK"] < PER_WARP else 168) if is_light else 255
@@ -164,7 +164,7 @@ def _refactor(system, factors, support, held, index, space, slots, tile):
 
 @triton.jit
 def _returning(system, residual, support, left, index, space, slots, y_norm):
-    """The last slot among those `left` whose atom would lower the residual again, or -1."""
+    """Returns the last slot whose atom has `left` the positive fit but would lower the residual, or -1."""
     row = space[0]
     slot = tl.full(row.shape, -1, tl.int32)
     for j in range(slots):
@@ -224,7 +224,7 @@ def _open_all_atoms(outside, lengths, row, live, N, SPAN: tl.constexpr):
 
 @triton.jit
 def _store_fits(factors, values, row, index, count, sizes, L):
-    """Writes the values. Returns the size of the terms that A x sums, for atoms of norms `sizes` if given."""
+    """Writes the coefficients. Given the atoms' norms `sizes`, returns the size of the terms of A x."""
     squares = field.real_zeros(row, values)
     for signal in range(L):
         fit = _fit(factors, signal, row, index, count)
@@ -242,7 +242,7 @@ def _choose_atom(system, factors, search, sizes, r_norm, inputs, out, tile):
     gram, correlation = system.gram, system.correlation
     on_A = RowSum(system.A, system.pitches, None, factors.residual, inputs.m, inputs.m)
     if gram is not None:
-        # A^H y - G x cancels once the residual is small or the atoms are coherent. Then A is read.
+        # A^H y - G x loses its digits for a small residual or coherent atoms. A^H r is then used.
         index, count = tl.arange(0, tile.WIDTH)[None, None, :], tl.where(search.active, search.step, 0)
         terms = _store_fits(factors, out.coefficients, search.row, index, count, sizes, system.L)
         if any_of(search.active & (field.noise_level(terms) > r_norm * _GRAM_ERROR)):
@@ -319,7 +319,7 @@ def _take_atom(system, factors, search, atom, space, r_norm, out, tile):
     if tile.POSITIVE:
         index = tl.arange(0, tile.WIDTH)[None, None, :]
         r_norm = _refit_positive(system, factors, out, search, index, (row, active, lane, m, m), r_norm, tile)
-    # What rounding has left of the residual within the span would swamp the correlations of a small one.
+    # Project the span out again: what rounding left there would swamp a small residual's correlations.
     small = active & (r_norm < search.y_norm / 16) & (search.step + 1 < factors.k)
     if any_of(small):
         unused, own = vector_of(factors.triangle, search.step + 1, factors.k), (row, small, lane, m, m)
@@ -331,7 +331,7 @@ def _take_atom(system, factors, search, atom, space, r_norm, out, tile):
 
 @triton.jit
 def _misfit(system, out, space, held, k):
-    """Returns |y - A x| for the `held` coefficients as they were rounded, which Q knows nothing of."""
+    """Returns |y - A x| for the `held` coefficients, including the effect of their rounding."""
     row, live, lane, m, _pitch = space
     squares = field.real_zeros(row, system.y)
     for signal in range(system.L):
@@ -397,7 +397,7 @@ def _run_steps(
     residual = vector_of(basis, k, m) if shared_residual is None else shared_residual
     triangle = vector_of(basis, k + L + 1, m)
     factors = Factors(basis, triangle, vector_of(triangle, k, k), residual, k)
-    saved = vector_of(factors.projections, L, k)  # three numbers that pass from one launch to the next
+    saved = vector_of(factors.projections, L, k)  # saves |y|, |r| and the count for the next launch
     if lengths is not None:
         lengths = lengths[0] + (group if inputs.observed is None else row) * lengths[1]
     tol = -1.0 if tol_ptr is None else tl.load(tol_ptr + row * tol_stride, live, other=0)
@@ -414,7 +414,7 @@ def _run_steps(
     # `count` is -1 for a signal with NaN. The first search runs even if `tol` is met, so that it finds any.
     step, active, sizes = first_step + 0 * k, count == first_step, field.real_zeros(row + index, basis)
     if tol_ptr is not None:
-        # The interpreter makes integers of a scalar flag that it broadcasts, and 3.9 refuses such a mask.
+        # `tl.where` avoids a scalar flag, which the interpreter broadcasts as integers and 3.9 then refuses.
         active &= ~(r_norm <= tl.where(step == 0, -1.0, tol))
     while tl.min(tl.where(active, step, last_step)) < last_step:
         w = None if weights is None else rows_at(weights, step)

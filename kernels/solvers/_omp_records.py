@@ -1,4 +1,4 @@
-"""The records that OMP's two kernels take. They call the L signals that share a support a problem."""
+"""The arguments of OMP's two kernels. A "problem" is one signal, or the L signals that share a support."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ class Inputs(NamedTuple):
 
     y: Any  # (B, L, m)
     observed: Any  # (B, m) or None
-    lengths: Any  # The atoms' squared norms, by matrix or by `observed` signal. They select rule="residual".
+    lengths: Any  # The atoms' squared norms, per matrix or `observed` signal. Only for rule="residual".
     work: Any  # Scratch memory, with a row for each problem.
     m: int
     N: int

@@ -50,7 +50,7 @@ def _pad_with_free_atoms(support, row, live, index, size, k):
 
 @triton.jit
 def _write_solution(out, shape, row, live, index, size, factor, SPAN: tl.constexpr):
-    """Pads the first `size` coefficients, and spreads them over x. Both get 0 * `factor` elsewhere."""
+    """Scatters the first `size` coefficients into x. The rest of both is 0, or NaN if `factor` is NaN."""
     N, L, k = shape
     padding = below(index, k, live) & (index >= size)
     for signal in range(L):

@@ -45,7 +45,7 @@ class Screen(NamedTuple):
     lengths: Any  # (G, padded_N), the norms that the atoms had before they were scaled
     residuals: Any  # (B, parts, reals) in float16. Each step writes them for the next.
     norm_ptr: Any  # (B,), the norm that the residuals had before they were scaled
-    peaks: Any  # (B, bins, 2), the bits of each bin's two largest bounds, for a residual of that one length
+    peaks: Any  # (B, bins, 2), the bits of each bin's two largest bounds, for a residual of norm _LENGTH
     error_ptr: Any
     parts: int  # the real vectors in a problem: one for each signal, or two if it is complex
     reals: int  # the padded length of a rounded vector
@@ -105,7 +105,7 @@ def prepare(A: Tensor, y: Tensor, L: int) -> tuple[Screen, Tile]:
 
 @triton.jit
 def round_residuals(screen, residual, space, L, r_norm, floor):
-    """Writes the next step's operand. A residual no longer than `floor` can take no atom, and becomes 0."""
+    """Scales and rounds the residuals to float16. One of norm <= `floor` can take no atom, and becomes 0."""
     row, live, lane, m, _pitch = space
     boost = tl.where(r_norm < 2.0**-50, 2.0**70, 1.0)  # keeps tiny squares from underflow
     squares = field.real_zeros(row + lane, residual)
@@ -176,7 +176,7 @@ def screen_atoms(screen, weights, n_rows, per_group, N, layer, tile):
         keys = score_keys(bounds, tile.POSITIVE) & -BIN | tl.arange(0, tile.SPAN)[None, :] % BIN
         keys = tl.reshape(keys, (tile.SIGNALS, tile.SPAN // BIN, BIN))
         largest = tl.max(keys, 2)
-        # Without a sign, the differences wrap around: the largest key gives 0, and the second the most.
+        # As unsigned integers, key - largest wraps around, so it is greatest for the second largest key.
         second = largest + tl.max((keys - largest[:, :, None]).to(tl.uint32), 2).to(tl.int32)
         places = 2 * ((first + offset) // BIN) + tl.arange(0, 2 * tile.SPAN // BIN)[None, :]
         both = tl.reshape(tl.join(largest, second), (tile.SIGNALS, 2 * tile.SPAN // BIN))
@@ -213,7 +213,7 @@ def _is_open(candidates, taken, N):
 def best_screened_atom(screen, taken, system, residual, search, space, N, tile):
     """Returns what `best_atom` would, for a program of one problem.
 
-    Of a bin, the atom with the largest bound is rescored. Its others are, only if the second bound could win.
+    A bin's atom of largest bound is rescored first, and its other atoms only if the second bound could win.
     """
     row, active = search.row, search.active
     norm = tl.load(screen.norm_ptr + row, active, other=0)

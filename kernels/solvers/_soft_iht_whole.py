@@ -34,7 +34,7 @@ class _Space(NamedTuple):
 
 
 class _Program(NamedTuple):
-    """What every step needs to know of the program that runs it."""
+    """A program's indices and scratch memory, which every step of a layer takes."""
 
     row: Any
     live: Any
@@ -42,10 +42,10 @@ class _Program(NamedTuple):
     k: Any
     wide: _Space  # for vectors of N entries
     tall: _Space  # for vectors of m entries
-    single: _Space  # for numbers
-    tau: Any  # a schedule
+    single: _Space  # for one number per signal
+    tau: Any  # the temperature by layer and signal, as a `Schedule`
     stage: Any  # scratch for the factors of a product, and after N of them for its result
-    scratch: Any  # that of `_head`
+    scratch: Any  # the scratch memory that `math/_head.py` describes
 
 
 class _Gradients(NamedTuple):
@@ -59,7 +59,7 @@ class _Gradients(NamedTuple):
 
 
 class _Factors(NamedTuple):
-    """By layer, the vectors whose outer products, with each other or with the tape's, sum to A's gradient."""
+    """Vectors for each layer. A's gradient sums their outer products with each other or with the tape's."""
 
     d_gradient: Tensor | None = None
     d_residual: Tensor | None = None
@@ -206,7 +206,7 @@ def iterate_soft(
 
 @triton.jit
 def _undo_mask(d_mask, u, weights, d_weights, layer, head, counted, program, tile):
-    """Returns the mask of u and the gradients of u and tau. Signals that are `counted` add to `d_weights`."""
+    """Returns u's mask and the gradients of u and tau. Only the signals in `counted` add to `d_weights`."""
     row, live, k, scratch = program.row, program.live, program.k, program.scratch
     scores, rate, validity = _scores(u, weights, layer, program)
     cut = _head.recall_cut(head, row, live, k, tile.HEAD)
@@ -228,10 +228,10 @@ def _undo_mask(d_mask, u, weights, d_weights, layer, head, counted, program, til
 
 @triton.jit
 def _undo_threshold(d_x, d_mask, x, gradient, problem, tape, d_weights, layer, program, tile):
-    """Undoes x = mask(u) * u, for u = x + length * gradient.
+    """The backward pass of x = mask(u) * u, for u = x + length * gradient.
 
     From the gradients of the new x and mask, it returns those of the old x and mask, the gradient, the length
-    and tau. A move that was taken back passes the first two on unchanged.
+    and tau. After a rejected move, the gradients of x and the mask stay unchanged.
     """
     if problem.step is None:
         length = _recall(tape.length, layer, program.single)[0]
@@ -265,7 +265,7 @@ def _undo_line_search(d_length, gradient, A, tape, factors, layer, program, tile
 
 @triton.jit
 def _undo_gradient(d_x, d_y, d_gradient, A, d_x0, factors, layer, program, tile):
-    """Undoes gradient = A^H (y - A x), which holds even after a move was taken back. Adds to d_x and d_y."""
+    """The backward pass of gradient = A^H (y - A x), even after a rejected move. Adds to d_x and d_y."""
     d_residual = _apply(A, d_gradient, program, tile)
     d_x = field.minus(d_x, _adjoint(A, d_residual, program, tile, layer > 0 if d_x0 is None else None))
     _record(factors.d_gradient, layer, d_gradient, program.wide)

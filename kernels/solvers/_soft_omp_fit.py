@@ -54,7 +54,7 @@ class FitScratch(NamedTuple):
 
 
 def record_shapes(m: int, N: int, k: int, *, kept: int, slots: int) -> Shapes:
-    """One signal's part of a `Record`. With fewer than k slots, correlations and residuals reuse theirs."""
+    """Returns a `Record`'s shapes for one signal. If `slots` < k, layers reuse correlations and residuals."""
     return (slots, N), (k, N), (slots + 1, m), (k, m), (k, k), (k,), (kept, k)
 
 
@@ -78,7 +78,7 @@ def gradient_of_A(A: Tensor, record: Record, d_columns: Tensor, d_correlations: 
 
 @triton.jit
 def carve(buffer, n_rows, size):
-    """`pieces` in a kernel: rows of `size` numbers from the start of a flat buffer, and the rest of it."""
+    """Cuts `n_rows` rows of `size` numbers off a flat buffer, as `pieces` does. Returns them and the rest."""
     rest = field.vector_of(buffer, n_rows, size)
     if len(buffer) == 3:
         return (buffer[0], 2 * size, buffer[2]), rest

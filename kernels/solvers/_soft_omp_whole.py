@@ -1,6 +1,6 @@
 """Soft-OMP in one launch each way: a program takes its signals through every layer, products included.
 
-The steps pass their results on through the record, with a barrier between each two.
+The steps of a layer pass their results on in memory, through the `Record`, with barriers between them.
 """
 
 import functools
@@ -21,7 +21,7 @@ from greedy_ops.kernels.math._soft_row import mix, mix_backward
 from greedy_ops.kernels.solvers import _soft_omp_fit as qr_fit
 
 MAX_WARPS = 8
-"""More would leave a thread fewer than 255 registers."""
+"""The most warps in a program. More would leave a thread fewer than 255 registers."""
 
 QR_PER_WARP = 128
 """How many entries of the basis a warp takes at a time, if the vectors are short."""
@@ -83,7 +83,7 @@ def soft_pursuit(problem, y, buffer, pivots_ptr, x, n_rows, per_group, k, n_kept
 
 @triton.jit
 def _write_d_mixture(problem, group, d_column, d_iterates, minus_z, count, d_mixture, row, live, tile):
-    """A mixture makes its layer's column, and is a term, with the coefficients z, of `count` iterates."""
+    """Writes a mixture's gradient, from its layer's column and from the `count` iterates that contain it."""
     A, m, N = problem.A, problem.m, problem.N
     TERMS: tl.constexpr = tile.ADJOINT_TERMS
     for start in range(0, N, tile.ADJOINT_SPAN):
@@ -154,9 +154,9 @@ def soft_pursuit_backward(
 
 @functools.cache
 def _tile(m: int, N: int, k: int, dtype: torch.dtype, *, appends: bool, amd: bool) -> Tile:
-    """Every warp repeats the short steps, so a signal gets few warps: enough to read A in four trips.
+    """Returns a tile with just enough warps to read A in four loads, as every warp repeats the short steps.
 
-    Signals so small that they share a program read A in one trip. The forward kernel `appends` to the basis.
+    Signals so small that they share a program read A in one load. The forward kernel `appends` to the basis.
     BLOCK and LONG are for the softmax's N entries, and QR_BLOCK and QR_LONG for a column's m.
     """
     along_row, qr, itemsize = row_tile(N), qr_tile(m, k), dtype.itemsize

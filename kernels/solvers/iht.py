@@ -1,4 +1,4 @@
-"""Iterative Hard Thresholding: the choice of its route, and the end of the route that goes layer by layer."""
+"""Iterative Hard Thresholding: chooses the kernels, and writes the result of a layer-by-layer solve."""
 
 from typing import Literal
 
@@ -12,13 +12,13 @@ from greedy_ops.kernels.solvers import _iht_whole
 from greedy_ops.kernels.solvers._iht import in_parts, write_path
 
 TINY_READS = 1 << 22
-"""A batch that reads fewer numbers of A in a layer ends before a Gram matrix would have been launched."""
+"""If a batch reads fewer entries of A in a layer, it is solved sooner than a Gram matrix could be formed."""
 
 ROUTES = ("gram", "whole", "layers")
 
 
 def route(call: Call) -> Literal["gram", "whole", "layers"]:
-    """One launch needs m and N of at most `MAX_BLOCK`, since a program holds its vectors in registers.
+    """Chooses the kernels. A single launch holds vectors in registers, so needs m, N <= `MAX_BLOCK`.
 
     - "gram": one launch that reads k rows of a Gram matrix for each gradient, if k is at most 2 m / 3. The
       matrix is the call's, or is formed if it costs less than the products or the launches that it spares.

@@ -25,16 +25,16 @@ STEP_READS = 1 << 26
 """The numbers that a GPU reads from its cache while the host launches a step. One program reads a 64th."""
 
 TINY_READS = 1 << 28
-"""A whole solve that reads fewer numbers than this ends before a Gram matrix would have been launched."""
+"""If a whole solve reads fewer numbers than this, it ends sooner than a Gram matrix could be formed."""
 
 LEAST_SCREENED = 1 << 28
-"""From this many multiply-adds in a step's product on, it is screened in float16."""
+"""A step whose product A^H r has at least this many multiply-adds screens the atoms in float16."""
 
 LARGE_MATRIX = 1 << 22
 """An A with this many entries is not copied for a few signals, nor widened from a half type."""
 
 MOST_DECLINED_AT_ONCE = 2048
-"""This many programs fill a GPU, so more would only cost scratch memory."""
+"""The most programs that solve declined signals by QR. They fill a GPU, so more would only cost memory."""
 
 _QR_DEFAULTS = {"correlation": None, "shared_residual": None, "screen": None, "shortlist": None}
 
@@ -146,7 +146,7 @@ def _qr_work_size(call: Call, switches: Switches) -> int:
 
 
 def _qr_tile(call: Call, switches: Switches, *, scanned: int) -> Tile:
-    """For the QR kernel, if a step reads about `scanned` numbers to choose its atom."""
+    """Returns the QR kernel's tile, for steps that read about `scanned` numbers to choose an atom."""
     return _omp_qr.tile_for(*call.A.shape[1:], call.k, call.y.itemsize, scanned) | {
         "TRANSPOSED": not call.A.is_contiguous(),
         "POSITIVE": switches.positive,
@@ -188,7 +188,7 @@ def _on_gram(call: Call, switches: Switches, out: Outputs) -> None:
     size = _qr_work_size(call, switches)
     programs = min(batch, MOST_DECLINED_AT_ONCE, max(_batch.WORKSPACE_BYTES // (4 * size * y.itemsize), 1))
     arguments["inputs"] = arguments["inputs"]._replace(work=y.new_empty(programs, size))
-    if switches.by_residual:  # QR takes the distances from A
+    if switches.by_residual:  # the QR kernel computes this rule's distances from A, not from G
         arguments.update(gram=None, correlation=None)
     else:
         arguments.update(gram=gram, correlation=correlation)
@@ -210,7 +210,7 @@ def _by_products(call: Call, switches: Switches, out: Outputs) -> None:
     correlation = y.new_empty(y.shape[0], residual.shape[1] // m * n_atoms)
     tile = _qr_tile(call, switches, scanned=n_atoms // 16)
     if n_atoms >= 8 * tile["SPAN"] and not (switches.by_residual or switches.L > 1):
-        tile["SPAN"] *= 4  # each span ends on a wait for all the program's warps
+        tile["SPAN"] *= 4  # longer spans, since the program's warps wait for each other after each
     run_steps = _stepper(call, switches, out, tile, correlation=correlation, shared_residual=residual)
     for step in range(call.k):
         _correlate(residual, call.A, out=correlation)
@@ -225,14 +225,14 @@ def _by_screening(call: Call, switches: Switches, out: Outputs) -> None:
     tile = _omp_qr.screened_tile(_qr_tile(call, switches, scanned=0), screen.bins, call.y.is_complex())
     run_steps = _stepper(call, switches, out, tile, screen=screen, shared_residual=torch.empty_like(call.y))
     weights, n_atoms = schedule_of(call.weights), call.A.shape[2]
-    run_steps(0, 0)  # rounds y
+    run_steps(0, 0)  # takes no step, and only writes y in float16 for the first product
     for step in range(call.k):
         _omp_screen.multiply(screen, product_tile, weights, N=n_atoms, step=step, positive=switches.positive)
         run_steps(step, step + 1)
 
 
 def _by_shortlists(call: Call, switches: Switches, out: Outputs) -> None:
-    """Lists the best atoms by torch's product and sort, and then launches, for each pass."""
+    """For each pass, lists the best atoms from torch's product, and launches the steps that use the list."""
     y, n_atoms, per_pass = call.y, call.A.shape[2], call.atoms_per_pass
     residual = y.clone()
     shortlist = y.new_empty(y.shape[0], LISTED_PER_STEP * per_pass, dtype=torch.int64)
@@ -247,7 +247,7 @@ def _by_shortlists(call: Call, switches: Switches, out: Outputs) -> None:
         if call.weights is not None:
             weights = call.weights[step % call.weights.shape[0]]
             scores *= weights if switches.positive else weights.abs()
-        scores.nan_to_num_(math.inf, math.inf, math.inf)  # so that the kernel meets any that is not finite
+        scores.nan_to_num_(math.inf, math.inf, math.inf)  # lists any score that is not finite first
         if step:
             scores.masked_fill_(outside == 0, -math.inf)
         top_indices(scores, shortlist)

@@ -81,7 +81,7 @@ class _Reverse:
         self._d_gradients, self._d_residuals = slots_of(self.d_gradients), slots_of(self.d_residuals)
 
     def undo(self, layer: int, grad: Tensor | None) -> None:
-        """`grad` is the gradient of this layer's iterate as an output, if it is one."""
+        """Runs one layer's backward pass. `grad` is its iterate's gradient, if that iterate was returned."""
         layers, slots, d_residual = self.layers, self.layers.slots, slot(self._d_residuals, layer)
         d = reverse_kernels.Carried(self.d_x, self.d_mask, gradient=slot(self._d_gradients, layer))
         outputs = d, *self._by_layer[layer]
@@ -112,7 +112,7 @@ class _Reverse:
         grad: Tensor | None = None,
         next_damping: Tensor | None = None,
     ) -> None:
-        """Updates `d`, and writes `d_length` and `d_tau`. `head` is the mask's slot, if not the layer's."""
+        """The backward pass of `threshold`, into `d`, `d_length` and `d_tau`. `head` overrides the slot."""
         layers, move = self.layers, self.layers.move(layer)
         tau = slot(layers.tau, layer)
         shared = {"move": move, "length_ptr": length, "grad": grad, "d": d}
@@ -162,7 +162,7 @@ class _Reverse:
         add_outer(self.dA, d_image, layers.direction)
 
     def _first_mask(self, d: reverse_kernels.Carried) -> None:
-        """The first line search runs on the mask of u = x + gradient, and on nothing else of that move."""
+        """Adds the gradients through the mask of u = x + gradient, on which the first line search runs."""
         d_u = torch.zeros_like(d.x)
         d_length, d_tau = self.d_tau.new_empty(2, self.layers.batch)
         of_mask = reverse_kernels.Carried(x=d_u, mask=d.mask, gradient=torch.empty_like(d_u))

@@ -14,7 +14,7 @@ ROUTES = ("whole", "layers")
 
 
 def route(call: Call) -> str:
-    """One launch each way if `programs_multiply`. Otherwise torch's products stand between the kernels."""
+    """Chooses one launch for each pass if `programs_multiply`, else kernels between torch's products."""
     return "whole" if programs_multiply(call.A, call.y.shape[0]) else "layers"
 
 
