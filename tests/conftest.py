@@ -69,7 +69,7 @@ def kernel_calls(monkeypatch):
             return kernel
 
         kernels = {direction: watch(direction) for direction in ("forward", "backward")}
-        others = {each: getattr(module, each) for each in ("tape", "supports") if hasattr(module, each)}
+        others = {"tape": module.tape} if hasattr(module, "tape") else {}
         return module and types.SimpleNamespace(**kernels, **others)
 
     monkeypatch.setattr(backends, "implementation", watched)

@@ -9,9 +9,6 @@
     backward(call, *, grad, result, tape, needs) -> Gradients
         A fresh gradient for each input whose `needs` is true. That of a shared ("?") dimension may be
         left at full size, and the caller sums it. `result` is None unless the primitive `keeps_result`.
-    supports(sizes) -> bool
-        Optional: whether the back end takes a call with these options and types. If it does not, or lacks
-        the primitive, the plain definition runs, unless the back end was asked for by name.
 
 `call`, `out` and `needs` are the named tuples of the primitive's `Signature`. The tensors are checked,
 contiguous (but see `Slot.transposable`) and unconjugated, and the batch is not empty. A direct call of the

@@ -20,7 +20,6 @@ from typing import Any
 import torch
 
 from greedy_ops._base import modes
-from greedy_ops._base.contract import Sizes
 from greedy_ops.backends import _forks
 
 NAMES = ("torch", "native", "triton")
@@ -180,20 +179,6 @@ def chosen(tensor: torch.Tensor) -> str:
 def steps(tensor: torch.Tensor) -> Any:
     """The chosen back end's kernels that are no primitives, or None. Only the C++ core has such a module."""
     return importlib.import_module(f"{_PACKAGES['native']}.steps") if chosen(tensor) == "native" else None
-
-
-def serving(request: str, device_type: str, *, primitive: str, sizes: Sizes) -> str:
-    """The back end that serves one call: that of `resolve`, or "torch" if it declines the call."""
-    name = resolve(request, device_type)
-    kernels = None if name == "torch" else implementation(name, primitive)
-    if kernels is not None and (not hasattr(kernels, "supports") or kernels.supports(sizes)):
-        return name
-    if name != "torch" and request != "auto":
-        raise RuntimeError(
-            f"the {name!r} back end has no kernel for this call of {primitive}. "
-            "Leave the choice of back end automatic, or use 'torch'"
-        )
-    return "torch"
 
 
 @functools.cache

@@ -103,10 +103,15 @@ class Primitive:
     def plan(self, call: Call, request: str, *, record: bool) -> Plan:
         """Checks a call's shapes and types, which may be symbolic. `record` asks for a tape."""
         sizes, first = self.signature.bind(call), call[0]
-        backend = backends.serving(request, first.device.type, primitive=self.name, sizes=sizes)
-        kernels = backends.implementation(backend, self.name) if record and backend != "torch" else None
-        tape = kernels.tape(sizes, work_dtype(first.dtype)) if kernels and hasattr(kernels, "tape") else []
-        return Plan(backend, self.signature.output_layouts(sizes, first.dtype), tape)
+        backend = backends.resolve(request, first.device.type)
+        kernels: Any = None if backend == "torch" else backends.implementation(backend, self.name)
+        if kernels is None and backend != "torch" and request != "auto":
+            raise RuntimeError(
+                f"the {backend!r} back end has no kernel for {self.name}. "
+                "Leave the choice of back end automatic, or use 'torch'"
+            )
+        tape = kernels.tape(sizes, work_dtype(first.dtype)) if record and hasattr(kernels, "tape") else []
+        return Plan(backend if kernels else "torch", self.signature.output_layouts(sizes, first.dtype), tape)
 
     def concrete_plan(self, call: Call, request: str, *, record: bool) -> Plan:
         """A plan that fits in memory. Plans are kept, since checks cost a small call more than its kernel."""

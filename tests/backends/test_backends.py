@@ -1,7 +1,6 @@
 """The choice of back end and of instruction set, and what happens when one is missing."""
 
 import functools
-import importlib
 import re
 import sys
 import threading
@@ -144,7 +143,7 @@ def test_triton_without_the_means_to_launch_falls_back_with_one_warning(monkeypa
 
 def test_only_a_primitive_and_the_command_line_read_the_request():
     """All other code asks `backends.chosen`, so that it cannot disagree with the primitives."""
-    package, asks = Path(backends.__file__).parents[1], re.compile(r"backends\.(requested|resolve|serving)")
+    package, asks = Path(backends.__file__).parents[1], re.compile(r"backends\.(requested|resolve)")
     readers = {
         path.relative_to(package) for path in package.rglob("*.py") if asks.search(path.read_text("utf-8"))
     }
@@ -209,16 +208,16 @@ def test_ties_and_bad_rows_in_each_instruction_set(backend, instruction_set, nam
     assert_close(output[70], expected[70])
 
 
-def test_a_back_end_may_decline_a_call(kernel_calls, monkeypatch):
+def test_a_back_end_may_lack_a_primitive(kernel_calls, monkeypatch):
     """The definition then runs, with its gradient, unless that back end was asked for by name."""
-    kernels = importlib.import_module("greedy_ops.backends.native.primitives").softsort
-    monkeypatch.setattr(kernels, "supports", lambda sizes: sizes["k"] != 2, raising=False)
+    load = backends.implementation
+    monkeypatch.setattr(backends, "implementation", lambda *key: None if "softsort" in key else load(*key))
     monkeypatch.setattr(SOFTSORT, "_plans", {})
-    declined, taken = sample("softsort", k=2), sample("softsort", k=3)
-    assert_matches_reference(declined)
-    assert_matches_reference(declined.through(torch.compile(declined.function, backend="aot_eager")))
+    lacking = sample("softsort")
+    assert_matches_reference(lacking)
+    assert_matches_reference(lacking.through(torch.compile(lacking.function, backend="aot_eager")))
     assert not kernel_calls
-    assert_matches_reference(taken)
+    assert_matches_reference(sample("soft_topk_mask"))
     assert [direction for *_, direction in kernel_calls] == ["forward", "backward"]
-    with use_backend("native"), pytest.raises(RuntimeError, match="no kernel for this call of softsort"):
-        declined()
+    with use_backend("native"), pytest.raises(RuntimeError, match="no kernel for softsort"):
+        lacking()
