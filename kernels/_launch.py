@@ -1,47 +1,20 @@
-"""How kernels are declared, tiled and launched.
+"""Launches a kernel, and remembers the launch for the next call. `_arguments` says what a kernel takes."""
 
-A tensor reaches a kernel in one of two forms, chosen by the parameter's name:
-
-- `name_ptr` takes a bare pointer, for one number a signal. If there is a parameter `name_stride`, it gets
-  the tensor's stride, unless it is given. Neither is specialised, so a layer's slice compiles nothing new.
-- Any other name takes rows: a tensor whose first dimension may have any stride and whose others are
-  contiguous. `_field.load` and `_field.store` address it.
-
-Arguments that belong together travel in a record: a `NamedTuple` of tensors, integers, None and other
-records, which the kernel reads by name. Fields follow the rules of parameters. A `name_stride` left at None
-is filled in. A parameter `tile` that is not given gets a record of the tile's constants. Triton sets limits:
-
-- It specialises all that a record holds, so counters and slices by layer stay parameters.
-- An assignment turns a record's constants into tensors. Pass such a record on, or read its fields.
-- No field may be called `type` or `values`.
-- A record that holds rows or another record gains a last field, so read it by name and do not unpack it.
-"""
-
-import functools
 import inspect
 import operator
 import threading
-from collections import namedtuple
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import triton
-import triton.language as tl
 from torch import Tensor
 
 from greedy_ops._base.constants import constant
+from greedy_ops.kernels._arguments import bind
 from greedy_ops.kernels._miscompiled import TRITON_VERSION, scrambles_masks
-
-Tile: TypeAlias = dict[str, Any]
-
-MAX_BLOCK = 4096
-"""The longest row that a program holds in registers. Longer ones are streamed."""
-
-MAX_WARPS = 16
-PER_WARP = 256
-"""The entries of a tile that one warp usually holds."""
+from greedy_ops.kernels._tiles import Tile, ceil_div
 
 TESTED_LAUNCHERS = ((3, 4), (3, 5), (3, 6), (3, 7), (3, 8), (3, 9))
 """A remembered launch calls Triton's private launcher, so only these versions of Triton get one.
@@ -52,9 +25,6 @@ Add a version once `python -m tools.triton_checks.launcher` passes on it.
 # The integer parameters that change from call to call, on which no kernel is specialised.
 COUNTERS = {"n_rows", "length", "per_group", "k", "keep_mask"}
 COUNTERS |= {"layer", "n_layers", "n_kept", "first_step", "last_step"}
-# With more stages, a pipelined loop could load ahead of its barriers. With fused multiply-adds, threads could
-# round one sum differently and take different branches, and two kernels could disagree on a tie.
-_OPTIONS = {"num_stages": 1, "enable_fp_fusion": False}
 _REMEMBERED_LAUNCHES = 4096
 _interpreter_lock = threading.Lock()
 
@@ -66,35 +36,6 @@ def kernel(function: Callable[..., None]) -> Any:
     return triton.jit(function, do_not_specialize=varying)
 
 
-def ceil_div(a: int, b: int) -> int:
-    return -(-a // b)
-
-
-def aligned(length: int) -> int:
-    """Rounds up to a multiple of 16, since Triton compiles a second binary for other sizes and strides."""
-    return 16 * ceil_div(length, 16)
-
-
-def power_of_two(n: int) -> int:
-    """The least power of two that holds n, and at least 4, so that tiny sizes share one binary."""
-    return max(4, 1 << (n - 1).bit_length())
-
-
-def warps_for(elements: int, per_warp: int = PER_WARP) -> int:
-    return min(max(elements // per_warp, 1), MAX_WARPS)
-
-
-def row_tile(length: int) -> Tile:
-    """Returns a tile of ROWS rows and BLOCK entries, 8 per thread. LONG means that a row exceeds a block."""
-    block = min(power_of_two(length), MAX_BLOCK)
-    return {
-        "ROWS": max(PER_WARP // block, 1),
-        "BLOCK": block,
-        "LONG": length > block,
-        "num_warps": warps_for(block),
-    }
-
-
 def number(value: float, like: Tensor) -> Tensor:
     """Returns a float as a tensor for a kernel to read. A plain argument would be rounded to float32."""
     dtype = like.dtype.to_real()
@@ -103,11 +44,9 @@ def number(value: float, like: Tensor) -> Tensor:
 
 def shared(tensor: Tensor, batch: int) -> Tensor:
     """Returns a view (B, ...) of a tensor (B?, ...)."""
-    return (
-        tensor
-        if tensor.shape[0] > 1
-        else tensor.as_strided((batch, *tensor.shape[1:]), (0, *tensor.stride()[1:]))
-    )
+    if tensor.shape[0] > 1:
+        return tensor
+    return tensor.as_strided((batch, *tensor.shape[1:]), (0, *tensor.stride()[1:]))
 
 
 class _Plan(NamedTuple):
@@ -123,7 +62,6 @@ class _Plan(NamedTuple):
 
 
 _plans: dict[tuple[Any, ...], _Plan] = {}
-_record_type: Any = functools.cache(namedtuple)
 
 
 def launch(function: Any, n_rows: int, tile: Tile, /, **arguments: Any) -> None:
@@ -143,11 +81,11 @@ def launch(function: Any, n_rows: int, tile: Tile, /, **arguments: Any) -> None:
     with torch.cuda.device(device if device.type == "cuda" else -1):
         if _repeat(key, tensors):  # the tensors' device was not the current one
             return
-        bound = _bind(function.arg_names, n_rows, tile, arguments)
+        bound = bind(function.arg_names, n_rows, tile, arguments)
         takes_rows = "ROWS" in bound or "ROWS" in getattr(bound.get("tile"), "_fields", ())
         if takes_rows and tile["ROWS"] > 1 and _is_miscompiled(function, device, bound):
             tile = tile | {"ROWS": 1}
-            bound = _bind(function.arg_names, n_rows, tile, arguments)
+            bound = bind(function.arg_names, n_rows, tile, arguments)
         grid = ceil_div(n_rows, tile["ROWS"]) * tile.get("programs_across", 1)
         binary = run(function, (grid,), device, bound)
         # AMD's binaries also depend on the size of each storage, which the key lacks.
@@ -188,51 +126,6 @@ def _describe(values: Iterable[Any], facts: list[Any], tensors: list[Tensor]) ->
             _describe(value, facts, tensors)
         else:
             facts += (kind, value)
-
-
-def _bind(names: list[str], n_rows: int, tile: Tile, arguments: dict[str, Any]) -> dict[str, Any]:
-    """Returns the keywords of Triton's own launch."""
-    constants = {name: value for name, value in tile.items() if name in names}
-    if "tile" in names and "tile" not in arguments:
-        constants["tile"] = _record_type("Tile", tuple(tile))(*map(tl.constexpr, tile.values()))
-    options = {"n_rows": n_rows, **_OPTIONS} | {
-        name: tile[name] for name in ("num_warps", "num_stages") if name in tile
-    }
-    if not torch.version.hip:  # without a limit, NVIDIA's assembler spills registers to reach a round count
-        options["maxnreg"] = min(65536 // (32 * tile["num_warps"]), tile.get("max_registers", 255), 255)
-    return constants | _converted(names, arguments) | options
-
-
-def _converted(names: Iterable[str], given: dict[str, Any]) -> dict[str, Any]:
-    """Returns the arguments of a kernel, or the fields of a record, in the forms that the kernel takes."""
-    converted = dict(given)
-    for name, value in given.items():
-        if name.endswith("_ptr"):
-            if (stride := name.removesuffix("ptr") + "stride") in names and given.get(stride) is None:
-                converted[stride] = 0 if value is None else value.stride(0)
-        elif isinstance(value, Tensor):
-            converted[name] = _as_rows(value)
-        elif hasattr(value, "_fields"):
-            converted[name] = _as_record(value)
-    return converted
-
-
-def _as_record(record: Any) -> Any:
-    """Returns a record as a kernel takes it. One that holds tuples gains an unused constant as last field.
-
-    Triton 3.6 turns an integer 1 into a constant, and then renews the type of only the innermost tuple
-    around it. The last field makes it renew the type of this record too.
-    """
-    fields = _converted(record._fields, record._asdict())
-    if any(isinstance(value, tuple) for value in fields.values()):
-        fields["end_of_record"] = tl.constexpr(0)
-    return _record_type(type(record).__name__, tuple(fields))(**fields)
-
-
-def _as_rows(tensor: Tensor) -> tuple[Any, ...]:
-    if tensor.is_complex():
-        return torch.view_as_real(tensor), 2 * tensor.stride(0), 2
-    return tensor, tensor.stride(0)
 
 
 def _recipe(

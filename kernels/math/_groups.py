@@ -8,7 +8,7 @@ the order of the scores. The other groups matter only through their sums, which 
 import triton
 import triton.language as tl
 
-from greedy_ops.kernels._launch import Tile, ceil_div, power_of_two
+from greedy_ops.kernels._tiles import Tile, ceil_div, power_of_two
 from greedy_ops.kernels.math._field import load_real, real_zeros, store_real
 from greedy_ops.kernels.math._head import nothing_seen, place, scan_scores, tail_terms
 from greedy_ops.kernels.math._scores import decay, load_scores

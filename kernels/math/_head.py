@@ -15,7 +15,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from greedy_ops.kernels._launch import Tile, power_of_two, row_tile
+from greedy_ops.kernels._tiles import Tile, power_of_two, row_tile
 from greedy_ops.kernels.math._field import INF, load_real, store_real
 from greedy_ops.kernels.math._scores import decay, load_scores
 

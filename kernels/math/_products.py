@@ -8,7 +8,7 @@ A product passes over its matrix in tiles of signals, terms of the sum and entri
 import triton
 import triton.language as tl
 
-from greedy_ops.kernels._launch import Tile, power_of_two
+from greedy_ops.kernels._tiles import Tile, power_of_two
 from greedy_ops.kernels.math._field import load, load_real, plus_scaled, store, zeros
 
 BYTES_A_WARP = 4096

@@ -13,7 +13,7 @@ for dependence that docs/maths.md derives.
 import triton
 import triton.language as tl
 
-from greedy_ops.kernels._launch import PER_WARP, Tile, power_of_two, warps_for
+from greedy_ops.kernels._tiles import PER_WARP, Tile, power_of_two, warps_for
 from greedy_ops.kernels.math import _field as field
 from greedy_ops.kernels.math._field import below, conj, load, minus, only, plus, root, store, times, total
 

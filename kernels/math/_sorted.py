@@ -11,7 +11,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from greedy_ops.kernels._launch import aligned, ceil_div, kernel, launch, shared
+from greedy_ops.kernels._launch import kernel, launch, shared
+from greedy_ops.kernels._tiles import aligned, ceil_div
 from greedy_ops.kernels.math._field import INF, load_real, poison, program_rows, real_zeros, store_real
 from greedy_ops.kernels.math._scores import load_rate, within_reach
 

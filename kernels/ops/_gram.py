@@ -4,7 +4,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from greedy_ops.kernels._launch import ceil_div, kernel, launch
+from greedy_ops.kernels._launch import kernel, launch
+from greedy_ops.kernels._tiles import ceil_div
 from greedy_ops.kernels.math._field import load, store, vector_of, zeros
 
 SIDE = 64

@@ -9,7 +9,8 @@ import triton.language as tl
 from torch import Tensor
 
 from greedy_ops.kernels._batch import parts
-from greedy_ops.kernels._launch import PER_WARP, kernel, launch, shared
+from greedy_ops.kernels._launch import kernel, launch, shared
+from greedy_ops.kernels._tiles import PER_WARP
 from greedy_ops.kernels.math._field import load, load_real, noise_level, store, store_real, vector_of
 from greedy_ops.kernels.math._qr import append, norm, program_space, qr_tile
 

@@ -11,7 +11,8 @@ import triton.language as tl
 from torch import Tensor
 
 from greedy_ops._base.contract import Buffers, Call, Gradients, Layouts, Needs, Outputs, Sizes
-from greedy_ops.kernels._launch import kernel, launch, row_tile, shared, warps_for
+from greedy_ops.kernels._launch import kernel, launch, shared
+from greedy_ops.kernels._tiles import row_tile, warps_for
 from greedy_ops.kernels.math._field import INF, load_real, poison, program_rows, real_zeros, store_real
 from greedy_ops.kernels.math._quantile import Source, block_at, find_cut, split_at, survey
 from greedy_ops.kernels.math._scores import falloff, load_rate, within_reach

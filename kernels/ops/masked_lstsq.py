@@ -21,7 +21,8 @@ from torch import Tensor
 from greedy_ops._base.contract import Buffers, Call, Gradients, Needs, Outputs
 from greedy_ops._base.shapes import support_bound
 from greedy_ops.kernels._batch import add_outer, parts
-from greedy_ops.kernels._launch import aligned, kernel, launch, number, row_tile, shared
+from greedy_ops.kernels._launch import kernel, launch, number, shared
+from greedy_ops.kernels._tiles import aligned, row_tile
 from greedy_ops.kernels.math import _field as field
 from greedy_ops.kernels.math._qr import append, minimum_norm, norm, program_space, qr_tile, remove_span, solve
 from greedy_ops.kernels.ops._independent import thinned

@@ -12,16 +12,9 @@ import triton.language as tl
 from torch import Tensor
 
 from greedy_ops._base.contract import Buffers, Call, Gradients, Layouts, Needs, Outputs, Sizes
-from greedy_ops.kernels import _launch
-from greedy_ops.kernels._launch import (
-    PER_WARP,
-    Tile,
-    aligned,
-    ceil_div,
-    kernel,
-    launch,
-    warps_for,
-)
+from greedy_ops.kernels import _tiles
+from greedy_ops.kernels._launch import kernel, launch
+from greedy_ops.kernels._tiles import PER_WARP, Tile, aligned, ceil_div, warps_for
 from greedy_ops.kernels.math import _head
 from greedy_ops.kernels.math._field import load_real, poison, program_rows, real_zeros, store_real
 from greedy_ops.kernels.math._groups import choose_groups, group_tile, load_groups, summarise_groups
@@ -134,7 +127,7 @@ def _tile(n: int, k: int, itemsize: int) -> Tile:
     """
     tile = _head.head_tile(n, k)
     block, head = tile["BLOCK"], tile["HEAD"]
-    if _launch.MAX_BLOCK // 2 < n <= 8 * block:
+    if _tiles.MAX_BLOCK // 2 < n <= 8 * block:
         block = max(block // 2, head)
     if n > block:
         tile |= {"BLOCK": block, "LONG": True, **group_tile(n, block, head)}

@@ -8,7 +8,8 @@ import triton.language as tl
 from torch import Tensor
 
 from greedy_ops._base.contract import Buffers, Call, Gradients, Layouts, Needs, Outputs, Sizes
-from greedy_ops.kernels._launch import ceil_div, kernel, launch, power_of_two, row_tile, shared
+from greedy_ops.kernels._launch import kernel, launch, shared
+from greedy_ops.kernels._tiles import ceil_div, power_of_two, row_tile
 from greedy_ops.kernels.math._field import INF, load_real, poison, program_rows, real_zeros, store_real
 from greedy_ops.kernels.math._ranking import top_indices
 from greedy_ops.kernels.math._scores import decay, load_rate, load_scores

@@ -9,7 +9,8 @@ from torch import Tensor
 from greedy_ops._base import modes
 from greedy_ops._base.contract import Call, Layouts, Outputs, bytes_of
 from greedy_ops.kernels._batch import Products, add_outer, allocate, by_layer, slot, slots_of, split_call
-from greedy_ops.kernels._launch import launch, number, row_tile, shared
+from greedy_ops.kernels._launch import launch, number, shared
+from greedy_ops.kernels._tiles import row_tile
 from greedy_ops.kernels.math._head import head_tile, new_scratch
 from greedy_ops.kernels.math._sorted import sorted_mask
 from greedy_ops.kernels.solvers import _iht_forward as forward_kernels

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from greedy_ops._base.contract import Call
-from greedy_ops.kernels._launch import PER_WARP, Tile, power_of_two, row_tile, warps_for
+from greedy_ops.kernels._tiles import PER_WARP, Tile, power_of_two, row_tile, warps_for
 from greedy_ops.kernels.math._head import with_pairs
 from greedy_ops.kernels.math._products import product_tile, terms_that_fit, tile_entries
 from greedy_ops.kernels.math._schedule import Schedule, schedule_of

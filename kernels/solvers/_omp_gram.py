@@ -21,7 +21,8 @@ import torch
 import triton
 import triton.language as tl
 
-from greedy_ops.kernels._launch import Tile, aligned, kernel, power_of_two
+from greedy_ops.kernels._launch import kernel
+from greedy_ops.kernels._tiles import Tile, aligned, power_of_two
 from greedy_ops.kernels.math import _field as field
 from greedy_ops.kernels.math._field import (
     INF,

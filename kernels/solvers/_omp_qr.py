@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import triton
 import triton.language as tl
 
-from greedy_ops.kernels._launch import PER_WARP, Tile, aligned, kernel, power_of_two, warps_for
+from greedy_ops.kernels._launch import kernel
+from greedy_ops.kernels._tiles import PER_WARP, Tile, aligned, power_of_two, warps_for
 from greedy_ops.kernels.math import _field as field
 from greedy_ops.kernels.math._field import INF, below, load, load_real, root, store, store_real, vector_of
 from greedy_ops.kernels.math._qr import MAX_BLOCK, append, program_space, qr_tile, remove_span, solve

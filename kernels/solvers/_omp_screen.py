@@ -18,7 +18,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from greedy_ops.kernels._launch import Tile, ceil_div, kernel, launch, number, power_of_two
+from greedy_ops.kernels._launch import kernel, launch, number
+from greedy_ops.kernels._tiles import Tile, ceil_div, power_of_two
 from greedy_ops.kernels.math import _field as field
 from greedy_ops.kernels.math._field import INF, below, dot, load, load_real, root, scaled, store, vector_of
 from greedy_ops.kernels.math._schedule import Schedule, rows_at

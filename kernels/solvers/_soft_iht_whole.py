@@ -12,7 +12,8 @@ from torch import Tensor
 
 from greedy_ops._base.contract import Call, Gradients, Needs, Outputs
 from greedy_ops.kernels._batch import add_outer, split_call
-from greedy_ops.kernels._launch import aligned, kernel, launch
+from greedy_ops.kernels._launch import kernel, launch
+from greedy_ops.kernels._tiles import aligned
 from greedy_ops.kernels.math import _field as field
 from greedy_ops.kernels.math import _head
 from greedy_ops.kernels.math._products import apply, combine

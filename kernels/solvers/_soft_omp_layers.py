@@ -6,7 +6,8 @@ from torch import Tensor
 
 from greedy_ops._base.contract import Buffers, Call, Gradients, Needs
 from greedy_ops.kernels._batch import Products, WeightGradient, slot, slots_of
-from greedy_ops.kernels._launch import kernel, launch, row_tile
+from greedy_ops.kernels._launch import kernel, launch
+from greedy_ops.kernels._tiles import row_tile
 from greedy_ops.kernels.math._field import noise_level, program_rows, store, vector_of
 from greedy_ops.kernels.math._qr import norm, program_space, qr_tile
 from greedy_ops.kernels.math._schedule import schedule_of

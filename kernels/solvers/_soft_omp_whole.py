@@ -12,7 +12,8 @@ import triton.language as tl
 from torch import Tensor
 
 from greedy_ops._base.contract import Buffers, Call, Gradients, Needs
-from greedy_ops.kernels._launch import Tile, kernel, launch, power_of_two, row_tile, warps_for
+from greedy_ops.kernels._launch import kernel, launch
+from greedy_ops.kernels._tiles import Tile, power_of_two, row_tile, warps_for
 from greedy_ops.kernels.math._field import copy, from_real, noise_level, program_rows, store, vector_of, zeros
 from greedy_ops.kernels.math._products import BYTES_A_WARP, adjoint, apply, combine, product_tile
 from greedy_ops.kernels.math._qr import norm, program_space, qr_tile

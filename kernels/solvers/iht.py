@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 
 from greedy_ops._base.contract import Buffers, Call, Outputs
-from greedy_ops.kernels import _launch
+from greedy_ops.kernels import _tiles
 from greedy_ops.kernels._batch import MAX_GRAM_BYTES, SHARING, STEP_PRODUCTS, programs_multiply, slot
 from greedy_ops.kernels.math._ranking import top_indices
 from greedy_ops.kernels.solvers import _iht_whole
@@ -26,7 +26,7 @@ def route(call: Call) -> Literal["gram", "whole", "layers"]:
     - "layers": else torch's products between the kernels of each layer.
     """
     (groups, m, n_atoms), batch = call.A.shape, call.y.shape[0]
-    if max(m, n_atoms) > _launch.MAX_BLOCK:
+    if max(m, n_atoms) > _tiles.MAX_BLOCK:
         return "layers"
     per_group, gram_bytes = batch // groups, groups * n_atoms**2 * call.A.itemsize
     repaid = per_group * call.n_iter >= n_atoms or groups * m * n_atoms**2 <= call.n_iter * STEP_PRODUCTS

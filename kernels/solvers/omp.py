@@ -10,7 +10,8 @@ from torch import Tensor
 from greedy_ops._base.contract import LISTED_PER_STEP, Buffers, Call, Outputs
 from greedy_ops.kernels import _batch
 from greedy_ops.kernels._batch import MAX_GRAM_BYTES, STEP_PRODUCTS, split_call
-from greedy_ops.kernels._launch import Tile, launch, shared
+from greedy_ops.kernels._launch import launch, shared
+from greedy_ops.kernels._tiles import Tile
 from greedy_ops.kernels.math._ranking import top_indices
 from greedy_ops.kernels.math._schedule import schedule_of
 from greedy_ops.kernels.solvers import _omp_gram, _omp_qr, _omp_screen

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from greedy_ops._base.contract import Buffers, Call, Gradients, Layouts, Needs, Outputs, Sizes
-from greedy_ops.kernels import _launch
+from greedy_ops.kernels import _tiles
 from greedy_ops.kernels._batch import WeightGradient, add_outer, programs_multiply, slot, slots_of
 from greedy_ops.kernels._launch import launch
 from greedy_ops.kernels.math._sorted import sorted_mask_backward
@@ -39,7 +39,7 @@ def route(call: Call) -> Literal["whole", "layers"]:
     """
     _, m, n_atoms = call.A.shape
     longest = max(m, n_atoms)
-    short = longest <= _launch.MAX_BLOCK and longest * call.A.itemsize <= MAX_VECTOR_BYTES
+    short = longest <= _tiles.MAX_BLOCK and longest * call.A.itemsize <= MAX_VECTOR_BYTES
     whole = short and call.k <= _iht.MAX_HEAD and programs_multiply(call.A, call.y.shape[0])
     return "whole" if whole else "layers"
 

@@ -182,7 +182,7 @@ def test_hard_holds_round_k_ones_and_has_the_soft_gradient(backend, log):
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)
 @pytest.mark.parametrize("options", [{"log": True}, {"hard": True}], ids=str)
 def test_rows_longer_than_a_block_with_ties_across_blocks(backend, monkeypatch, options):
-    monkeypatch.setattr("greedy_ops.kernels._launch.MAX_BLOCK", 8)
+    monkeypatch.setattr("greedy_ops.kernels._tiles.MAX_BLOCK", 8)
     rows = [randn(21).round(), randn(21).masked_fill(torch.arange(21) < 9, -math.inf)]
     call = every_pairing(rows, (5, 10.3, 21), (0.0, 0.01, 2.0)).replace(**options)
     with use_backend("torch"):

@@ -23,7 +23,7 @@ from support.launches import launched, values_of
 from triton_checks.compilation import kernel_names
 
 from greedy_ops.backends.plain import linalg
-from greedy_ops.kernels import _batch, _launch
+from greedy_ops.kernels import _batch, _tiles
 from greedy_ops.kernels.math import _field, _qr, _ranking
 from greedy_ops.kernels.ops import masked_lstsq, soft_topk_mask
 from greedy_ops.solvers._problem import PerLayer
@@ -64,7 +64,7 @@ def assert_inference_matches(call):
 
 @pytest.fixture
 def short_blocks(monkeypatch):
-    monkeypatch.setattr(_launch, "MAX_BLOCK", 8)
+    monkeypatch.setattr(_tiles, "MAX_BLOCK", 8)
     monkeypatch.setattr(_qr, "MAX_BLOCK", 8)
 
 
@@ -107,7 +107,7 @@ def test_rows_longer_than_a_block(launches, short_blocks, name, dtype):
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_batches_of_several_programs(launches, monkeypatch, name):
-    monkeypatch.setattr(_launch, "PER_WARP", 32)
+    monkeypatch.setattr(_tiles, "PER_WARP", 32)
     monkeypatch.setattr(_qr, "PER_WARP", 32)
     assert_matches_reference(sample(name, batch=(5,), m=2, N=5, k=2))
     assert (
@@ -131,7 +131,7 @@ def test_a_head_formed_in_chunks_with_ties_across_blocks(launches, short_blocks,
 
 @pytest.mark.parametrize("name", ["soft_topk_mask", "softsort"])
 def test_the_real_limits_on_block_and_head(launches, name):
-    assert_matches_reference(sample(name, torch.float32, batch=(1,), N=_launch.MAX_BLOCK + 5, k=5, tau=0.05))
+    assert_matches_reference(sample(name, torch.float32, batch=(1,), N=_tiles.MAX_BLOCK + 5, k=5, tau=0.05))
     assert all(values_of(launches, "LONG"))
 
 

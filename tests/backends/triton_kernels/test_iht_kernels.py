@@ -22,7 +22,7 @@ from support.launches import launched, values_of
 
 from greedy_ops import iht, use_backend
 from greedy_ops._base import modes
-from greedy_ops.kernels import _batch, _launch
+from greedy_ops.kernels import _batch, _tiles
 from greedy_ops.kernels.math import _products, _ranking
 from greedy_ops.kernels.solvers import _iht, _iht_tile, _iht_whole, _soft_iht_whole, soft_iht
 from greedy_ops.kernels.solvers import iht as hard_iht
@@ -41,7 +41,7 @@ LIMITS = {
     "whole": [(hard_iht, "MAX_GRAM_BYTES", 0)],
     "gram": [(hard_iht, "SHARING", 1), (hard_iht, "TINY_READS", 0)],
     "layers": LAYERED,
-    "long": [(_launch, "MAX_BLOCK", 4)],
+    "long": [(_tiles, "MAX_BLOCK", 4)],
     "sorted": [*LAYERED, (_iht, "MAX_HEAD", 1), (_ranking, "MAX_RANKED", 1)],
 }
 both_steps = pytest.mark.parametrize("step", ["", "-normalized"], ids=["fixed", "normalized"])
@@ -140,7 +140,7 @@ def test_soft_iterates_and_gradients(launches, way, step, dtype):
 @ways("whole", "gram")
 def test_products_of_several_tiles_in_several_programs(launches, monkeypatch, way):
     monkeypatch.setattr(_products, "BYTES_A_WARP", 16)
-    monkeypatch.setattr(_launch, "PER_WARP", 32)
+    monkeypatch.setattr(_tiles, "PER_WARP", 32)
     for module in (_iht_whole, _soft_iht_whole):
         monkeypatch.setattr(module, "whole_tile", _iht_tile.whole_tile.__wrapped__)
     sizes = {"batch": (3, 1), "A": gaussian_matrix(3, 1, 10, 9), "k": 5, "n_iter": 2}
@@ -156,7 +156,7 @@ def test_products_of_several_tiles_in_several_programs(launches, monkeypatch, wa
 
 @ways("layers")
 def test_layers_of_several_programs(launches, monkeypatch, way):
-    monkeypatch.setattr(_launch, "PER_WARP", 32)
+    monkeypatch.setattr(_tiles, "PER_WARP", 32)
     assert_matches_reference(sample("soft_iht-normalized", batch=(5,), m=2, N=5, k=2, n_iter=1))
     assert_soft_ran(launches, way, True)
     assert set(values_of(launches, "ROWS")) == {4}

@@ -20,7 +20,7 @@ from triton_checks.cases import Case
 
 from greedy_ops import backends, use_backend
 from greedy_ops._base import modes
-from greedy_ops.kernels import _batch, _launch
+from greedy_ops.kernels import _batch, _launch, _tiles
 from greedy_ops.kernels.math import _products, _qr
 from greedy_ops.kernels.solvers import _soft_omp_whole, soft_omp
 from greedy_ops.solvers.soft_omp import SOFT_OMP
@@ -36,7 +36,7 @@ pytestmark = [
     [(67, 3, 4, False), (67, 7, 4, False), (300, 7, 4, True), (67, 31, 1, True)],
 )
 def test_a_long_row_in_any_order(launches, monkeypatch, n, k, group, spans):
-    monkeypatch.setattr(_launch, "MAX_BLOCK", 64 if n < 100 else 32)
+    monkeypatch.setattr(_tiles, "MAX_BLOCK", 64 if n < 100 else 32)
     scores = randn(8, n)
     scores[1], scores[2] = scores[1].sort().values, scores[2].sort(descending=True).values
     scores[3], scores[4] = scores[3].round(), 0.5
@@ -50,7 +50,7 @@ def test_a_long_row_in_any_order(launches, monkeypatch, n, k, group, spans):
 
 @pytest.mark.parametrize("flaw", [math.nan, math.inf])
 def test_a_flaw_in_a_group_that_is_passed_over_spoils_its_row_alone(launches, monkeypatch, flaw):
-    monkeypatch.setattr(_launch, "MAX_BLOCK", 32)
+    monkeypatch.setattr(_tiles, "MAX_BLOCK", 32)
     scores = randn(2, 40).sort().values
     scores[0, 1] = flaw
     results = sample("soft_topk_mask", batch=(2,), N=40, k=3, scores=scores).replace(tau=0.3).run()
@@ -93,7 +93,7 @@ def test_soft_omp_on_rows_that_fit_a_block(launches, path, dtype):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex64], ids=str)
 def test_soft_omp_on_long_rows_and_a_matrix_in_several_tiles(launches, monkeypatch, path, dtype):
-    monkeypatch.setattr(_launch, "MAX_BLOCK", 8)
+    monkeypatch.setattr(_tiles, "MAX_BLOCK", 8)
     monkeypatch.setattr(_qr, "MAX_BLOCK", 8)
     monkeypatch.setattr(_products, "BYTES_A_WARP", 128)
     assert_matches_reference(sample("soft_omp", dtype, m=9, N=10, k=2, return_path=True))
@@ -112,7 +112,7 @@ def test_soft_omp_with_more_layers_than_a_chunk(launches, monkeypatch, path):
 
 @pytest.mark.parametrize(("weights", "tau"), [((2, 6), (2, 1)), ((2, 1), (2, 6)), ((1, 6), (1, 6))], ids=str)
 def test_soft_omp_with_several_matrices_and_parameters_by_layer_and_signal(monkeypatch, path, weights, tau):
-    monkeypatch.setattr(_launch, "PER_WARP", 32)  # programs of four signals, across the matrices' groups
+    monkeypatch.setattr(_tiles, "PER_WARP", 32)  # programs of four signals, across the matrices' groups
     assert_matches_definition(
         primitive_call(gaussian_matrix(2, 4, 7, dtype=torch.complex128), 6, 2, weights, tau)
     )
