@@ -24,9 +24,15 @@ def _read_front_page(app: Any, name: str, source: list[str]) -> None:
     if name != "index":
         return
     readme = (_ROOT / "README.md").read_text(encoding="utf-8")
+    readme = readme.replace("](CHANGELOG.md)", "](docs/changes.md)")
     readme = re.sub(r"\]\((?!https?:|#|docs/)", "](../", readme).replace("](docs/", "](")
     pages = re.findall(r"^\| \[.*?\]\(([\w/]+)\.md\)", readme, re.MULTILINE)
     source[0] = readme + _menu(pages)
+
+
+def _read_changelog(app: Any, name: str, source: list[str]) -> None:
+    if name == "changes":
+        source[0] = (_ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
 
 
 def _list_modules(app: Any, name: str, source: list[str]) -> None:
@@ -40,4 +46,5 @@ def _menu(pages: list[str]) -> str:
 
 def setup(app: Any) -> None:
     app.connect("source-read", _read_front_page)
+    app.connect("source-read", _read_changelog)
     app.connect("source-read", _list_modules)
