@@ -81,4 +81,5 @@ class Processes:
 @functools.cache
 def _cpu_group(world: Any) -> Any:
     """Returns a gloo group of the processes in `world`, whose back end, such as NCCL, serves only GPUs."""
+    atexit.register(_cpu_group.cache_clear)  # a gloo thread that outlives Python can abort the process
     return dist.new_group(backend="gloo")
