@@ -184,7 +184,8 @@ class SupportFit {
   Index count_ = 0;
 };
 
-template <class F>
+// `Fit` turns a signal's support into its values. Matching pursuit has its own.
+template <class F, class Fit = SupportFit<F>>
 void support_fit(const Call& call) {
   const SupportSystem<F> in(call);
   const Index size = in.kept * in.k;
@@ -192,13 +193,13 @@ void support_fit(const Call& call) {
   in.for_each_matrix([&](Index group, const Matrix<F>& matrix, int threads) {
     const Index first = group * in.group_size;
     parallel(threads, in.group_size, in.signal_cost(), [&](Queue& queue) {
-      SupportFit<F> fit(in, matrix);
+      Fit fit(in, matrix);
       for (Index i; queue.next(i);) fit.forward(first + i, result + (first + i) * size);
     });
   });
 }
 
-template <class F>
+template <class F, class Fit = SupportFit<F>>
 void support_fit_backward(const Call& call) {
   const SupportSystem<F> in(call);
   const MatrixGradient<F> grad_A(call);
@@ -206,7 +207,7 @@ void support_fit_backward(const Call& call) {
   F* grad_y = fresh_output<F>(call, "grad_y", in.batch * in.m);
   in.for_each_matrix([&](Index group, const Matrix<F>& matrix, int threads) {
     grad_A.sum_over(group, in.group_size, 2 * in.signal_cost(), threads, 1, [&] {
-      return [&, fit = SupportFit<F>(in, matrix)](Index i, OuterProducts<F>* sum) mutable {
+      return [&, fit = Fit(in, matrix)](Index i, OuterProducts<F>* sum) mutable {
         const Index b = group * in.group_size + i;
         fit.backward(b, grad + b * in.kept * in.k, grad_y + b * in.m, sum);
       };

@@ -124,15 +124,7 @@ void omp(const Call& call) {
   in.for_each_group(cost, [&](Index group, Matrix<F>& matrix, int threads) {
     Buffer<F> observed_rows;
     if (plan.uses_gram && in.observed) keep_rows(in.observed, matrix, observed_rows);
-    if (plan.packs_rows) matrix.pack_rows(threads);
-    if (plan.packs_atoms) matrix.pack_atoms(threads);
-    std::optional<Gram<F>> gram;
-    const F* given = plan.given_gram ? plan.given_gram + group * in.n * in.n : nullptr;
-    try {
-      if (plan.uses_gram) gram.emplace(matrix, given, threads);
-    } catch (const std::bad_alloc&) {
-      // Memory has run short since the plan was made, so the signals are solved on their residuals.
-    }
+    const std::optional<Gram<F>> gram = plan.prepare(matrix, group, threads);
     const Gram<F>* usable = gram && gram->diagonal().is_finite() ? &*gram : nullptr;
     const auto make_worker = [&](TileShape shape) {
       return OmpWorker<F>(in, plan, out, matrix, usable, shape);

@@ -40,13 +40,13 @@ def _in_parts(call: Call) -> Iterator[_Part]:
         if call.observed is not None:
             observed = shared(call.observed, batch)[signals]
             y, present = torch.where(observed, y, 0), present & observed.unsqueeze(1)
-        # Padding gets varied atom indices, since `_add_by_atom` is slow on many terms with one index.
+        # Padding gets varied atom indices, since `add_by_atom` is slow on many terms with one index.
         atoms = torch.where(listed, support, slots % n_atoms).add_(matrix, alpha=n_atoms)
         columns = torch.where(present, table.index_select(0, atoms.flatten()).view(-1, k, m), 0)
         yield _Part(signals, atoms, present, columns, y=torch.where(lengths < 0, torch.nan, y))
 
 
-def _add_by_atom(sums: Tensor, atoms: Tensor, terms: Tensor) -> None:
+def add_by_atom(sums: Tensor, atoms: Tensor, terms: Tensor) -> None:
     """Adds each of `terms` (B, k, m) to the row of `sums` (G N, m) that `atoms` (B, k) names.
 
     On a GPU torch sorts the indices, so the result repeats bit for bit. But one warp adds all the terms of an
@@ -76,5 +76,5 @@ def backward(call: Call, *, grad: Tensor, result: None, tape: Buffers, needs: Ne
         if by_atom is not None:
             residuals = torch.baddbmm(part.y.unsqueeze(1), fits, part.columns, alpha=-1)
             terms = torch.bmm(pulled.mH, residuals).baddbmm_(fits.mH, images, alpha=-1)
-            _add_by_atom(by_atom.flatten(0, 1), part.atoms, torch.where(part.present, terms, 0))
+            add_by_atom(by_atom.flatten(0, 1), part.atoms, torch.where(part.present, terms, 0))
     return [None if by_atom is None else by_atom.mT, grad_y, None, None, None]

@@ -39,6 +39,19 @@ class OmpPlan {
     return forecasts ? std::max<Index>(kMostForecastVectors / signals - 1, 0) : 0;
   }
 
+  // Packs a group's matrix as planned, and returns its Gram matrix if the call uses one.
+  std::optional<Gram<F>> prepare(Matrix<F>& matrix, Index group, int threads) const {
+    if (packs_rows) matrix.pack_rows(threads);
+    if (packs_atoms) matrix.pack_atoms(threads);
+    const F* given = given_gram ? given_gram + group * matrix.columns() * matrix.columns() : nullptr;
+    try {
+      if (uses_gram) return Gram<F>(matrix, given, threads);
+    } catch (const std::bad_alloc&) {
+      // Memory has run short since the plan was made, so the signals are solved on their residuals.
+    }
+    return std::nullopt;
+  }
+
   const Index listed_atoms;   // the size of a shortlist, for `atoms_per_pass` or for a forecast
   const F* const given_gram;  // the caller's Gram matrices, or null if there are none that apply
   const bool uses_gram;
