@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
 
 from greedy_ops._base import precision
@@ -30,6 +31,9 @@ unallocated = Tensor._is_zerotensor
 """Whether a tensor is one of autograd's zeros that have no memory, such as the gradient of `sgn`."""
 
 below_autograd = torch._C._AutoDispatchBelowAutograd
+at_this_level = enable_single_level_autograd_function
+"""Lets an op's autograd kernel apply a Function under `torch.func`, which then calls it for each level."""
+
 _hooks_on_saves = torch._C._autograd._top_saved_tensors_default_hooks
 
 
@@ -41,6 +45,11 @@ def device_type(tensor: Tensor) -> str:
 def transformed() -> bool:
     """Whether a `torch.func` transform or forward-mode differentiation is under way."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def in_forward_mode() -> bool:
+    """Whether tensors may carry tangents, as they do under `torch.func.jvp` too."""
+    return forward_ad._current_level >= 0
 
 
 def in_backward() -> bool:
@@ -59,11 +68,23 @@ def batched(tensor: Tensor) -> bool:
 
 
 def needs_grad(values: Iterable[Any]) -> bool:
+    """Whether a derivative may be asked of any of these, by autograd or by any enclosing transform."""
+    if transformed():
+        return any(isinstance(value, Tensor) and _is_differentiated(value) for value in values)
     if torch.is_grad_enabled():
         for value in values:
             if isinstance(value, Tensor) and value.requires_grad:
                 return True
     return False
+
+
+def _is_differentiated(tensor: Tensor) -> bool:
+    """A transform's wrapper hides whether the tensor inside it requires a gradient."""
+    if torch.compiler.is_dynamo_compiling():  # which cannot look inside
+        return in_forward_mode() or torch.is_grad_enabled()
+    while not tensor.requires_grad and torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return in_forward_mode() or (tensor.requires_grad and torch.is_grad_enabled())
 
 
 def observed(values: Sequence[Any]) -> bool:

@@ -71,6 +71,13 @@ def use_backend(name: str) -> Iterator[None]:
         tensor([1., 0., 1.])
     """
     _require(name, "the back end")
+    with requesting(name):
+        yield
+
+
+@contextlib.contextmanager
+def requesting(name: str) -> Iterator[None]:
+    """`use_backend` for a request that has been checked, which may be "auto"."""
     previous = getattr(_thread, "name", None)
     _thread.name = name
     block = None if torch.compiler.is_dynamo_compiling() else object()

@@ -1,17 +1,18 @@
-"""The autograd Function that joins a primitive's forward and backward kernels."""
+"""The autograd Functions that join a primitive's forward kernel, backward kernel and second derivative."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from greedy_ops._base import modes
+from greedy_ops.ops._definition import pull_back
 
 
 class _Function(torch.autograd.Function):
-    """There is no `setup_context`, since transforms never reach this class and it would slow every call."""
+    """It has no `setup_context`, which would slow every call. Transforms reach it through the op."""
 
     @staticmethod
     def forward(ctx: Any, invocation: tuple[Any, ...], *inputs: Tensor | None) -> Tensor | tuple[Tensor, ...]:
@@ -21,7 +22,7 @@ class _Function(torch.autograd.Function):
         """
         primitive, call, request, plan = invocation
         if plan is None:
-            with modes.below_autograd():
+            with _passing_on():
                 result, *tape = primitive.ops.forward(call, request, record=True)
             ctx.mark_non_differentiable(*tape)
         else:
@@ -39,18 +40,56 @@ class _Function(torch.autograd.Function):
         saved, needs = ctx.saved_tensors, ctx.needs_input_grad[1:]
         call = primitive.signature.call(*saved[: primitive.n_inputs], *options)
         result, *tape = saved[primitive.n_inputs :]
-        needs_op = (
-            plan is None
-            or torch.is_grad_enabled()
-            or modes.transformed()
-            or modes.batched(grad)
-            or modes.observed((grad, *saved))
-            or not grad.numel()
-        )
-        if needs_op:
-            grads = iter(primitive.backward(call, request, grad, result, tape, needs))
-            return None, *[next(grads) if need else None for need in needs]
-        return None, *primitive.compiled.backward(plan.backend, call, grad, result, tape, needs)
+        if modes.batched(grad):  # unlike `vmap`, it takes no rule from an op
+            grads = primitive.definition.gradients(call, grad, needs)
+        elif plan is None or _is_watched(grad, saved) or not grad.numel():
+            grads = primitive.ops.backward(call, request, grad, result, tape, needs)
+        else:
+            return None, *primitive.compiled.backward(plan.backend, call, grad, result, tape, needs)
+        return None, *spread(grads, needs)
+
+
+class _Backward(torch.autograd.Function):
+    """The backward kernel, for gradients that may be differentiated in turn, as those of `torch.func` may."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, invocation: tuple[Any, ...], grad: Tensor, *inputs: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        primitive, call, request, result, tape, needs = invocation
+        ctx.invocation = (primitive, call[len(inputs) :], needs)
+        ctx.save_for_backward(grad, *inputs)
+        with _passing_on():
+            return tuple(primitive.ops.backward(call, request, grad, result, tape, needs))
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        (primitive, options, needs), wanted = ctx.invocation, ctx.needs_input_grad[1:]
+
+        def gradients(grad: Tensor, *inputs: Tensor) -> list[Tensor]:
+            return primitive.definition.gradients(primitive.signature.call(*inputs, *options), grad, needs)
+
+        return None, *spread(pull_back(gradients, ctx.saved_tensors, wanted, grads), wanted)
+
+
+differentiable_backward = modes.apply_of(_Backward)
+
+
+def _is_watched(grad: Tensor, saved: Sequence[Any]) -> bool:
+    return torch.is_grad_enabled() or modes.transformed() or modes.observed((grad, *saved))
+
+
+@contextlib.contextmanager
+def _passing_on() -> Iterator[None]:
+    """Inside it an op skips this level of autograd. The levels of enclosing transforms must still record."""
+    with modes.below_autograd(), torch.set_grad_enabled(modes.transformed()):
+        yield
+
+
+def spread(grads: Sequence[Tensor], needs: Sequence[bool]) -> list[Tensor | None]:
+    """The gradients in the places whose `needs` is true."""
+    remaining = iter(grads)
+    return [next(remaining) if need else None for need in needs]
 
 
 def differentiable_forward(name: str) -> Callable[..., Any]:

@@ -1,6 +1,6 @@
 """A primitive in plain PyTorch.
 
-It is the "torch" back end, and it serves `torch.func`, forward mode and double backward on every back end.
+It is the "torch" back end, and it serves forward mode and second derivatives on every back end.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,31 +31,42 @@ class Definition(NamedTuple):
             modes.keep_autocast_off(output, first_node)
         return outputs
 
-    def outputs(self, call: Call) -> list[Tensor]:
-        """The function in plain PyTorch throughout, at full precision."""
-        with modes.without_autocast(call[0].device), backends.use_backend("torch"):
+    def outputs(self, call: Call, request: str = "torch") -> list[Tensor]:
+        """The function at full precision, with the primitives that it calls on the requested back end."""
+        with modes.without_autocast(call[0].device), backends.requesting(request):
             return self.apply(call if self.differentiable else detached(call))
 
     def gradients(self, call: Call, grad: Tensor, needs: Sequence[bool]) -> list[Tensor]:
         """The gradients of the inputs whose `needs` is true. They are differentiable in turn."""
-        positions = [position for position, need in enumerate(needs) if need]
+        return pull_back(lambda *values: self.outputs(type(call)(*values))[:1], call, needs, [grad])
 
-        def of_wanted(*wanted: Tensor) -> Tensor:
-            replaced = dict(zip(positions, wanted, strict=True))
-            merged = [replaced.get(position, value) for position, value in enumerate(call)]
-            return self.outputs(type(call)(*merged))[0]
 
-        wanted = [call[position] for position in positions]
-        if not wanted:
-            return []
-        with modes.without_autocast(grad.device):
-            if modes.transformed():
-                return list(torch.func.vjp(of_wanted, *wanted)[1](grad))
-            options = {"create_graph": modes.needs_grad((*call, grad)), "materialize_grads": True}
-            with torch.enable_grad():
-                # A view of its own keeps a tensor that fills two slots from collecting both gradients twice.
-                wanted = [t.view_as(t) if t.requires_grad else t.detach().requires_grad_() for t in wanted]
-                return list(torch.autograd.grad(of_wanted(*wanted), wanted, grad, **options))
+def pull_back(
+    function: Callable[..., list[Tensor]],
+    values: Sequence[Any],
+    needs: Sequence[bool],
+    grads: Sequence[Tensor],
+) -> list[Tensor]:
+    """The gradients of the `values` whose `needs` is true, given those of `function(*values)`."""
+    positions = [position for position, need in enumerate(needs) if need]
+
+    def of_wanted(*wanted: Tensor) -> list[Tensor]:
+        replaced = dict(zip(positions, wanted, strict=True))
+        return function(*[replaced.get(position, value) for position, value in enumerate(values)])
+
+    if not positions:
+        return []
+    with modes.without_autocast(grads[0].device):
+        if modes.transformed():
+            return list(
+                torch.func.vjp(of_wanted, *[values[position] for position in positions])[1](list(grads))
+            )
+        options = {"create_graph": modes.needs_grad((*values, *grads)), "materialize_grads": True}
+        with torch.enable_grad():
+            # A view of its own keeps a tensor that fills two slots from collecting both gradients twice.
+            views = [values[position].view_as(values[position]) for position in positions]
+            wanted = [view if view.requires_grad else view.detach().requires_grad_() for view in views]
+            return list(torch.autograd.grad(of_wanted(*wanted), wanted, grads, **options))
 
 
 def detached(call: Call) -> Call:

@@ -18,7 +18,7 @@ def in_parts(solve: Callable[[Call], Sequence[Any]], call: Call) -> Sequence[Any
     A, y = call.A, call.y
     groups, n_atoms = (A.shape[0], A.shape[2]) if isinstance(A, Tensor) else (1, A.n_atoms)
     size = max((_ENTRIES_ON_CPU if y.is_cpu else _ENTRIES_ON_DEVICE) // n_atoms, _LEAST_SIGNALS)
-    if not modes.readable(y) or modes.transformed() or len(y) <= size:
+    if not modes.readable(y) or len(y) <= size:
         return solve(call)
     per_group, wholes = len(y) // groups, list[Any]()
     size = size if groups == 1 else max(size // per_group, 1) * per_group  # a stack is cut between matrices

@@ -1,5 +1,6 @@
 """A primitive: one fused computation, and the choice of the code that serves each call of it."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,7 +14,8 @@ from greedy_ops._base.arguments import check_values, check_values_at_hand
 from greedy_ops._base.contract import Buffers, Call, Layouts, bytes_of
 from greedy_ops._base.memory import ALWAYS_FITS, check_fits
 from greedy_ops._base.signature import Signature, work_dtype
-from greedy_ops.ops._autograd import differentiable_forward
+from greedy_ops.ops._autograd import differentiable_backward, differentiable_forward
+from greedy_ops.ops._batching import mapped_backward, mapped_forward
 from greedy_ops.ops._compiled import Compiled, dense
 from greedy_ops.ops._definition import Definition, detached
 from greedy_ops.ops._registered import RegisteredOps
@@ -25,7 +27,8 @@ _ABSENT = (None,)
 class Plan(NamedTuple):
     """The back end that serves a checked call, and the buffers that it fills."""
 
-    backend: str
+    backend: str  # "torch" also if the requested one lacks the primitive
+    request: str
     outputs: Layouts
     tape: Layouts
 
@@ -62,10 +65,12 @@ class Primitive:
         self.definition = Definition(definition, differentiable)
         self.compiled = Compiled(name, signature)
         self.ops = RegisteredOps(name, signature, first_version, waits_without)
-        self.ops.register("forward", run=self._run, fake=self._fake, autograd=self._track)
+        self.ops.register("forward", mapped_forward, run=self._run, fake=self._fake, autograd=self._track)
         if differentiable:
             fake = functools.partial(self._run_backward, fake=True)
-            self.ops.register("backward", run=self._run_backward, fake=fake, autograd=self.backward)
+            self.ops.register(
+                "backward", mapped_backward, run=self._run_backward, fake=fake, autograd=self._track_backward
+            )
         self.apply_function = differentiable_forward(name)
         self._nonnegative = [slot.name for slot in signature.inputs if slot.nonnegative]
         self._has_one_output = len(signature.outputs) == 1
@@ -83,15 +88,13 @@ class Primitive:
     def _route(self, call: Call, request: str) -> Sequence[Tensor]:
         """Chooses what runs:
 
-        - the registered op, if a compiler, a tracer or a dispatch mode is watching;
-        - the definition, under `torch.func` and forward mode, and for a gradient where no kernel serves;
-        - the kernels inside an autograd Function, for any other gradient;
+        - the registered op, if a compiler, a tracer, a dispatch mode or a transform is watching;
+        - the definition, where the back end has no kernel. The primitives that it calls still use theirs;
+        - the kernels inside an autograd Function, for a gradient;
         - else the forward kernel alone. Both of these skip the dispatcher, which would dominate a small call.
         """
-        if torch.compiler.is_compiling() or modes.observed(call):
+        if torch.compiler.is_compiling() or modes.observed(call) or modes.transformed():
             return self.ops.forward(call, request)
-        if modes.transformed():
-            return self.trace(call, self.plan(call, "torch", record=False))
         record = self.differentiable and modes.needs_grad(call)
         plan = self.concrete_plan(call, request, record=record)
         if not record:
@@ -105,13 +108,9 @@ class Primitive:
         sizes, first = self.signature.bind(call), call[0]
         backend = backends.resolve(request, first.device.type)
         kernels: Any = None if backend == "torch" else backends.implementation(backend, self.name)
-        if kernels is None and backend != "torch" and request != "auto":
-            raise RuntimeError(
-                f"the {backend!r} back end has no kernel for {self.name}. "
-                "Leave the choice of back end automatic, or use 'torch'"
-            )
         tape = kernels.tape(sizes, work_dtype(first.dtype)) if record and hasattr(kernels, "tape") else []
-        return Plan(backend if kernels else "torch", self.signature.output_layouts(sizes, first.dtype), tape)
+        outputs = self.signature.output_layouts(sizes, first.dtype)
+        return Plan(backend if kernels else "torch", request, outputs, tape)
 
     def concrete_plan(self, call: Call, request: str, *, record: bool) -> Plan:
         """A plan that fits in memory. Plans are kept, since checks cost a small call more than its kernel."""
@@ -135,18 +134,18 @@ class Primitive:
             if (tensor := getattr(call, name)) is not None and tensor.is_cpu:
                 check_values(name, tensor)
         if plan.backend == "torch":
-            return list(dense(self.definition.outputs(call)))
+            return list(dense(self.definition.outputs(call, plan.request)))
         return self.compiled.forward(plan.backend, call, plan.outputs, plan.tape)
 
     def trace(self, call: Call, plan: Plan) -> list[Tensor]:
-        """The outputs from the definition, for autograd or a transform to follow, and then a blank tape."""
+        """The outputs from the definition, for autograd or forward mode to follow, and then a blank tape."""
         first = call[0]
         if modes.readable(first):
             check_fits(self.name, bytes_of(plan.outputs + plan.tape), first.device, self.advice)
         for name in self._nonnegative:
             check_values_at_hand(name, getattr(call, name))
         blank = [first.new_zeros(shape, dtype=dtype) for shape, dtype in plan.tape]
-        return self.definition.outputs(call) + blank
+        return self.definition.outputs(call, plan.request) + blank
 
     def _run(self, call: Call, request: str, _revision: int, record: bool) -> list[Tensor]:
         return self.execute(call, self.concrete_plan(call, request, record=record))
@@ -156,23 +155,28 @@ class Primitive:
         return [call[0].new_empty(shape, dtype=dtype) for shape, dtype in plan.outputs + plan.tape]
 
     def _track(self, call: Call, request: str, _revision: int, record: bool) -> Sequence[Tensor]:
-        """The forward op as autograd and `vmap` see it."""
-        if modes.transformed():
+        """The forward op as autograd sees it, once for each level of `torch.func.grad`."""
+        if self.differentiable and modes.in_forward_mode():
             return self.trace(call, self.plan(call, request, record=record))
         if self.differentiable and modes.needs_grad(call):
-            outputs = self.apply_function((self, call, request, None), *call[: self.n_inputs])
+            with modes.at_this_level():
+                outputs = self.apply_function((self, call, request, None), *call[: self.n_inputs])
             return list(outputs if record else outputs[:1])
         with modes.below_autograd():
             return self.ops.forward(call, request, record=record)
 
-    def backward(
+    def _track_backward(
         self, call: Call, request: str, grad: Tensor, result: Any, tape: Buffers, needs: Sequence[bool]
     ) -> list[Tensor]:
-        """The gradients that are needed. The definition gives them if they must be differentiable in turn."""
-        if modes.transformed() or modes.batched(grad) or modes.needs_grad((*call, grad)):
+        """The backward op as autograd sees it."""
+        if modes.in_forward_mode():
             self.signature.bind(call)
             self._wanted(call, needs)
             return self.definition.gradients(call, grad, needs)
+        if modes.needs_grad((*call, grad)):
+            invocation = (self, call, request, result, tape, needs)
+            with modes.at_this_level(), modes.exact_saves() or contextlib.nullcontext():
+                return list(differentiable_backward(invocation, grad, *call[: self.n_inputs]))
         with modes.below_autograd():
             return self.ops.backward(call, request, grad, result, tape, needs)
 

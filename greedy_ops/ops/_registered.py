@@ -1,5 +1,6 @@
-"""Registration in `torch.ops.greedy_ops`, for compilers and exported programs."""
+"""Registration in `torch.ops.greedy_ops`, for compilers, exported programs and `torch.func`."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -33,7 +34,14 @@ def register_alias(name: str, arguments: str, function: Callable) -> None:
 
 
 def _register_raw(
-    name: str, arguments: str, *, run: Callable, fake: Callable, autograd: Callable, waits: bool = False
+    name: str,
+    arguments: str,
+    *,
+    run: Callable,
+    fake: Callable,
+    autograd: Callable,
+    vmap: Callable,
+    waits: bool,
 ) -> Any:
     """Defines an op that returns a list of tensors, and that compilers treat as opaque.
 
@@ -50,7 +58,7 @@ def _register_raw(
     # A "Meta" kernel would not do: it cannot see the device, which decides the back end and so the tape.
     torch.library.register_fake(f"greedy_ops::{name}", fake, lib=_LIBRARY)
     _LIBRARY.impl(name, autograd, "Autograd")
-    _LIBRARY.impl(name, autograd, "FuncTorchBatched")
+    torch.library.register_vmap(f"greedy_ops::{name}", vmap, lib=_LIBRARY)
     packet, _, overload = name.partition(".")
     return getattr(getattr(torch.ops.greedy_ops, packet), overload or "default")
 
@@ -71,30 +79,41 @@ class RegisteredOps:
         self._versions = range(first, newest + 1)
         self._ops: dict[str, Any] = {}
 
-    def register(self, direction: Literal["forward", "backward"], **kernels: Callable[..., Any]) -> None:
-        """Defines a direction's ops. Its kernels `run`, `fake` and `autograd` take a call and the extras."""
-        extras = FORWARD_EXTRAS if direction == "forward" else _BACKWARD_EXTRAS
-        for overload in ("", ".bounded") if self._waits_without else ("",):
-            self._register(direction + overload, extras, kernels)
+    def register(
+        self, direction: Literal["forward", "backward"], vmap: Callable, **kernels: Callable
+    ) -> None:
+        """Defines a direction's ops. Its kernels `run`, `fake` and `autograd` take a call and the extras.
 
-    def _register(self, direction: str, extras: str, kernels: dict[str, Any]) -> None:
-        def with_record(kernel: Callable[..., Any], names: Sequence[str]) -> Callable[..., Any]:
+        `vmap` first takes these ops, the mapped size, and where the call and each extra are mapped.
+        """
+        extras = FORWARD_EXTRAS if direction == "forward" else _BACKWARD_EXTRAS
+        record, n_arguments = self._signature.call, len(self._signature.call._fields)
+
+        def with_record(
+            kernel: Callable[..., Any], names: Sequence[str] = record._fields
+        ) -> Callable[..., Any]:
             """`kernel(call, *extras)` as the dispatcher calls it: with one flat row of values."""
             return lambda *values: kernel(
-                self._signature.call(**dict(zip(names, values, strict=False))), *values[len(names) :]
+                record(**dict(zip(names, values, strict=False))), *values[len(names) :]
             )
 
-        for version in reversed(self._versions):
-            arguments = self._signature.schema(version)
-            name = f"_{self._name}{f'_v{version}' * (version > 1)}_{direction}"
-            schema = ", ".join([*arguments.values(), extras])
-            if version == self._versions[-1]:
-                waits = self._waits_without is not None and not direction.endswith(".bounded")
-                flat = {role: with_record(kernel, list(arguments)) for role, kernel in kernels.items()}
-                op = self._ops[direction] = _register_raw(name, schema, waits=waits, **flat)
-            else:
-                newest = with_record(lambda call, *rest, op=op: op(*call, *rest), list(arguments))
-                register_alias(name, schema, newest)
+        def mapped(info: Any, dims: Sequence[Any], *values: Any) -> tuple[list[Tensor], int]:
+            grouped = (dims[:n_arguments], *dims[n_arguments:])
+            return with_record(functools.partial(vmap, self, info.batch_size, grouped))(*values), 0
+
+        flat = {role: with_record(kernel) for role, kernel in kernels.items()}
+        for overload in ("", ".bounded") if self._waits_without else ("",):
+            for version in reversed(self._versions):
+                arguments = self._signature.schema(version)
+                name = f"_{self._name}{f'_v{version}' * (version > 1)}_{direction}{overload}"
+                schema = ", ".join([*arguments.values(), extras])
+                if version == self._versions[-1]:
+                    waits = self._waits_without is not None and not overload
+                    op = _register_raw(name, schema, waits=waits, vmap=mapped, **flat)
+                    self._ops[direction + overload] = op
+                else:
+                    newest = with_record(lambda call, *rest, op=op: op(*call, *rest), list(arguments))
+                    register_alias(name, schema, newest)
 
     def _op(self, direction: str, call: Call) -> Any:
         bounded = self._waits_without is not None and getattr(call, self._waits_without) is not None

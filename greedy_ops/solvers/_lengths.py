@@ -30,7 +30,7 @@ def lengths_of(A: Tensor, result: torch.dtype, *, blank: float) -> tuple[Tensor 
         return lengths.masked_fill(lengths <= (lengths.amax(-1, True) / 1024).clamp(max=2**-12), blank), False
     if modes.at_hand(lengths) and lengths.numel():
         (low, high), rounding = map(Tensor.item, lengths.aminmax()), noise_level(lengths.dtype) / 2
-        if 1 - rounding <= low <= high <= 1 + rounding and not (lengths.requires_grad or modes.transformed()):
+        if 1 - rounding <= low <= high <= 1 + rounding and not modes.needs_grad([lengths]):
             return None, False
         if shortest < low and high < 1 / shortest:
             return lengths, False

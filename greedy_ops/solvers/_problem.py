@@ -153,7 +153,7 @@ class Problem:
         """Whether only Triton's kernels will read a half-precision matrix, which they widen as they go."""
         as_is = self.operands.work_dtype == torch.float32 and matrix.device == self.operands.device
         on_triton = as_is and (matrix.is_cuda or backends.chosen(matrix) == "triton")
-        return on_triton and not (modes.transformed() or modes.needs_grad((matrix, y)))
+        return on_triton and not modes.needs_grad((matrix, y))
 
     def _join(self, name: str, tensor: Tensor) -> Tensor:
         """Checks an argument (..., N), and lets its batch shape count towards the problem's."""
@@ -253,8 +253,8 @@ class Problem:
     def needs_grad(self, *others: Tensor | None) -> bool:
         """Whether a derivative may be asked of A, y or `others`. For an operator, only its columns count."""
         if isinstance(self.A, OperatorProducts):
-            return modes.transformed() or modes.needs_grad((self.y, *others)) or self.A.has_gradient()
-        return modes.transformed() or modes.needs_grad((self.A, self.y, *others))
+            return modes.needs_grad((self.y, *others)) or self.A.has_gradient()
+        return modes.needs_grad((self.A, self.y, *others))
 
     def run(self, primitive: Primitive, **arguments: Any) -> Any:
         """A solver's fused kernel for a matrix, and its loop for an operator."""

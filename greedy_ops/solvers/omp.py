@@ -126,14 +126,8 @@ def omp(
     switches = {"positive": positive, "by_residual": by_residual, "atoms_per_pass": atoms_per_pass}
     # A plain call skips `Problem`, which would make a small one half as slow again. It takes all `switches`.
     usual = weights is None and tol is None and observed is None and type(k) is int
-    usual = usual and not (positive or return_path or full_output or modes.transformed())
-    if (
-        usual
-        and type(A) is Tensor
-        and type(y) is Tensor
-        and is_plain(A, y)
-        and not (A.requires_grad or y.requires_grad)
-    ):
+    usual = usual and not (positive or return_path or full_output)
+    if usual and type(A) is Tensor and type(y) is Tensor and is_plain(A, y) and not modes.needs_grad((A, y)):
         matrix, rows = A.unsqueeze(0), y if y.ndim == 2 else y.unsqueeze(0)
         measures = (normalize is None or normalize) and (not by_residual or A.is_cpu)
         lengths, extreme = lengths_of(matrix, A.dtype, blank=math.inf) if measures else (None, False)

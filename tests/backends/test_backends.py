@@ -209,7 +209,7 @@ def test_ties_and_bad_rows_in_each_instruction_set(backend, instruction_set, nam
 
 
 def test_a_back_end_may_lack_a_primitive(kernel_calls, monkeypatch):
-    """The definition then runs, with its gradient, unless that back end was asked for by name."""
+    """The definition then runs, with its gradient."""
     load = backends.implementation
     monkeypatch.setattr(backends, "implementation", lambda *key: None if "softsort" in key else load(*key))
     monkeypatch.setattr(SOFTSORT, "_plans", {})
@@ -219,5 +219,5 @@ def test_a_back_end_may_lack_a_primitive(kernel_calls, monkeypatch):
     assert not kernel_calls
     assert_matches_reference(sample("soft_topk_mask"))
     assert [direction for *_, direction in kernel_calls] == ["forward", "backward"]
-    with use_backend("native"), pytest.raises(RuntimeError, match="no kernel for softsort"):
-        lacking()
+    with use_backend("native"):
+        assert_matches_reference(lacking)

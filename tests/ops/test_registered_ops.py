@@ -16,6 +16,7 @@ from support.calls import (
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from greedy_ops import backends
+from greedy_ops._base.contract import REVISION
 
 OPS = torch.ops.greedy_ops
 PUBLIC = [name for name in SELECTIONS + LEAST_SQUARES if "-" not in name]
@@ -112,7 +113,16 @@ def test_public_ops_differentiate(backend, name):
 def test_raw_ops_differentiate(backend, op_name):
     op, arguments = raw_call(op_name)
     first = arguments[0].requires_grad_()
-    assert torch.autograd.gradcheck(lambda t: op(t, *arguments[1:])[0], [first], fast_mode=True)
+
+    def with_its_own_tape(t):
+        if op_name.endswith("_forward"):
+            return op(t, *arguments[1:])[0]
+        *rest, grad, kept, _, needs = arguments[1:]
+        forward = getattr(OPS, op_name.replace("_backward", "_forward"))
+        result, *tape = forward(t.detach(), *rest, REVISION, True)
+        return op(t, *rest, grad, None if kept is None else result, tape, needs)[0]
+
+    assert torch.autograd.gradcheck(with_its_own_tape, [first], fast_mode=True)
 
 
 def corruptions(tensor):

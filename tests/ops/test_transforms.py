@@ -25,8 +25,9 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
 from greedy_ops import use_backend
+from greedy_ops.ops._definition import Definition
 
-# Under a transform every back end runs the plain definition, so one of them stands for all.
+# Forward mode runs the plain definition on every back end.
 pytestmark = pytest.mark.no_kernel
 
 
@@ -103,11 +104,17 @@ def vmap_each_argument(function, tensors):
     ]
 
 
-def per_sample_gradients(function, tensors):
-    def loss(*each):
-        return function(*each).real.sin().sum()
+def gradient_of(function, tensors):
+    return torch.func.grad(lambda *each: function(*each).real.sin().sum(), every(tensors))
 
-    return torch.vmap(torch.func.grad(loss, every(tensors)))(*stacked(tensors))
+
+def per_sample_gradients(function, tensors):
+    return torch.vmap(gradient_of(function, tensors))(*stacked(tensors))
+
+
+def gradients_of_shared_inputs(function, tensors):
+    """Each sample's gradients of all inputs, where the samples differ in one of them."""
+    return vmap_each_argument(gradient_of(function, tensors), tensors)
 
 
 TRANSFORMS = {
@@ -120,7 +127,14 @@ TRANSFORMS = {
     "vmap-backward": vmap_over_backward,
     "batched-grads": batched_gradients,
 }
+REVERSE_TRANSFORMS = {
+    **{name: TRANSFORMS[name] for name in ("grad", "vmap", "vmap-each", "vmap-grad", "vmap-backward")},
+    "vjp": lambda f, ts: (found := torch.func.vjp(f, *ts))[1](fixed_cotangent(found[0])),
+    "shared-vmap-grad": gradients_of_shared_inputs,
+    "vmap-vmap-grad": lambda f, ts: torch.vmap(torch.vmap(gradient_of(f, ts)), 1)(*stacked(stacked(ts))),
+}
 REAL_TRANSFORMS = {
+    "jacrev-jacrev": lambda f, ts: torch.func.jacrev(gradient_of(f, ts), every(ts))(*ts),
     "jacrev": lambda f, ts: torch.func.jacrev(f, every(ts))(*ts),
     "hessian": lambda f, ts: torch.func.hessian(lambda *each: f(*each).sin().sum())(*ts),
 }
@@ -133,6 +147,51 @@ REAL_TRANSFORMS = {
 def test_transforms_agree_with_the_reference(backend, name, transform):
     dtype = torch.complex128 if transform in TRANSFORMS else torch.float64
     assert_transform_agrees(small(name, dtype), (TRANSFORMS | REAL_TRANSFORMS)[transform])
+
+
+@pytest.mark.parametrize("backend", ["native", "triton"], indirect=True)
+@every_function
+@pytest.mark.parametrize("transform", REVERSE_TRANSFORMS)
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_first_derivatives_and_vmap_run_on_the_kernels(backend, name, transform, kernel_calls, monkeypatch):
+    if backend == "triton" and transform not in ("vmap-grad", "vmap-backward"):
+        pytest.skip("the rules are those of the C++ core, and Triton's interpreter is slow")
+    monkeypatch.setattr(Definition, "gradients", lambda *_: pytest.fail("the definition gave a gradient"))
+    assert_transform_agrees(small(name), REVERSE_TRANSFORMS[transform])
+    directions = {direction for *_, direction in kernel_calls}
+    assert directions == ({"forward"} if transform == "vmap-each" else {"forward", "backward"})
+
+
+@on_native
+@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("transform", ["vmap-each", "shared-vmap-grad", "vmap-vmap-grad"])
+def test_transforms_of_a_stack(backend, name, transform):
+    """Each of two matrices serves two signals, so that a wrong order of the folded batch shows."""
+    call = small(name)
+    call = call.replace(A=torch.stack(stacked([call["A"]])[0].unbind()[:2]).unsqueeze(1))
+    assert_transform_agrees(call, REVERSE_TRANSFORMS[transform])
+
+
+@on_native
+@pytest.mark.parametrize("name", ["omp", "soft_omp", "soft_iht", "soft_topk_mask", "masked_lstsq"])
+def test_compiled_transforms_run_on_the_kernels(backend, name, kernel_calls):
+    def compiled(function, tensors):
+        mapped = torch.vmap(gradient_of(function, tensors))
+        is_ours = not kernel_calls
+        return (torch.compile(mapped, backend="aot_eager", fullgraph=True) if is_ours else mapped)(
+            *stacked(tensors)
+        )
+
+    torch.compiler.reset()
+    assert_transform_agrees(small(name), compiled)
+    assert {direction for *_, direction in kernel_calls} == {"forward", "backward"}
+
+
+@on_native
+def test_vmap_of_omp_is_one_solve(backend, kernel_calls):
+    call = small("omp")
+    torch.vmap(lambda y: call(y=y))(call["y"])
+    assert kernel_calls == [("native", "omp", "forward")]
 
 
 @on_native
@@ -187,10 +246,10 @@ def test_transforms_with_tol_and_full_output(backend, name, transform):
 
 
 @pytest.mark.parametrize("name", SOFT)
-def test_a_bad_temperature_that_cannot_be_read_gives_nan(name):
+def test_a_bad_temperature_is_refused_as_in_a_batch(name):
     call = small(name)
-    output = torch.vmap(lambda tau: call(tau=tau))(torch.tensor([-1.0, torch.inf, torch.nan, 0.3]).double())
-    assert output[:3].isnan().all() and output[3].isfinite().all()
+    with pytest.raises(ValueError, match="tau must be finite"):
+        torch.vmap(lambda tau: call(tau=tau))(torch.tensor([-1.0, 0.3]).double())
 
 
 @on_native
