@@ -14,7 +14,7 @@ RELEASE := $(CACHE)/tools/bin/python
 export PATH := $(addsuffix :,$(firstword $(wildcard /usr/lib/ccache /usr/lib64/ccache)))$(PATH)
 export CCACHE_NOHASHDIR := 1
 
-.PHONY: demo test test-quick lint sanitize api docs bench phase-transition training-table tutorial-pictures
+.PHONY: demo test test-quick lint sanitize api docs bench sweep phase-transition training-table tutorial-pictures
 .PHONY: compile-check host-check gpu-tables gpu-check package-check portability-check versions-check
 .PHONY: wheels windows-check list-variants
 
@@ -50,6 +50,10 @@ bench: $(VENV)/with-bench
 	$(BENCH) --repeat-jobs
 	$(BENCH) --repeat-jobs
 	$(BIN)/python -m bench.report bench/results/cpu.json
+
+# SWEEP takes the arguments of bench.sweep, such as "--seed 7".
+sweep: $(VENV)/with-bench
+	$(BIN)/python -m bench.sweep $(SWEEP)
 
 phase-transition: $(VENV)/with-bench
 	$(BIN)/python -m bench.phase_transition bench/results/phase_transition.json

@@ -1,0 +1,1 @@
+"""Times every public function beside the obvious code, on random shapes: `python -m bench.sweep`."""
