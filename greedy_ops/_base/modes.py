@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
 
@@ -25,6 +26,7 @@ def _keys(*names: str) -> torch._C.DispatchKeySet:
 
 
 _AUTOGRAD_KEYS = _keys("AutogradFunctionality", "AutogradOther", "ADInplaceOrView")
+_VMAP_KEY = _keys("FuncTorchBatched")
 _LAZY_KEYS = _keys("Conjugate", "Negative", "ZeroTensor")
 
 unallocated = Tensor._is_zerotensor
@@ -52,6 +54,35 @@ def in_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 
 
+def under_vmap(
+    op: Callable[..., list[Tensor]], rule: Callable[..., list[Tensor]], *values: Any
+) -> list[Tensor]:
+    """An op's kernel for `vmap`. `rule` takes the values with each mapped dimension first, or one of size 1.
+
+    It also takes the mapped size, and which values are mapped. `torch.library.register_vmap` would double
+    the time of a small call.
+    """
+    level, sizes = _functorch.current_level(), []
+
+    def unwrapped(value: Any) -> tuple[Any, bool]:
+        if isinstance(value, list) and value and isinstance(value[0], Tensor):
+            tensors, flags = zip(*map(unwrapped, value), strict=True)
+            return list(tensors), all(flags)
+        if not isinstance(value, Tensor):
+            return value, False
+        tensor, dim = _functorch._unwrap_batched(value, level)
+        if dim is None:
+            return tensor.unsqueeze(0), False
+        sizes.append(tensor.shape[dim])
+        return tensor.movedim(dim, 0) if dim else tensor, True
+
+    with torch._C._ExcludeDispatchKeyGuard(_VMAP_KEY):
+        plain, mapped = zip(*map(unwrapped, values), strict=True)
+        if not sizes:  # only an enclosing `vmap` maps this call
+            return op(*values)
+        return [_functorch._add_batch_dim(output, 0, level) for output in rule(sizes[0], mapped, *plain)]
+
+
 def in_backward() -> bool:
     """Whether this thread runs a backward pass, as it does while a checkpoint is recomputed."""
     return torch._C._current_graph_task_id() != -1
@@ -64,7 +95,7 @@ def apply_of(function: Any) -> Callable[..., Any]:
 
 def batched(tensor: Tensor) -> bool:
     """Whether a gradient is one of the batches that `torch.autograd.grad(is_grads_batched=True)` makes."""
-    return torch._C._functorch.is_legacy_batchedtensor(tensor)
+    return _functorch.is_legacy_batchedtensor(tensor)
 
 
 def needs_grad(values: Iterable[Any]) -> bool:
@@ -82,8 +113,8 @@ def _is_differentiated(tensor: Tensor) -> bool:
     """A transform's wrapper hides whether the tensor inside it requires a gradient."""
     if torch.compiler.is_dynamo_compiling():  # which cannot look inside
         return in_forward_mode() or torch.is_grad_enabled()
-    while not tensor.requires_grad and torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = torch._C._functorch.get_unwrapped(tensor)
+    while not tensor.requires_grad and _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
     return in_forward_mode() or (tensor.requires_grad and torch.is_grad_enabled())
 
 
@@ -100,7 +131,7 @@ def readable(tensor: Tensor) -> bool:
     """Whether Python may branch on the tensor's values: they exist, and no trace would freeze them."""
     if torch.compiler.is_compiling() or tensor.is_meta or observed([tensor]):
         return False
-    return not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    return not _functorch.is_functorch_wrapped_tensor(tensor)
 
 
 def at_hand(tensor: Tensor) -> bool:

@@ -1,4 +1,7 @@
-"""The rules of `vmap`. Every primitive takes a batch, so V mapped calls become one of V B signals."""
+"""The rules of `vmap`. Every primitive takes a batch, so V mapped calls become one of V B signals.
+
+Each tensor arrives with a new first dimension, of size V if it is mapped, else 1.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,41 +14,38 @@ from greedy_ops.ops._registered import RegisteredOps
 
 
 class _Fold:
-    """Joins the mapped dimension with each tensor's B or G. `dims` says where a call's tensors have it.
+    """Joins the mapped dimension with each tensor's B or G.
 
-    A tensor that is shared, along the mapped dimension and the batch, is expanded only if it `needs` a
-    gradient. Each matrix must serve consecutive signals, so for a shared stack the calls interleave.
+    A tensor that all calls share stays as it is, unless each call `needs` its own gradient of it. Each matrix
+    must serve consecutive signals, so for a shared stack the calls' signals are interleaved.
     """
 
-    def __init__(self, size: int, call: Call, dims: Call, needs: Sequence[bool] = ()) -> None:
-        self._size = size
-        slots = call.signature.inputs
-        given = {
-            slot: _mapped_first(tensor, dim) for slot, tensor, dim in zip(slots, call, dims, strict=False)
-        }
-        given = {slot: tensor for slot, tensor in given.items() if tensor is not None}
-        own = {slot for slot, dim in zip(slots, dims, strict=False) if dim is not None}
-        wanted = {slot for slot, need in zip(slots, needs, strict=False) if need}
+    def __init__(self, size: int, mapped: Sequence[bool], call: Call, needs: Sequence[bool] = ()) -> None:
+        self._size, slots = size, call.signature.inputs
+        given = {slot: tensor for slot, tensor in zip(slots, call, strict=False) if tensor is not None}
+        own = {slot for flags in (mapped, needs) for slot, flag in zip(slots, flags, strict=False) if flag}
         matrices = {slot for slot in given if slot.dims.startswith("G")}
         self._batch = next(given[slot].shape[1] for slot in given if slot.dims.split()[0] == "B")
-        self.expands_matrices = bool(matrices & wanted - own)
-        shares_matrices = not matrices & (own | wanted)
-        self._interleaves = shares_matrices and any(given[slot].shape[1] != 1 for slot in matrices)
+        self.expands_matrices = bool(matrices & own) and not mapped[0]
+        self._interleaves = not matrices & own and any(given[slot].shape[1] != 1 for slot in matrices)
         folded = {}
         for slot, tensor in given.items():
-            is_shared = "B?" in slot.dims and tensor.shape[1 + _axis(slot)] == 1 and slot not in own | wanted
-            if not (shares_matrices if slot in matrices else is_shared):
-                folded[slot.name] = self.fold(tensor, _axis(slot), None if slot in matrices else self._batch)
+            if slot in matrices:
+                folded[slot.name] = self.fold(tensor, 0, tensor.shape[1]) if matrices & own else tensor[0]
+            elif "B?" in slot.dims and slot not in own and tensor.shape[1 + _axis(slot)] == 1:
+                folded[slot.name] = tensor[0]
+            else:
+                folded[slot.name] = self.fold(tensor, _axis(slot))
         self.call = call._replace(**folded)
 
-    def fold(self, tensor: Tensor, axis: int = 0, batch: int | None = None) -> Tensor:
-        """Joins the first dimension, of size V or 1, with the `axis` of the rest, as if that had `batch`."""
+    def fold(self, tensor: Tensor, axis: int = 0, inner: int | None = None) -> Tensor:
+        """Joins the first dimension with the `axis` of the rest, expanded to `inner`, by default B."""
         shape = [self._size, *tensor.shape[1:]]
-        shape[1 + axis] = shape[1 + axis] if batch is None else batch
+        shape[1 + axis] = self._batch if inner is None else inner
         return tensor.expand(shape).movedim(0, axis + self._interleaves).flatten(axis, axis + 1)
 
     def unfold(self, tensor: Tensor, axis: int = 0, inner: int | None = None) -> Tensor:
-        """Undoes `fold`, for an `axis` that had the size `inner`, by default B."""
+        """Undoes `fold`."""
         sizes = [self._size, self._batch if inner is None else inner]
         split = tensor.unflatten(axis, sizes[::-1] if self._interleaves else sizes)
         return split.movedim(axis + self._interleaves, 0)
@@ -55,15 +55,11 @@ def _axis(slot: Slot) -> int:
     return slot.dims.split().index("B?") if "B?" in slot.dims else 0
 
 
-def _mapped_first(tensor: Any, dim: int | None) -> Any:
-    return None if tensor is None else tensor.unsqueeze(0) if dim is None else tensor.movedim(dim, 0)
-
-
 def mapped_forward(
-    ops: RegisteredOps, size: int, dims: Sequence[Any], call: Call, *extras: Any
+    ops: RegisteredOps, size: int, mapped: Sequence[bool], call: Call, *extras: Any
 ) -> list[Tensor]:
     """The outputs, each (V, B, ...), and then the tape in V parts, which only `mapped_backward` joins."""
-    fold, (request, _revision, record) = _Fold(size, call, dims[0]), extras
+    fold, (request, _revision, record) = _Fold(size, mapped, call), extras
     found = ops.forward(fold.call, request, record=record)
     n_outputs = sum(slot.when is None or bool(getattr(call, slot.when)) for slot in call.signature.outputs)
     tape = [buffer.unflatten(0, (size, buffer.shape[0] // max(size, 1))) for buffer in found[n_outputs:]]
@@ -71,23 +67,22 @@ def mapped_forward(
 
 
 def mapped_backward(
-    ops: RegisteredOps, size: int, dims: Sequence[Any], call: Call, *extras: Any
+    ops: RegisteredOps, size: int, mapped: Sequence[bool], call: Call, *extras: Any
 ) -> list[Tensor]:
-    """Each mapped call's own gradients, also of the inputs that they share."""
-    (request, grad, result, tape, needs), (call_dims, _, grad_dim, result_dim, tape_dims, _) = extras, dims
-    fold = _Fold(size, call, call_dims, needs)
-    if tape and (tape_dims[0] is None or fold.expands_matrices):  # the tape is that of another batch
+    """Each mapped call's own gradients, also of the inputs that the calls share."""
+    (request, grad, result, tape, needs), tape_is_mapped = extras, mapped[-2]
+    fold = _Fold(size, mapped, call, needs)
+    if tape and (fold.expands_matrices or not tape_is_mapped):  # it was recorded for another batch
         tape = ops.forward(fold.call, request, record=True)[1:]
     else:
-        tape = [buffer.movedim(dim, 0).flatten(0, 1) for buffer, dim in zip(tape, tape_dims, strict=True)]
-    result = None if result is None else fold.fold(_mapped_first(result, result_dim))
-    grads = iter(
-        ops.backward(fold.call, request, fold.fold(_mapped_first(grad, grad_dim)), result, tape, needs)
-    )
-    mapped = []
-    for slot, tensor, dim, need in zip(call.signature.inputs, call, call_dims, needs, strict=False):
-        if need:
-            shape = _mapped_first(tensor, dim).shape[1:]
-            full = fold.unfold(next(grads), _axis(slot), None if "B?" in slot.dims else shape[0])
-            mapped.append(full.sum_to_size(size, *shape))
-    return mapped
+        tape = [buffer.flatten(0, 1) for buffer in tape]
+    result = None if result is None else fold.fold(result)
+    grads = ops.backward(fold.call, request, fold.fold(grad), result, tape, needs)
+    wanted = [
+        (slot, tensor) for slot, tensor, need in zip(call.signature.inputs, call, needs, strict=False) if need
+    ]
+    unfolded = []
+    for full, (slot, tensor) in zip(grads, wanted, strict=True):
+        inner = None if "B?" in slot.dims else tensor.shape[1]
+        unfolded.append(fold.unfold(full, _axis(slot), inner).sum_to_size(size, *tensor.shape[1:]))
+    return unfolded

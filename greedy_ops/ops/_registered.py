@@ -58,9 +58,10 @@ def _register_raw(
     # A "Meta" kernel would not do: it cannot see the device, which decides the back end and so the tape.
     torch.library.register_fake(f"greedy_ops::{name}", fake, lib=_LIBRARY)
     _LIBRARY.impl(name, autograd, "Autograd")
-    torch.library.register_vmap(f"greedy_ops::{name}", vmap, lib=_LIBRARY)
     packet, _, overload = name.partition(".")
-    return getattr(getattr(torch.ops.greedy_ops, packet), overload or "default")
+    op = getattr(getattr(torch.ops.greedy_ops, packet), overload or "default")
+    _LIBRARY.impl(name, functools.partial(modes.under_vmap, op, vmap), "FuncTorchBatched")
+    return op
 
 
 class RegisteredOps:
@@ -84,10 +85,10 @@ class RegisteredOps:
     ) -> None:
         """Defines a direction's ops. Its kernels `run`, `fake` and `autograd` take a call and the extras.
 
-        `vmap` first takes these ops, the mapped size, and where the call and each extra are mapped.
+        `vmap` first takes these ops, the mapped size, and which of the values are mapped.
         """
         extras = FORWARD_EXTRAS if direction == "forward" else _BACKWARD_EXTRAS
-        record, n_arguments = self._signature.call, len(self._signature.call._fields)
+        record = self._signature.call
 
         def with_record(
             kernel: Callable[..., Any], names: Sequence[str] = record._fields
@@ -97,9 +98,8 @@ class RegisteredOps:
                 record(**dict(zip(names, values, strict=False))), *values[len(names) :]
             )
 
-        def mapped(info: Any, dims: Sequence[Any], *values: Any) -> tuple[list[Tensor], int]:
-            grouped = (dims[:n_arguments], *dims[n_arguments:])
-            return with_record(functools.partial(vmap, self, info.batch_size, grouped))(*values), 0
+        def mapped(size: int, flags: Sequence[bool], *values: Any) -> list[Tensor]:
+            return with_record(functools.partial(vmap, self, size, flags))(*values)
 
         flat = {role: with_record(kernel) for role, kernel in kernels.items()}
         for overload in ("", ".bounded") if self._waits_without else ("",):

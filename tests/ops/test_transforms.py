@@ -177,10 +177,9 @@ def test_transforms_of_a_stack(backend, name, transform):
 def test_compiled_transforms_run_on_the_kernels(backend, name, kernel_calls):
     def compiled(function, tensors):
         mapped = torch.vmap(gradient_of(function, tensors))
-        is_ours = not kernel_calls
-        return (torch.compile(mapped, backend="aot_eager", fullgraph=True) if is_ours else mapped)(
-            *stacked(tensors)
-        )
+        if not kernel_calls:  # our function comes first, and then the reference
+            mapped = torch.compile(mapped, backend="aot_eager", fullgraph=True)
+        return mapped(*stacked(tensors))
 
     torch.compiler.reset()
     assert_transform_agrees(small(name), compiled)
