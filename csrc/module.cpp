@@ -103,17 +103,7 @@ PyMethodDef methods[] = {
     {nullptr, nullptr, 0, nullptr},
 };
 
-PyModuleDef definition = {
-    PyModuleDef_HEAD_INIT,
-    "_C",
-    "The C++ core of greedy-ops.",
-    0,
-    methods,
-    nullptr,
-    nullptr,
-    nullptr,
-    nullptr,
-};
+PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_C", "The C++ core of greedy-ops.", 0, methods};
 
 }  // namespace
 
