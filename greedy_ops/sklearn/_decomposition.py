@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import math
 from typing import Any, Self
 
@@ -170,31 +171,8 @@ class DictionaryLearning(decomposition.DictionaryLearning):
         "fit_algorithm": [StrOptions({"omp", "lars", "cd"})],
     }
 
-    # scikit-learn reads an estimator's parameters from this signature, where only fit_algorithm is changed.
-    def __init__(
-        self,
-        n_components: int | None = None,
-        *,
-        alpha: float = 1,
-        max_iter: int = 1000,
-        tol: float = 1e-8,
-        fit_algorithm: str = "omp",
-        transform_algorithm: str = "omp",
-        transform_n_nonzero_coefs: int | None = None,
-        transform_alpha: float | None = None,
-        n_jobs: int | None = None,
-        code_init: Any = None,
-        dict_init: Any = None,
-        callback: Any = None,
-        verbose: bool = False,
-        split_sign: bool = False,
-        random_state: Any = None,
-        positive_code: bool = False,
-        positive_dict: bool = False,
-        transform_max_iter: int = 1000,
-    ) -> None:
-        given = locals()
-        super().__init__(**{name: given[name] for name in DictionaryLearning._get_param_names()})
+    # Only this default differs from scikit-learn's, which reads the parameters from the resulting signature.
+    __init__ = functools.partialmethod(decomposition.DictionaryLearning.__init__, fit_algorithm="omp")
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learns the atoms from `X` (n_samples, n_features)."""
