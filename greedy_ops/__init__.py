@@ -15,6 +15,7 @@ from greedy_ops.solvers import _released  # noqa: F401 (it registers ops)
 from greedy_ops.solvers.cosamp import cosamp, soft_cosamp
 from greedy_ops.solvers.htp import htp, soft_htp
 from greedy_ops.solvers.iht import iht
+from greedy_ops.solvers.mp import mp
 from greedy_ops.solvers.omp import omp
 from greedy_ops.solvers.result import Result, Status
 from greedy_ops.solvers.soft_iht import soft_iht
@@ -33,6 +34,7 @@ __all__ = [
     "iht",
     "learn_dictionary",
     "masked_lstsq",
+    "mp",
     "omp",
     "projected_lstsq",
     "soft_cosamp",

@@ -20,6 +20,7 @@ __all__ = [
     "bounded_topk_mask",
     "cosamp",
     "htp",
+    "mp",
     "piht",
     "pomp",
     "soft_iht",
@@ -146,6 +147,38 @@ def somp(
         path.append(X)
     residual_norm = torch.linalg.matrix_norm(y - X @ A.mT).detach()
     return _Output(X, iterations, residual_norm, torch.stack(path, dim=-3)) if full_output else X
+
+
+def mp(
+    A: Any,
+    y: Any,
+    k: int,
+    *,
+    weights: Any = None,
+    tol: Any = None,
+    positive: bool = False,
+    full_output: bool = False,
+) -> Any:
+    """Matching pursuit (Mallat and Zhang), on the columns as given. Only `tol` and `positive` stop it early.
+
+    Args:
+        A, y, k, weights, tol, positive, full_output: As for `greedy_ops.mp`.
+
+    Returns:
+        The solution (..., N), or the full output.
+
+    Example:
+        >>> mp([[1.0, 0.6], [0.0, 0.8]], [0.0, 1.0], 3)
+        tensor([-0.4800,  1.0880])
+    """
+    A, y = _promoted(A, y)
+    x, iterates = A.new_zeros(A.shape[-1]), []
+    for n in range(k):
+        c = _times(A.mH, y - _times(A, x))
+        v = _weighted(c, weights, n) if positive else _weighted(c, weights, n).abs()
+        x = x + _permutation(v, 1)[..., 0, :] * (v > 0) * (c.relu() if positive else c)
+        iterates.append(x)
+    return _report(A, y, iterates, False, full_output, tol)
 
 
 def soft_omp(

@@ -16,6 +16,7 @@ struct SupportSystem : System<F> {
       : System<F>(call, call.size("A_transposed") ? Order::kByAtom : Order::kByRow),
         k(call.size("k")),
         kept(call.size("kept")),
+        normalizes(call.size_or("normalize", 0)),
         support(call.input<Index>("support")),
         lengths(call.input<Index>("lengths")),
         observed(call.input<std::uint8_t>("observed")),
@@ -34,6 +35,7 @@ struct SupportSystem : System<F> {
 
   const Index k;
   const Index kept;
+  const bool normalizes;               // only for matching pursuit
   const Index* const support;          // (B, k); an index out of range is skipped
   const Index* const lengths;          // (B): how many entries of the support count; negative if invalid
   const std::uint8_t* const observed;  // (B or 1, m), or null

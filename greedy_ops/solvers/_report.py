@@ -11,11 +11,12 @@ from greedy_ops._base import modes
 from greedy_ops._base.arguments import REAL_OF
 from greedy_ops._base.shapes import larger
 from greedy_ops.backends.plain.linalg import norm, scatter
-from greedy_ops.ops._invalid import filled
-from greedy_ops.solvers._problem import Problem, products
+from greedy_ops.ops._invalid import filled, valid_rows
+from greedy_ops.solvers._problem import Problem, by_signal, products
 from greedy_ops.solvers.result import Result, Status
 
 _DIVERGED_GROWTH = 2.0
+_FEW_SIGNALS = 16  # for a matrix: their dense product costs less than a transposed copy of it
 _CHUNK_ENTRIES = 1 << 18  # so that a chunk's temporaries stay in the cache
 _DEVICE_CHUNK_ENTRIES = 1 << 27
 
@@ -25,8 +26,8 @@ def report(
     iterates: Tensor,
     *,
     cap: int,
-    return_path: bool,
-    full_output: bool,
+    return_path: bool = False,
+    full_output: bool = True,
     iterations: Tensor | None = None,
     sparse: tuple[Tensor, Tensor] | None = None,
     tol: Tensor | None = None,
@@ -119,7 +120,7 @@ def sparse_misfit(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
     def by_product(y: Tensor, support: Tensor, values: Tensor) -> Tensor:
         return norm(y - products(A).apply(scatter(support, values, n_atoms))).squeeze(-1)
 
-    if not isinstance(A, Tensor):
+    if not isinstance(A, Tensor) or (modes.readable(A) and len(support) <= _FEW_SIGNALS * len(A)):
         return in_chunks(problem, by_product, n_atoms, problem.y, support, values)
     groups, m, _ = A.shape
     table = A.detach().mT.resolve_conj().contiguous().reshape(groups * n_atoms, m)
@@ -152,9 +153,8 @@ def _status(problem: Problem, residual_norm: Tensor, early: Tensor, tol: Tensor 
     if problem.weights is not None:
         valid = valid & problem.weights.isfinite().all(-1).all(0)
     matrices = problem.A if problem.lengths is None else problem.lengths
-    if isinstance(matrices, Tensor):
-        sound = matrices.isfinite().flatten(1).all(-1, keepdim=True)
-        valid = valid & sound.expand(-1, valid.shape[0] // larger(sound.shape[0], 1)).flatten()
+    if isinstance(matrices, Tensor) and (sound := valid_rows(matrices)) is not None:
+        valid = valid & by_signal(sound, valid.shape[0])
     status = torch.where(early, Status.EXHAUSTED.value, Status.COMPLETED.value)
     if tol is not None:
         # A kernel that stopped a signal at tol rounded its residual in another order than this norm.

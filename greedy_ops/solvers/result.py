@@ -32,6 +32,22 @@ class Status(enum.IntEnum):
     INVALID = 4
 
 
+def _merged(support: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Sorts entries (..., k) by atom, and sums the values of a repeated atom into its first place."""
+    ordered, k = support.contiguous().sort(-1).values, support.shape[-1]
+    places, sums = torch.searchsorted(ordered, support.contiguous()), values.new_zeros(values.shape)
+    if values.is_cpu:
+        return ordered, sums.scatter_add(-1, places, values)
+    # A GPU's `scatter_add` sums in any order, so its rounding would not repeat.
+    rows = torch.arange(values.numel() // k, device=values.device).view(*values.shape[:-1], 1)
+    return ordered, sums.view(-1, k).index_put((rows, places), values, accumulate=True).view(values.shape)
+
+
+def dense(support: Tensor, values: Tensor, n_atoms: int) -> Tensor:
+    """`scatter` for a support in which atoms may recur."""
+    return scatter(*((support, values) if values.is_cpu else _merged(support, values)), n_atoms)
+
+
 class Result:
     """A solver's full output. Every tensor starts with the batch shape.
 
@@ -42,6 +58,7 @@ class Result:
         status: (...), int64 values of `Status`.
         support: (..., k) distinct indices for a hard solver, else None. OMP's are in the order taken, the
             others' increasing. A signal that took fewer atoms is padded with unused indices of value 0.
+            That of `mp` has an entry for each step, so an index may recur, and its values then add up.
         values: (..., k), the solution at `support`, else None. For `somp` it is (..., L, k).
         path: (..., n, N), every iterate, under `return_path=True`, else None. `omp` builds it on first use.
         path_values: (..., k, k), for `omp` under `return_path=True`: row n holds iterate n + 1 on `support`,
@@ -84,7 +101,7 @@ class Result:
             n_bytes = values.shape[:-1].numel() * self._n_atoms * values.itemsize
             check_fits(f"Result.{name}", n_bytes, values.device, f"Read {instead} instead.")
         with torch.set_grad_enabled(self._grad_enabled):
-            return scatter(support, values, self._n_atoms)
+            return dense(support, values, self._n_atoms)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A result that release 0.1.0 pickled has `path` as a plain attribute."""
@@ -107,14 +124,12 @@ class Result:
             (tensor([1, 3]), tensor([2., 3.]))
         """
         with torch.set_grad_enabled(self._grad_enabled):
-            support, values = (None, self.solution) if self.support is None else self._entries()
+            support, values = (None, self.solution) if self.support is None else _merged(*self._entries())
             values = values.reshape(-1, values.shape[-1])
             rows, columns = values.nonzero(as_tuple=True)
             stored = values[rows, columns]
             if support is not None:
                 columns = support.reshape(values.shape)[rows, columns]
-                order = (rows * self._n_atoms + columns).argsort()
-                columns, stored = columns[order], stored[order]
             ends = torch.bincount(rows, minlength=len(values)).cumsum(0)
             starts, shape = torch.nn.functional.pad(ends, (1, 0)), (len(values), self._n_atoms)
             with warnings.catch_warnings():

@@ -121,11 +121,11 @@ def _correlations(stored, terms, signal, search, column, inside, N, CHUNK: tl.co
 
 
 @triton.jit
-def best_atom(stored, terms, search, inputs, tile):
+def best_atom(stored, terms, search, inputs, tile, updated=None):
     """Streams through the atoms. Returns the best score and its atom. Any NaN or infinity ranks best.
 
     Under rule="residual", the newest basis vector is stored after the L residuals. Each atom's squared
-    overlap with it is subtracted from `search.outside`.
+    overlap with it is subtracted from `search.outside`. A single signal's correlations go to `updated`.
     """
     row, outside, N = search.row, search.outside, inputs.N
     best, atom = no_atom(search)
@@ -141,6 +141,9 @@ def best_atom(stored, terms, search, inputs, tile):
         else:
             c = _correlations(stored, terms, 0, search, column, inside, N, tile.CHUNK)
             scores = c[0] if len(c) == 1 else field.magnitude(c)
+            if updated is not None:
+                tl.debug_barrier()
+                field.store(updated, row, column, c, inside)
         if search.weights is not None:
             scores *= load_real(search.weights, row, column, inside)
         room = load_real(outside, row, column, inside)

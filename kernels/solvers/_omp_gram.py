@@ -24,20 +24,7 @@ import triton.language as tl
 from greedy_ops.kernels._launch import kernel
 from greedy_ops.kernels._tiles import Tile, aligned, power_of_two
 from greedy_ops.kernels.math import _field as field
-from greedy_ops.kernels.math._field import (
-    INF,
-    conj,
-    dot,
-    load,
-    only,
-    root,
-    row_of,
-    scaled,
-    times,
-    total,
-    vector_of,
-    zeros,
-)
+from greedy_ops.kernels.math._field import INF, conj, dot, load, root, row_of, scaled, vector_of, zeros
 from greedy_ops.kernels.math._schedule import rows_at
 from greedy_ops.kernels.solvers._best_atom import inverse_distance, leading_power, lowered, score_keys
 from greedy_ops.kernels.solvers._omp_result import DECLINED, fitted_level, write_result
@@ -191,7 +178,7 @@ def _propose_step(atom, correlation, moved, count, space, tile):
     gram_row, held = vector_of(space.gram, atom, space.N), space.slot < count
     g = load(gram_row, 0, tl.load(space.support + space.slot, held, other=0), held)
     length = tl.load(gram_row[0] + atom * len(g))
-    entry = field.minus(load(correlation, 0, atom, space.wanted), total(times(conj(g), moved), 1))
+    entry = field.minus(load(correlation, 0, atom, space.wanted), field.total(field.times(conj(g), moved), 1))
     spanned, explained = _through_factor(g, count, space, tile)
     pivot = length - tl.max(explained)
     scale = 1.0 / root(pivot)
@@ -205,11 +192,10 @@ def _extend_factor(t, atom, count, space, tile):
     first, slot = space.signal == 0, space.slot + 0 * space.signal
     tl.debug_barrier()
     tl.store(space.support + count, atom)
-    field.store(space.columns_of_T, 0, count * tile.WIDTH + slot, t, first)
+    newest = count * tile.WIDTH + slot
+    field.store(space.columns_of_T, 0, newest, t, first)
     field.store(space.rows_of_T, 0, slot * tile.WIDTH + count, conj(t), first & (slot <= count))
-    field.store(
-        space.rows_of_T, 0, count * tile.WIDTH + slot, zeros(slot, space.gram), first & (slot < count)
-    )
+    field.store(space.rows_of_T, 0, newest, zeros(slot, space.gram), first & (slot < count))
 
 
 @triton.jit
@@ -242,7 +228,8 @@ def _residual_pass(atoms, pitch, step, y, solution, count, space, tile):
         energy += tl.sum(dot(r, r))
         for j in tl.range(count, loop_unroll_factor=2):
             entries = load(vector_of(atoms, tl.load(space.support + j), pitch), 0, offset, inside)
-            overlaps = field.plus(overlaps, only(space.slot == j, total(times(entries, r), 1)))
+            overlap = field.total(field.times(entries, r), 1)
+            overlaps = field.plus(overlaps, field.only(space.slot == j, overlap))
     return energy, overlaps
 
 
@@ -277,9 +264,7 @@ def _as_tile(scalar):
 
 
 @triton.jit
-def _solve(
-    A, atoms, gram, weights, correlations, inputs, out, tol_ptr, tol_stride, row, group, spare, k, tile
-):
+def _solve(A, atoms, gram, weights, correlations, inputs, out, tol_ptr, row, group, spare, k, tile):
     """Solves one problem or marks it DECLINED. Row `spare` of `correlations` is this program's own."""
     space = _space(gram, inputs, out.support, row, group, k, tile)
     m, N, slot = space.m, space.N, space.slot
@@ -302,7 +287,7 @@ def _solve(
     start_of_pass, moved, source = zeros(space.signal + slot, y), zeros(space.signal + slot, y), row
     count = tl.full((), 0, tl.int32)  # the atoms so far
     sizes = field.real_zeros(slot, y)  # their squared norms
-    tol = -1.0 if tol_ptr is None else tl.load(tol_ptr + row * tol_stride)
+    tol = -1.0 if tol_ptr is None else tl.load(tol_ptr)
     sound = y_norm < INF
     pending = sound
     while pending:
@@ -344,9 +329,8 @@ def _solve(
             if atoms is None:
                 fitted = _residual_pass(matrix, pitches[1], pitches[0], y, start_of_pass, count, space, tile)
             else:
-                fitted = _residual_pass(
-                    vector_of(atoms, group * N, m), m, 1, y, start_of_pass, count, space, tile
-                )
+                packed = vector_of(atoms, group * N, m)
+                fitted = _residual_pass(packed, m, 1, y, start_of_pass, count, space, tile)
             moved, falls = _through_factor(fitted[1], count, space, tile)
             fall = tl.sum(falls)
             energy = tl.maximum(fitted[0] - fall, 0.0)
@@ -362,9 +346,8 @@ def _solve(
     tl.debug_barrier()
     if sound:
         coefficients = vector_of(row_of(out.coefficients, row), space.signal, k)
-        field.store(
-            coefficients, 0, slot, conj(field.plus(start_of_pass, moved)), space.wanted & (slot < count)
-        )
+        solution = conj(field.plus(start_of_pass, moved))
+        field.store(coefficients, 0, slot, solution, space.wanted & (slot < count))
         tl.debug_barrier()
         live, held = _as_tile(count) >= 0, _as_tile(count)
         outcome = (live, held, held, _as_tile(r_norm), _as_tile(r_norm) <= tol)
@@ -398,19 +381,5 @@ def omp_on_gram(
     for problem in range(tl.program_id(0), length, n_rows):
         row, group = tl.cast(problem, tl.int64), tl.cast(problem // per_group, tl.int64)
         tl.debug_barrier()
-        _solve(
-            A,
-            atoms,
-            gram,
-            weights,
-            correlations,
-            inputs,
-            out,
-            tol_ptr,
-            tol_stride,
-            row,
-            group,
-            spare,
-            k,
-            tile,
-        )
+        own_tol = None if tol_ptr is None else tol_ptr + row * tol_stride
+        _solve(A, atoms, gram, weights, correlations, inputs, out, own_tol, row, group, spare, k, tile)

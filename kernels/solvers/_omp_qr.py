@@ -7,6 +7,8 @@ exact, or is a `Screen`, or has been reduced to a shortlist.
 
 Step j fills slot j of the factors, the support and the coefficients. An atom that has left a positive fit
 keeps its slot, as a dropped column. A `space` is that of `_qr`, and says which problems take part.
+
+Unless the tile says REFITS, the steps are those of matching pursuit, which keeps no factors.
 """
 
 import functools
@@ -28,6 +30,9 @@ from greedy_ops.kernels.solvers._omp_screen import best_screened_atom, round_res
 
 _GRAM_ERROR = tl.constexpr(2e-3)
 """The largest error of A^H y - G x, as a share of the residual's norm, at which it still chooses the atom."""
+
+_MOST_FALL = tl.constexpr(64)
+"""Matching pursuit renews its correlations from A once the residual's norm has fallen by this factor."""
 
 _LOOKED_AT = tl.constexpr(32)
 """How many problems a program of `omp_if_declined` checks for the mark DECLINED at a time."""
@@ -101,7 +106,7 @@ def _reset_residual(system, residual, space):
 
 
 @triton.jit
-def _fetch_column(system, atom, wanted, column, residual, space):
+def fetch_column(system, atom, wanted, column, residual, space):
     """Copies an atom to `column` if that is not None, or zeros where it is not `wanted`.
 
     Returns its norm, and its inner product with the first residual.
@@ -157,7 +162,7 @@ def _refactor(system, factors, support, held, index, space, slots, tile):
     r_norm = _reset_residual(system, factors.residual, space)
     for j in range(slots):
         atom, column = load_real(support, row, j, live), vector_of(factors.basis, j, m)
-        size = _fetch_column(system, atom, _flag_of_slot(held, index, j), column, factors.residual, space)[0]
+        size = fetch_column(system, atom, _flag_of_slot(held, index, j), column, factors.residual, space)[0]
         r_norm = _extend(factors, space, j, size, 1, tile)[1]
     tl.debug_barrier()
     return r_norm
@@ -172,7 +177,7 @@ def _returning(system, residual, support, left, index, space, slots, y_norm):
         wanted = _flag_of_slot(left, index, j)
         if any_of(wanted):
             atom = load_real(support, row, j, wanted)
-            size, overlap = _fetch_column(system, atom, wanted, None, residual, space)
+            size, overlap = fetch_column(system, atom, wanted, None, residual, space)
             slot = tl.where(wanted & (overlap[0] > field.noise_level(y_norm) * size), j, slot)
     return slot
 
@@ -271,7 +276,7 @@ def _best_listed_atom(shortlist, system, residual, search, space, r_norm, inputs
         wanted &= load_real(search.outside, row, candidates, wanted) != 0
         key, atom = choice.rescore(key, atom, candidates, wanted, system, residual, search, space, tile)
     best = key.to(r_norm.dtype, bitcast=True)
-    size, overlap = _fetch_column(system, atom, active, None, residual, space)
+    size, overlap = fetch_column(system, atom, active, None, residual, space)
     pull = overlap[0] if tile.POSITIVE else field.magnitude(overlap)
     # No atom at all can be taken once the residual is rounding error, so A need not be read then.
     useful = (best > 0) & (2 * root(inputs.m + 0 * size) * pull > r_norm * size)
@@ -286,10 +291,17 @@ def _best_listed_atom(shortlist, system, residual, search, space, r_norm, inputs
 @triton.jit
 def _atoms_held(out, search, index, tile):
     """Returns the atoms of the fit by slot, with -1 for a slot that holds none."""
-    held = below(index, search.step, search.active)
+    held = below(index, search.step if tile.REFITS else 0, search.active)
     if tile.POSITIVE:
         held &= load_real(out.coefficients, search.row, index, held) > 0
     return tl.where(held, load_real(out.support, search.row, index, held).to(tl.int32), -1)
+
+
+@triton.jit
+def _is_of_use(pull, size, r_norm, search):
+    """Whether the residual, and its correlation `pull` with an atom of norm `size`, exceed rounding error."""
+    # The two norms are equal if the squares of a tiny signal underflow, and it still needs its atoms.
+    return (r_norm >= fitted_level(search.y_norm, search.step)) & (pull > field.noise_level(r_norm) * size)
 
 
 @triton.jit
@@ -300,15 +312,14 @@ def _take_atom(system, factors, search, atom, space, r_norm, out, tile):
     """
     row, active, lane, m, _pitch = space
     column = vector_of(factors.basis, search.step, m)
-    size, overlap = _fetch_column(system, atom, active, column, factors.residual, space)
+    size, overlap = fetch_column(system, atom, active, column, factors.residual, space)
     if tile.JOINT:
         fetched = (column, row, 1)
         pull = choice.strengths(fetched, active, factors.residual, system.L, search.y_norm, space, tile)
         tl.debug_barrier()
     else:
         pull = overlap[0] if tile.POSITIVE else field.magnitude(overlap)
-    # The two norms are equal if the squares of a tiny signal underflow, and it still needs its atoms.
-    active &= (r_norm >= fitted_level(search.y_norm, search.step)) & (pull > field.noise_level(r_norm) * size)
+    active &= _is_of_use(pull, size, r_norm, search)
     kept, new_norm = _extend(factors, (row, active, lane, m, m), search.step, size, system.L, tile)
     active &= kept
     r_norm = tl.where(active, new_norm, r_norm)
@@ -331,6 +342,60 @@ def _take_atom(system, factors, search, atom, space, r_norm, out, tile):
 
 
 @triton.jit
+def add_column(vector, column, factor, space):
+    """Adds `factor` times a column, in the form of `columns_of`, to a vector. Returns its new norm."""
+    row, live, lane, m, _pitch = space
+    squares = field.real_zeros(row + lane, vector)
+    for start in range(0, m, lane.numel):
+        position, inside = start + lane, below(start + lane, m, live)
+        entries = choice.load_entries(column, position, inside)
+        total = field.plus_product(load(vector, row, position, inside), factor, entries)
+        tl.debug_barrier()
+        store(vector, row, position, total, inside)
+        squares += field.dot(total, total)
+    tl.debug_barrier()
+    return root(tl.sum(squares, 2, keep_dims=True))
+
+
+@triton.jit
+def _subtract_atom(system, residual, search, atom, space, r_norm, out, tile):
+    """Matching pursuit's `_take_atom`. Returns which problems took the atom, and the residual's norm."""
+    row, active, lane, m, _pitch = space
+    size, value = fetch_column(system, atom, active, None, residual, space)
+    active &= _is_of_use(value[0] if tile.POSITIVE else field.magnitude(value), size, r_norm, search)
+    if tile.NORMALIZE:
+        value = field.scaled(value, field.reciprocal(size * size))
+    store_real(out.support, row, search.step, atom, active)
+    store(out.coefficients, row, search.step, value, active)
+    column = choice.columns_of(system, atom)
+    return active, add_column(residual, column, field.scaled(value, -1.0), (row, active, lane, m, m))
+
+
+@triton.jit
+def _choose_by_last_row(system, residual, search, stale, inputs, out, tile):
+    """Matching pursuit's choice. It updates the correlations by a row of G, or renews them if `stale`."""
+    stored, last = system.correlation, tl.maximum(search.step - 1, 0)
+    if stale:
+        on_A = RowSum(system.A, system.pitches, None, residual, 0, inputs.m)
+        best, atom = best_atom(None, on_A, search, inputs, tile, stored)
+    else:
+        chosen, value = vector_of(out.support, last, 1), vector_of(out.coefficients, last, 1)
+        on_gram = RowSum(system.gram, (inputs.N, 1), chosen, value, 0, search.step - last)
+        best, atom = best_atom(stored, on_gram, search, inputs, tile, stored)
+    return best, atom
+
+
+@triton.jit
+def _pad_steps(out, row, live, lane, count, k):
+    """Matching pursuit's `_finish`. The steps not taken get -1 and 0, or NaN if `count` is -1."""
+    padding = field.scaled(field.zeros(row + lane, out.coefficients), tl.where(count < 0, float("nan"), 1.0))
+    for start in range(0, k, lane.numel):
+        unused = below(start + lane, k, live) & (start + lane >= count)
+        store_real(out.support, row, start + lane, -1, unused)
+        store(out.coefficients, row, start + lane, padding, unused)
+
+
+@triton.jit
 def _misfit(system, out, space, held, k):
     """Returns |y - A x| for the `held` coefficients, including the effect of their rounding."""
     row, live, lane, m, _pitch = space
@@ -343,9 +408,8 @@ def _misfit(system, out, space, held, k):
             for j in range(tl.max(held)):
                 columns = choice.columns_of(system, load_real(out.support, row, j, j < held))
                 x = load(vector_of(out.coefficients, signal, k), row, j, j < held)
-                r = field.minus(
-                    r, field.times(x, choice.load_entries(columns, position, below(j, held, seen)))
-                )
+                entries = choice.load_entries(columns, position, below(j, held, seen))
+                r = field.minus(r, field.times(x, entries))
             squares += tl.sum(field.dot(r, r), 2, keep_dims=True)
     return root(squares)
 
@@ -368,40 +432,26 @@ def _finish(system, factors, space, count, norms, tol, inputs, out, tile):
 
 
 @triton.jit
-def _run_steps(
-    A,
-    gram,
-    correlation,
-    shared_residual,
-    screen,
-    shortlist,
-    weights,
-    inputs,
-    out,
-    work,
-    tol_ptr,
-    tol_stride,
-    row,
-    live,
-    per_group,
-    k,
-    steps,
-    tile,
-):
-    """Runs some `steps` of the problems `row`, in the scratch `work`. After step k it writes their result."""
-    first_step, last_step = steps
-    m, N, L, lengths = inputs.m, inputs.N, inputs.L, inputs.lengths
+def _system(A, gram, correlation, inputs, row, live, per_group, tile):
+    group, pitches = tl.where(live, row, 0) // per_group, (1, inputs.m) if tile.TRANSPOSED else (inputs.N, 1)
+    return System(A, pitches, group, gram, correlation, inputs.y, inputs.observed, inputs.L)
+
+
+@triton.jit
+def _run_steps(system, shared_residual, screen, shortlist, weights, inputs, out, work, tol_ptr, task, tile):
+    """Runs some steps of the problems `row`, in the scratch `work`. After step k it writes their result."""
+    row, live, first_step, last_step, k = task
+    m, N, L, lengths, group, gram = inputs.m, inputs.N, inputs.L, inputs.lengths, system.group, system.gram
     lane, index = tl.arange(0, tile.BLOCK)[None, None, :], tl.arange(0, tile.WIDTH)[None, None, :]
-    group, pitches = tl.where(live, row, 0) // per_group, (1, m) if tile.TRANSPOSED else (N, 1)
-    system = System(A, pitches, group, gram, correlation, inputs.y, inputs.observed, L)
     outside, basis = work, vector_of(work, (N + 15) // 16, 16)
-    residual = vector_of(basis, k, m) if shared_residual is None else shared_residual
-    triangle = vector_of(basis, k + L + 1, m)
-    factors = Factors(basis, triangle, vector_of(triangle, k, k), residual, k)
-    saved = vector_of(factors.projections, L, k)  # saves |y|, |r| and the count for the next launch
+    slots = k if tile.REFITS else 0
+    residual = vector_of(basis, slots, m) if shared_residual is None else shared_residual
+    triangle = vector_of(basis, slots + L + 1, m)
+    factors = Factors(basis, triangle, vector_of(triangle, slots, k), residual, k)
+    saved = vector_of(factors.projections, L, slots)  # saves |y|, |r| and the count for the next launch
     if lengths is not None:
         lengths = lengths[0] + (group if inputs.observed is None else row) * lengths[1]
-    tol = -1.0 if tol_ptr is None else tl.load(tol_ptr + row * tol_stride, live, other=0)
+    tol = -1.0 if tol_ptr is None else tl.load(tol_ptr, live, other=0)
 
     if shared_residual is None or first_step == 0:
         if screen is None:  # a screen's few candidates are looked up in the support
@@ -417,6 +467,7 @@ def _run_steps(
     if tol_ptr is not None:
         # `tl.where` avoids a scalar flag, which the interpreter broadcasts as integers and 3.9 then refuses.
         active &= ~(r_norm <= tl.where(step == 0, -1.0, tol))
+    fresh_norm = r_norm  # that of the residual whose correlations matching pursuit last computed from A
     while tl.min(tl.where(active, step, last_step)) < last_step:
         w = None if weights is None else rows_at(weights, step)
         search = Search(group, row, active, w, lengths, outside, step, y_norm)
@@ -426,6 +477,10 @@ def _run_steps(
             best, atom = best_screened_atom(screen, taken, system, residual, search, space, N, tile)
         elif shortlist is not None:
             best, atom = _best_listed_atom(shortlist, system, residual, search, space, r_norm, inputs, tile)
+        elif gram is not None and not tile.REFITS:
+            stale = any_of(active & (_MOST_FALL * r_norm < fresh_norm))
+            best, atom = _choose_by_last_row(system, residual, search, stale, inputs, out, tile)
+            fresh_norm = tl.where(stale, r_norm, fresh_norm)
         else:
             best, atom = _choose_atom(system, factors, search, sizes, r_norm, inputs, out, tile)
         count = tl.where(~active | (best < INF), count, -1)
@@ -433,9 +488,12 @@ def _run_steps(
         if tol_ptr is not None:
             active &= ~(r_norm <= tol)
         space = (row, active, lane, m, m)
-        active, size, r_norm = _take_atom(system, factors, search, atom, space, r_norm, out, tile)
-        if gram is not None:
-            sizes = tl.where(index == step, size, sizes)
+        if tile.REFITS:
+            active, size, r_norm = _take_atom(system, factors, search, atom, space, r_norm, out, tile)
+            if gram is not None:
+                sizes = tl.where(index == step, size, sizes)
+        else:
+            active, r_norm = _subtract_atom(system, residual, search, atom, space, r_norm, out, tile)
         count += active.to(tl.int32)
         if tol_ptr is not None:
             active &= ~(r_norm <= tol)
@@ -447,7 +505,10 @@ def _run_steps(
         store_real(saved, row, 1, r_norm, live)
         store_real(saved, row, 2, count, live)
     if last_step == k:
-        _finish(system, factors, (row, live, lane, m, m), count, (y_norm, r_norm), tol, inputs, out, tile)
+        if tile.REFITS:
+            _finish(system, factors, (row, live, lane, m, m), count, (y_norm, r_norm), tol, inputs, out, tile)
+        else:
+            _pad_steps(out, row, live, lane, count, k)
     elif screen is not None:
         floor = fitted_level(y_norm, last_step)
         round_residuals(screen, residual, (row, active, lane, m, m), L, r_norm, floor)
@@ -456,6 +517,7 @@ def _run_steps(
 @kernel
 def omp_by_qr(
     A,
+    gram,
     weights,
     correlation,
     shared_residual,
@@ -471,35 +533,18 @@ def omp_by_qr(
     first_step,
     last_step,
     tile,
-    ROWS: tl.constexpr,
 ):
     """Runs some steps of every problem, and after step k writes the result.
 
     `correlation` is the product of `shared_residual` with A, or None. A `screen` or a `shortlist` takes its
     place. With `shared_residual`, a launch goes on where the last ended.
+    Only matching pursuit gives a `gram`.
     """
-    row, live, _lane, _length, _pitch = program_space(n_rows, 0, 0, ROWS, 1)
-    steps = (first_step, last_step)
-    _run_steps(
-        A,
-        None,
-        correlation,
-        shared_residual,
-        screen,
-        shortlist,
-        weights,
-        inputs,
-        out,
-        inputs.work,
-        tol_ptr,
-        tol_stride,
-        row,
-        live,
-        per_group,
-        k,
-        steps,
-        tile,
-    )
+    row, live, _lane, _length, _pitch = program_space(n_rows, 0, 0, tile.ROWS, 1)
+    system, work = _system(A, gram, correlation, inputs, row, live, per_group, tile), inputs.work
+    own_tol = None if tol_ptr is None else tol_ptr + row * tol_stride
+    task = (row, live, first_step, last_step, k)
+    _run_steps(system, shared_residual, screen, shortlist, weights, inputs, out, work, own_tol, task, tile)
 
 
 @kernel
@@ -520,24 +565,8 @@ def omp_if_declined(
         while problem < length:
             tl.debug_barrier()
             row = problem + tl.full((1, 1, 1), 0, tl.int64)
-            _run_steps(
-                A,
-                gram,
-                correlation,
-                None,
-                None,
-                None,
-                weights,
-                inputs,
-                out,
-                work,
-                tol_ptr,
-                tol_stride,
-                row,
-                row < length,
-                per_group,
-                k,
-                (0, k),
-                tile,
-            )
+            system = _system(A, gram, correlation, inputs, row, row < length, per_group, tile)
+            own_tol = None if tol_ptr is None else tol_ptr + row * tol_stride
+            task = (row, row < length, 0, k, k)
+            _run_steps(system, None, None, None, weights, inputs, out, work, own_tol, task, tile)
             problem = tl.min(tl.where(declined & (rows > problem), rows, length))

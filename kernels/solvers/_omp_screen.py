@@ -154,9 +154,8 @@ def screen_atoms(screen, weights, n_rows, per_group, N, layer, tile):
         0, tl.minimum(tile.SWEEP, screen.bins * BIN - first) if tile.RESIDENT else 1, tile.SPAN
     ):
         column = first + offset + tl.arange(0, tile.SPAN)[None, :]
-        atoms = (
-            screen.atoms[0] + group * screen.atoms[1] + column.to(tl.int64) * screen.reals + terms[:, None]
-        )
+        matrix = screen.atoms[0] + group * screen.atoms[1]
+        atoms = matrix + column.to(tl.int64) * screen.reals + terms[:, None]
         gains = tl.load(screen.lengths[0] + group * screen.lengths[1] + column)
         if weights is not None:
             own = load_real(rows_at(weights, layer), row if tile.OWN_WEIGHTS else 0, column, column < N)
@@ -190,9 +189,8 @@ def multiply(
     """Fills `screen.peaks` for the residuals that the last step left."""
     groups = screen.atoms.shape[0]
     per_group = screen.residuals.shape[0] // groups
-    programs = (
-        groups * ceil_div(per_group, tile["SIGNALS"]) * ceil_div(screen.bins * BIN.value, tile["SWEEP"])
-    )
+    sweeps = ceil_div(screen.bins * BIN.value, tile["SWEEP"])
+    programs = groups * ceil_div(per_group, tile["SIGNALS"]) * sweeps
     tile = tile | {"POSITIVE": positive, "OWN_WEIGHTS": weights is not None and weights.signal_stride != 0}
     launch(screen_atoms, programs, tile, screen=screen, weights=weights, per_group=per_group, N=N, layer=step)
 

@@ -37,7 +37,7 @@ LARGE_MATRIX = 1 << 22
 MOST_DECLINED_AT_ONCE = 2048
 """The most programs that solve declined signals by QR. They fill a GPU, so more would only cost memory."""
 
-_QR_DEFAULTS = {"correlation": None, "shared_residual": None, "screen": None, "shortlist": None}
+_QR_DEFAULTS = dict.fromkeys(["gram", "correlation", "shared_residual", "screen", "shortlist"])
 
 
 ROUTES = ("gram", "one launch", "screening", "products")
@@ -45,22 +45,23 @@ ROUTES = ("gram", "one launch", "screening", "products")
 
 
 class Switches(NamedTuple):
-    """The options of a call of `omp`, or what stands for them in a call of `somp`."""
+    """The options of a call of `omp`, or what stands for them in a call of `somp` or `mp`."""
 
     L: int  # The number of signals that share a support.
     positive: bool
     by_residual: bool
     masked: bool  # Whether `observed` is given. Each signal would then have a Gram matrix of its own.
     packs: bool  # Whether the batch reads enough atoms to repay a copy of A in which they are contiguous.
+    refits: bool  # False for `mp`, whose call has no dense result either.
 
 
 def _switches(call: Call) -> Switches:
     y, (groups, _, n_atoms) = call.y, call.A.shape
     L = y.shape[1] if y.ndim == 3 else 1
     packs = y.shape[0] * L * call.k >= groups * n_atoms
-    if y.ndim == 3:
-        return Switches(L, False, False, False, packs)
-    return Switches(L, call.positive, call.by_residual, call.observed is not None, packs)
+    positive, by_residual = getattr(call, "positive", False), getattr(call, "by_residual", False)
+    masked = getattr(call, "observed", None) is not None
+    return Switches(L, positive, by_residual, masked, packs, refits=hasattr(call, "kept"))
 
 
 def route(call: Call) -> str:
@@ -77,7 +78,7 @@ def route(call: Call) -> str:
     A, y, switches = call.A, call.y, _switches(call)
     (_, m, n_atoms), batch = A.shape, y.shape[0]
     entries, signals = m * n_atoms, batch * switches.L
-    if y.ndim == 2 and call.atoms_per_pass > 1 and LISTED_PER_STEP * call.atoms_per_pass < n_atoms:
+    if LISTED_PER_STEP < LISTED_PER_STEP * getattr(call, "atoms_per_pass", 1) < n_atoms:
         return "shortlists"
     can_screen = y.dtype in (torch.float32, torch.complex64) and not switches.by_residual
     if can_screen and A.itemsize < 4 and entries >= LARGE_MATRIX:
@@ -130,12 +131,13 @@ def _shared_arguments(call: Call, switches: Switches, out: Outputs, work: Tensor
     (groups, m, n_atoms), batch = A.shape, y.shape[0]
     observed = shared(call.observed, batch) if switches.masked else None
     lengths = _squared_lengths(A, observed) if switches.by_residual else None
-    x = out.x if call.kept else None
+    x = out.x if switches.refits and call.kept else None
+    report = [getattr(out, name, None) for name in ("iterations", "residual_norm", "status")]
     return {
         "A": A,
         "weights": schedule_of(call.weights),
         "inputs": Inputs(y, observed, lengths, work, m, n_atoms, switches.L),
-        "out": Results(x, out.support, out.values, out.iterations, out.residual_norm, out.status),
+        "out": Results(x, out.support, out.values, *report),
         "tol_ptr": None if call.tol is None else shared(call.tol, batch),
         "per_group": batch // groups,
         "k": call.k,
@@ -143,12 +145,14 @@ def _shared_arguments(call: Call, switches: Switches, out: Outputs, work: Tensor
 
 
 def _qr_work_size(call: Call, switches: Switches) -> int:
-    return _omp_qr.work_size(*call.A.shape[1:], switches.L, call.k)
+    return _omp_qr.work_size(*call.A.shape[1:], switches.L, call.k * switches.refits)
 
 
 def _qr_tile(call: Call, switches: Switches, *, scanned: int) -> Tile:
     """Returns the QR kernel's tile, for steps that read about `scanned` numbers to choose an atom."""
-    return _omp_qr.tile_for(*call.A.shape[1:], call.k, call.y.itemsize, scanned) | {
+    return _omp_qr.tile_for(*call.A.shape[1:], call.k * switches.refits, call.y.itemsize, scanned) | {
+        "REFITS": switches.refits,
+        "NORMALIZE": not switches.refits and call.normalize,
         "TRANSPOSED": not call.A.is_contiguous(),
         "POSITIVE": switches.positive,
         "JOINT": switches.L > 1,  # several signals share a support
@@ -181,20 +185,25 @@ def _on_gram(call: Call, switches: Switches, out: Outputs) -> None:
     tile = _omp_gram.tile_for(m, n_atoms, L, call.k, y.dtype, transposed or switches.packs)
     tile = tile | {"TRANSPOSED": transposed, "POSITIVE": switches.positive}
     work = y.new_empty(programs, _omp_gram.work_size(m, n_atoms, L, call.k, by_residual=switches.by_residual))
-    arguments = _shared_arguments(call, switches, out, work) | {"length": batch}
-    launch(
-        _omp_gram.omp_on_gram, programs, tile, atoms=atoms, gram=gram, correlations=correlations, **arguments
-    )
+    arguments = _shared_arguments(call, switches, out, work) | dict[str, Any](length=batch, gram=gram)
+    launch(_omp_gram.omp_on_gram, programs, tile, atoms=atoms, correlations=correlations, **arguments)
 
     size = _qr_work_size(call, switches)
     programs = min(batch, MOST_DECLINED_AT_ONCE, max(_batch.WORKSPACE_BYTES // (4 * size * y.itemsize), 1))
     arguments["inputs"] = arguments["inputs"]._replace(work=y.new_empty(programs, size))
+    arguments["correlation"] = correlation
     if switches.by_residual:  # the QR kernel computes this rule's distances from A, not from G
         arguments.update(gram=None, correlation=None)
-    else:
-        arguments.update(gram=gram, correlation=correlation)
     tile = _qr_tile(call, switches, scanned=0) | {"ROWS": 1}
     launch(_omp_qr.omp_if_declined, programs, tile, **arguments)
+
+
+def _by_gram_rows(call: Call, switches: Switches, out: Outputs) -> None:
+    """Matching pursuit's "gram" route: one launch, whose steps each read one row of the Gram matrix."""
+    gram = torch.bmm(call.A.mH, call.A) if call.gram is None else call.gram
+    call = call._replace(A=call.A.mT.contiguous().mT) if switches.packs else call
+    tile = _qr_tile(call, switches, scanned=call.A.shape[2] // 4) | {"CHUNK": 1}
+    _stepper(call, switches, out, tile, gram=gram, correlation=_correlate(call.y, call.A))(0, call.k)
 
 
 def _in_one_launch(call: Call, switches: Switches, out: Outputs) -> None:
@@ -269,20 +278,22 @@ def _scratch_numbers(call: Call, switches: Switches, chosen: str) -> int:
     (groups, m, n_atoms), L = call.A.shape, switches.L
     if chosen == "gram":
         own = _omp_gram.work_size(m, n_atoms, L, call.k, by_residual=switches.by_residual) + L * n_atoms
-        if _omp_gram.MOST_PROGRAMS * own * call.y.itemsize <= _batch.WORKSPACE_BYTES // 2:
+        if not switches.refits:
+            own = _qr_work_size(call, switches)
+        elif _omp_gram.MOST_PROGRAMS * own * call.y.itemsize <= _batch.WORKSPACE_BYTES // 2:
             own = min(own, L * n_atoms)  # only so many programs have scratch, whatever the batch
         return own + L * n_atoms + (groups > 1) * (n_atoms + m) * n_atoms * groups // call.y.shape[0]
     scores = {"one launch": 0, "screening": n_atoms // 16, "products": (L + 1) * n_atoms}
-    return (
-        _qr_work_size(call, switches) + 2 * L * m + scores.get(chosen, 9 * n_atoms)
-    )  # a sort takes int64 rows
+    scores["shortlists"] = 9 * n_atoms  # a sort takes int64 rows
+    return _qr_work_size(call, switches) + 2 * L * m + scores[chosen]
 
 
 @torch.no_grad()  # the inputs may want a gradient, which the fit on the support gives them
 def forward(call: Call, *, out: Outputs, tape: Buffers) -> None:
-    """Solves a call of `omp` or `somp`, in parts that fit the workspace."""
+    """Solves a call of `omp`, `somp` or `mp`, in parts that fit the workspace."""
     chosen, switches = route(call), _switches(call)
     if call.A.itemsize < 4 and chosen != "screening":
         call = call._replace(A=call.A.float())
+    solve = _by_gram_rows if chosen == "gram" and not switches.refits else _SOLVE_BY[chosen]
     for part, outputs in split_call(call, out, _scratch_numbers(call, switches, chosen) * call.y.itemsize):
-        _SOLVE_BY[chosen](part, switches, outputs)
+        solve(part, switches, outputs)

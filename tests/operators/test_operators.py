@@ -24,6 +24,7 @@ SOFT_PURSUITS = (greedy_ops.soft_htp, greedy_ops.soft_cosamp, greedy_ops.soft_su
 SOLVERS = {
     "omp": functools.partial(omp, k=K),
     "omp path": functools.partial(omp, k=K, return_path=True),
+    "mp": functools.partial(greedy_ops.mp, k=K),
     "iht": lambda A, y, **options: iht(A, y, K, n_iter=5, full_output=True, **options).solution,
     "soft_omp": functools.partial(soft_omp, k=K, tau=0.1),
     "soft_iht": functools.partial(soft_iht, k=K, tau=0.1, n_iter=5),
@@ -90,7 +91,7 @@ def test_solvers_equal_those_of_the_matrix(solver, kind, normalize):
 
 
 @pytest.mark.parametrize("kind", ["real", "fourier", "real scipy"])
-@pytest.mark.parametrize("solver", [omp, functools.partial(iht, n_iter=5)])
+@pytest.mark.parametrize("solver", [omp, greedy_ops.mp, functools.partial(iht, n_iter=5)])
 def test_a_nan_stays_in_its_signal(solver, kind):
     A, _ = pair(kind)
     y = torch.randn(2, M, dtype=torch.float64)
@@ -100,7 +101,7 @@ def test_a_nan_stays_in_its_signal(solver, kind):
     assert result.solution[0].isnan().all() and result.solution[1].isfinite().all()
 
 
-@pytest.mark.parametrize("solver", ["omp", "iht", "soft_omp", "soft_iht"])
+@pytest.mark.parametrize("solver", ["omp", "mp", "iht", "soft_omp", "soft_iht"])
 def test_gradients_equal_those_of_the_matrix(solver):
     matrix, y = gaussian().requires_grad_(), torch.randn(2, M, dtype=torch.complex128, requires_grad=True)
     ours, dense = (

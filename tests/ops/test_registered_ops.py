@@ -20,10 +20,10 @@ from greedy_ops._base.contract import REVISION
 
 OPS = torch.ops.greedy_ops
 PUBLIC = [name for name in SELECTIONS + LEAST_SQUARES if "-" not in name]
-HARD = ["_omp_v3_forward", "_somp_forward", "_iht_v2_forward", "_hard_pursuit_forward"]
+HARD = ["_omp_v3_forward", "_somp_forward", "_mp_forward", "_iht_v2_forward", "_hard_pursuit_forward"]
 SOFT = [
     f"_{name}_{direction}"
-    for name in (*EVERY_FUNCTION, "support_fit")
+    for name in (*EVERY_FUNCTION, "support_fit", "mp_values")
     for direction in ("forward", "backward")
     if name not in ("omp", "iht")
 ]
@@ -52,7 +52,9 @@ class Recorder(TorchDispatchMode):
 def raw_call(op_name, dtype=torch.float64):
     """A raw op, and the arguments that a sample call of the public function gives it."""
     name = op_name[1:].rpartition("_")[0].partition("_v")[0]
-    call = sample({"support_fit": "omp", "hard_pursuit": "htp"}.get(name, name), dtype, m=4, N=6, k=2)
+    call = sample(
+        {"support_fit": "omp", "mp_values": "mp", "hard_pursuit": "htp"}.get(name, name), dtype, m=4, N=6, k=2
+    )
     if name == "omp":
         call = call.replace(observed=randn(2, 4) > -1)
     if op_name in HARD:
@@ -172,6 +174,9 @@ def test_a_wrong_shape_or_type_is_an_error(backend, op_name):
         "_projected_lstsq_forward": [("columns", (2, 7, 4))],
         "_support_fit_forward": [("A", (1, 4, 11)), ("support", (2, 7))],
         "_support_fit_backward": [("A", (1, 4, 11))],
+        "_mp_forward": [("k", 100)],
+        "_mp_values_forward": [("A", (1, 4, 11)), ("support", (2, 7))],
+        "_mp_values_backward": [("A", (1, 4, 11))],
         "_somp_forward": [("y", (2, 7, 4))],
         "_soft_omp_forward": [("y", (7, 4))],
     }

@@ -83,7 +83,7 @@ def test_the_answer_scales(backend, name, dtype):
 
 @on_cpu_backends
 @pytest.mark.parametrize("form", ["matrix", "dictionary", "operator", "with a gradient"])
-@pytest.mark.parametrize("name", [*HARD_SOLVERS, "somp", *HARD_PURSUITS])
+@pytest.mark.parametrize("name", [*HARD_SOLVERS, "somp", "mp", *HARD_PURSUITS])
 @pytest.mark.no_kernel
 def test_a_hard_solver_stops_and_reports_alike(backend, name, form, monkeypatch):
     monkeypatch.setattr("greedy_ops.operators._products.SMALL_OPERATOR", 0)
@@ -95,6 +95,8 @@ def test_a_hard_solver_stops_and_reports_alike(backend, name, form, monkeypatch)
         forms = {"matrix": A, "dictionary": Dictionary(A), "operator": operator}
         return call.replace(A=forms.get(form, A.clone().requires_grad_()))
 
+    if name == "mp":  # an operator is not normalised by default, and these steps then need unit columns
+        call = call.replace(normalize=True)
     assert_scales(call.replace(x0=None) if name == "iht-normalized" else call, backend, convert)
 
 

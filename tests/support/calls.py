@@ -30,8 +30,8 @@ EVERY_VARIANT = SELECTIONS + SYSTEMS
 EVERY_FUNCTION = tuple(name for name in EVERY_VARIANT if "-" not in name)
 HARD_PURSUITS = ("htp", "cosamp", "subspace_pursuit")
 SOFT_PURSUITS = tuple(f"soft_{name}" for name in HARD_PURSUITS)
-RELATIVES = ("somp", *HARD_PURSUITS, *SOFT_PURSUITS)
-"""The solvers that have no Triton kernel of their own: they use those of the functions above."""
+RELATIVES = ("somp", "mp", *HARD_PURSUITS, *SOFT_PURSUITS)
+"""The solvers that run on the Triton kernels of the functions above. Only `mp` adds one, for its gradient."""
 EVERY_PUBLIC = EVERY_FUNCTION + RELATIVES
 NETS = ("OMPNet", "IHTNet")
 
@@ -154,7 +154,7 @@ def normalizing(solver):
 
 
 DEFINITIONS = {
-    **{name: normalizing(getattr(reference, name)) for name in ("somp", *HARD_PURSUITS)},
+    **{name: normalizing(getattr(reference, name)) for name in ("somp", "mp", *HARD_PURSUITS)},
     **{name: normalizing(functools.partial(_soft_pursuit, name)) for name in SOFT_PURSUITS},
     "softsort": reference.softsort,
     "soft_topk_mask": _soft_topk_mask,
@@ -194,7 +194,7 @@ class Call:
 
     @property
     def differentiable(self):
-        fixed = ("weights",) if self.name in HARD_SOLVERS else ()
+        fixed = ("weights",) if self.name in (*HARD_SOLVERS, "mp") else ()
         if self.name in ("somp", *HARD_PURSUITS):  # the last fit forgets how its atoms were found
             fixed = ("weights", "x0")
         return {key: t for key, t in self.tensors.items() if t.dtype != torch.bool and key not in fixed}

@@ -12,7 +12,7 @@ from greedy_ops.operators import Dictionary
 from greedy_ops.solvers._problem import PerLayer
 
 SELECTIONS = ("softsort", "soft_topk_mask", "softsort_apply", "bounded_topk_mask")
-HARD = ("omp", "somp", "iht")
+HARD = ("omp", "somp", "mp", "iht")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,6 +136,8 @@ BENCHMARKS = [
     Case("omp", 16000, 64, 256, 10, "positive report"),
     Case("omp", 4096, 64, 256, 8, "observed report"),
     Case("somp", 2500, 64, 256, 8, "report", layers=8),
+    Case("mp", 4096, 200, 400, 15),
+    Case("mp", 4096, 768, 4096, 32, "positive gradient"),
     Case("iht", 4096, 200, 400, 15),
     Case("iht", 4096, 200, 400, 15, "search"),
     Case("soft_omp", 64, 20, 256, 10, "weights", torch.complex64),
@@ -150,6 +152,7 @@ BENCHMARKS = [
 _SINGLES = [
     *[(name, "") for name in (*SELECTIONS, "masked_lstsq", "projected_lstsq")],
     ("omp", "weights tol"),
+    ("mp", "weights tol gradient"),
     ("iht", "weights search tol"),
     ("iht", "tol"),
     ("soft_omp", "weights path"),
@@ -211,6 +214,10 @@ BRANCHES = [
     Case("omp", 3, 1104, 5008, 16, "passes weights tol", torch.complex128),
     Case("somp", 3, 1104, 5008, 16, "weights tol", torch.complex64),
     Case("somp", 64, 256, 400, 140, "weights tol", torch.complex64),
+    # Matching pursuit on the routes that the benchmarks do not take, and on a Gram matrix of complex doubles.
+    Case("mp", 3, 1104, 5008, 16, "weights tol gradient", torch.complex64),
+    Case("mp", 3, 16, 32, 40, "positive weights tol"),
+    Case("mp", 4096, 64, 256, 100, "weights tol gradient", torch.complex128),
     # A support that is thinned first.
     Case("masked_lstsq", 3, 1104, 5008, 5008, dtype=torch.complex64),
     # The most shared memory: long rows and many columns, in double precision.
@@ -235,6 +242,7 @@ QUICK = [
     Case("omp", 20000, 64, 256, 8),
     Case("omp", 4096, 64, 65536, 1),
     Case("omp", 1, 1, 1, 1, "gradient"),
+    Case("mp", 1, 1, 1, 1, "gradient"),
     Case("soft_omp", 1, 1, 1, 1, "weights"),
     Case("soft_omp", 1, 1, 1 << 20, 1),
     Case("iht", 1, 1, 1, 1, "weights search tol"),

@@ -35,6 +35,7 @@ _CALLS = {
     "`masked_lstsq`, real mask": ("masked_lstsq", "ridge"),
     "`projected_lstsq`": ("projected_lstsq", ""),
     "`omp`": ("omp", ""),
+    "`mp`": ("mp", "gradient"),
     "`iht`, fixed step": ("iht", ""),
     "`iht`, normalised": ("iht", "search"),
     "`soft_omp`": ("soft_omp", "weights"),

@@ -8,7 +8,7 @@ from greedy_ops.backends.native._kernel import Arguments, Kernel, Recorded
 
 
 class _Matching(Kernel):
-    """OMP, whose kernel is told how much memory a Gram matrix may take."""
+    """OMP or MP, whose kernel is told how much memory a Gram matrix may take."""
 
     def _arguments(self, call: Call, tape: Buffers) -> Arguments:
         if call.A.itemsize < 4:  # a program that was exported on a GPU passes a half-precision A as it is
@@ -69,6 +69,8 @@ projected_lstsq = Kernel("projected_lstsq")
 support_fit = Kernel("support_fit")
 omp = _Matching("omp")
 somp = _Matching("omp", fixed={"observed": None, "positive": False, "by_residual": False})
+mp = _Matching("mp", fixed={"observed": None, "by_residual": False, "kept": 0})
+mp_values = Kernel("mp_values", fixed={"observed": None, "lengths": None, "kept": 1})
 iht = Kernel("iht", fixed={"tau": None})
 hard_pursuit = Kernel("hard_pursuit")
 soft_omp = Kernel("soft_omp", records=_soft_omp_layers)

@@ -128,7 +128,7 @@ def net_method(args: argparse.Namespace, inputs: Inputs, device: torch.device) -
             return x, torch.full((len(x),), Status.COMPLETED.value)
         problem = Problem(net.A, y, None)
         iterates = problem.operands.field(x).unsqueeze(1)
-        result: Any = report(problem, iterates, cap=1, return_path=False, full_output=True)
+        result: Any = report(problem, iterates, cap=1)
         return result.solution, result.status
 
     identity, has_step = _digest(inputs.local(args.net).read_bytes()), getattr(net, "step", None) is not None

@@ -82,7 +82,7 @@ def test_the_noise_level_is_that_of_the_definition():
 @pytest.mark.no_kernel
 def test_the_tables_here_name_every_kernel():
     assert (
-        set().union({"renew_gram"}, IHT, THINNING, ON_GRAM, SOFT_OMP_LAYERS, *KERNELS.values())
+        set().union({"renew_gram", "sweep_steps"}, IHT, THINNING, ON_GRAM, SOFT_OMP_LAYERS, *KERNELS.values())
         == kernel_names()
     )
 

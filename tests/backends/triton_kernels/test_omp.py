@@ -274,7 +274,7 @@ def test_a_tolerance_for_each_signal_where_a_program_takes_several(request, laun
     A = gaussian_matrix(64, 256)
     y = measure(A, (4,), 2)
     assert_solves(A, y, k=3, tol=0.9 * y.norm(dim=-1))
-    assert launches[0][1]["ROWS"] > 1
+    assert launches[0][1]["tile"].ROWS.value > 1
 
 
 def test_neither_padding_nor_a_popular_atom_gives_one_index_most_of_the_gradient(monkeypatch):
