@@ -29,11 +29,11 @@ class GramFit {
   // means that the atom is refused, and that the fit must be reset.
   R append(Vector<F> g, R length, F c);
 
-  // Corrects the solution, given the atoms' correlations c with its residual: x += M c.
-  void refine(Vector<F> c) const {
+  // target += M v.
+  void add_inverse(Vector<F> v, Vector<F> target) const {
     combine_rows(
-        solution(), work_[0].data(), size_, [&](Index i) { return inverse_[i].data(); },
-        [&](Index i) { return c.get(i); });
+        target, target.data(), size_, [&](Index i) { return inverse_[i].data(); },
+        [&](Index i) { return v.get(i); });
   }
 
  private:

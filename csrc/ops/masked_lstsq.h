@@ -1,10 +1,11 @@
 // masked_lstsq: x = q z with z = argmin |y - A (q z)|^2 + ridge |z|^2, on the nonzero entries of q.
 //
-// With C the selected columns times q, a ridge is solved by QR of C stacked on sqrt(ridge) I. Where C is
+// Well conditioned atoms take the normal equations for x, in which the ridge is ridge / q^2. For the others,
+// with C the selected columns times q, a ridge is solved by QR of C stacked on sqrt(ridge) I. Where C is
 // wider than tall, C^H takes its place: z is then the top of the shortest t with [C, sqrt(ridge) I] t = y.
 #pragma once
 
-#include "math/gram_fit.h"
+#include "math/normal_equations.h"
 #include "math/qr.h"
 #include "ops/matrix_gradient.h"
 
@@ -21,6 +22,15 @@ struct MaskedSystem : System<F> {
         max_support(call.size("max_support") ? call.size("max_support") : this->n),
         ridge(call.number("ridge")) {}
 
+  // Lists the entries of signal b's mask that are not zero, and returns their count.
+  Index find_support(Index b, Position* support) const {
+    if (flags) return find_flags(flags + b * mask_stride, this->n, support);
+    const Real<F>* row = mask + b * mask_stride;
+    return find_positions<Real<F>>(this->n, support, this->n, [=](Index j, auto extent) GREEDY_LAMBDA {
+      return not_below(absolute(load(row + j, extent)), broadcast(std::numeric_limits<Real<F>>::min()));
+    });
+  }
+
   const std::uint8_t* flags;
   const Real<F>* mask;
   Index mask_stride;
@@ -33,19 +43,21 @@ class MaskedFit {
  public:
   using R = Real<F>;
 
-  MaskedFit(const MaskedSystem<F>& in, const Matrix<F>& matrix, R largest_squared_norm)
+  MaskedFit(const MaskedSystem<F>& in, const Matrix<F>& matrix, const Gram<F>* gram, R largest_squared_norm,
+            int threads)
       : in_(in),
         matrix_(matrix),
         largest_squared_norm_(largest_squared_norm),
         damping_(static_cast<R>(std::sqrt(in.ridge))),
-        gram_fit_(std::min(kMostForGram, in.m)),
-        overlaps_(1, kMostForGram),
+        normal_(matrix, gram, threads),
         support_(in.n + 64),
         kept_(in.n + in.m),
         scales_(in.n),
+        penalties_(in.m),
         z_(in.n),
         v_(in.n),
-        work_(in.n + in.m) {}
+        work_(in.n + in.m),
+        short_(3, in.m) {}
 
   void forward(Index b, F* x) {
     find_support(b);
@@ -57,11 +69,11 @@ class MaskedFit {
   // With v = (C^H C + ridge)^-1 (q grad) and t = C v, the gradient of y is t, that of q is
   // 2 ridge Re(conj(z) v) / q, and that of A is r (q v)^H - t x^H.
   void backward(Index b, const F* grad, F* grad_y, R* grad_mask, const OuterProducts<F>* grad_A) {
-    short_.reshape(2, in_.m);
     const Vector<F> t = short_[0];
     const Vector<F> r = short_[1];
     find_support(b);
-    const bool valid = solve(b, grad);
+    const bool by_normal_equations = solve_if_well_conditioned(in_.y(b));
+    const bool valid = by_normal_equations || solve(b, grad);
     // A row past its bound is NaN whatever its input, so nothing flows back from it.
     const R filler = valid || count_ > in_.max_support ? 0 : kNaN<R>;
     if (grad_mask) fill(grad_mask, in_.n, filler);
@@ -69,6 +81,8 @@ class MaskedFit {
       count_ = 0;
       t.assign([=](Index) { return Pack<F>{} * filler; });
       r.clear();
+    } else if (by_normal_equations) {
+      pull_back_normal_equations(grad, t, r);
     } else if (wide_) {
       pull_back_wide(t, r);
     } else {
@@ -85,19 +99,12 @@ class MaskedFit {
   }
 
  private:
-  static constexpr Index kMostForGram = 128;
+  Vector<F> signal() const { return short_[2]; }
 
   void find_support(Index b) {
-    Position* support = support_;
-    if (in_.flags) {
-      count_ = find_flags(in_.flags + b * in_.mask_stride, in_.n, support);
-      return fill(scales_.data(), count_, R(1));
-    }
-    const R* mask = in_.mask + b * in_.mask_stride;
-    count_ = find_positions<R>(in_.n, support, in_.n, [=](Index j, auto extent) GREEDY_LAMBDA {
-      return not_below(absolute(load(mask + j, extent)), broadcast(std::numeric_limits<R>::min()));
-    });
-    if (count_ <= in_.max_support) keep_significant(mask);
+    count_ = in_.find_support(b, support_);
+    if (in_.flags) return fill(scales_.data(), count_, R(1));
+    if (count_ <= in_.max_support) keep_significant(in_.mask + b * in_.mask_stride);
   }
 
   // Drops the long tail of a soft mask. An entry q changes x and every gradient by less than their rounding
@@ -113,32 +120,24 @@ class MaskedFit {
     }
   }
 
-  // The normal equations take under half the work of QR, and lose nothing for nearly orthogonal atoms.
-  // Fills z, or returns false.
+  // Fills z by the normal equations, or returns false.
   bool solve_if_well_conditioned(const F* y) {
-    if (!matrix_.has_atoms() || count_ > std::min({in_.max_support, in_.m / 2, kMostForGram})) return false;
-    short_.reshape(1, in_.m);
-    short_[0].read(y);
-    const Vector<F> g = overlaps_[0];
-    const auto atom = [&](Index i) { return matrix_.atom(support_[i]).data(); };
-    dot_rows(count_, atom, short_[0], [&](Index i, F value) { z_[i] = value * scales_[i]; });
-    gram_fit_.reset();
-    for (Index n = 0; n < count_; ++n) {
-      if (n % kWidth<F> == 0) g[n / kWidth<F>] = Pack<F>{};
-      R length = 0;
-      F c = z_[n];
-      const Vector<F> x = gram_fit_.solution();
-      dot_rows(n + 1, atom, matrix_.atom(support_[n]), [&](Index i, F value) GREEDY_LAMBDA {
-        const F overlap = value * (scales_[i] * scales_[n]);
-        if (i == n) length = real_part(overlap);
-        if (i < n) g.set(i, overlap);
-        if (i < n) c = add_product(c, conjugate(overlap), -x.get(i));
-      });
-      if (gram_fit_.append(g, length + damping_ * damping_, c) < 0) return false;
-    }
-    for (Index i = 0; i < count_; ++i) z_[i] = gram_fit_.solution().get(i);
-    mark(Path::kNormalEquations);
-    return gram_fit_.solution().is_finite() && short_[0].is_finite();
+    if (count_ == 0 || count_ > std::min(in_.max_support, in_.m)) return false;
+    for (Index i = 0; i < count_; ++i) penalties_[i] = (damping_ / scales_[i]) * (damping_ / scales_[i]);
+    if (!normal_.factorise(support_, count_, penalties_)) return false;
+    signal().read(y);
+    const Vector<F> x = normal_.fit(signal());
+    for (Index i = 0; i < count_; ++i) z_[i] = x.get(i) * (1 / scales_[i]);
+    return x.is_finite() && signal().is_finite();
+  }
+
+  void pull_back_normal_equations(const F* grad, Vector<F> t, Vector<F> r) {
+    normal_.subtract(signal().data(), r);
+    for (Index i = 0; i < count_; ++i) work_[i] = grad[support_[i]];
+    const Vector<F> scaled_v = normal_.solve(work_);
+    for (Index i = 0; i < count_; ++i) v_[i] = scaled_v.get(i) * (1 / scales_[i]);
+    normal_.subtract(nullptr, t);
+    t.scale(-1);
   }
 
   // Fills z. Returns false for a support past its bound, or input that is not finite.
@@ -233,11 +232,11 @@ class MaskedFit {
   IncrementalQR<F> qr_;
   Index count_ = 0;  // the size of the support
   bool wide_ = false;
-  GramFit<F> gram_fit_;
-  Vectors<F> overlaps_;
+  NormalEquations<F> normal_;
   Buffer<Position> support_;
   Buffer<Position> kept_;
   Buffer<R> scales_;  // q on the support
+  Buffer<R> penalties_;
   Buffer<F> z_;
   Buffer<F> v_;
   Buffer<F> work_;
@@ -249,15 +248,22 @@ class MaskedFit {
 template <class F, class Body>
 void for_each_masked_fit(const Call& call, const MaskedSystem<F>& in, Body body) {
   const MatrixGradient<F> grad_A(call);
-  constexpr Index kTypicalSupport = 16;
-  const Index cost = in.n + kTypicalSupport * kTypicalSupport * in.m;
+  // The first signal's support stands for all. Most of a soft mask's entries are too small to count.
+  constexpr Index kLeastSupport = 16;
+  const Index found = in.flags ? in.find_support(0, Buffer<Position>(in.n + 64)) : 0;
+  const Index size = std::clamp(found, kLeastSupport, std::max(in.m, kLeastSupport));
+  const Index cost = in.n + size * size * in.m;
+  const bool by_gram = Gram<F>::cost(in.m, in.n, nullptr) < 0.3 * in.group_size * found * found * in.m;
   in.for_each_group(cost, [&](Index group, Matrix<F>& matrix, int threads) {
-    if (in.group_size * kTypicalSupport > in.n / 2) matrix.pack_atoms(threads);
+    if (by_gram) matrix.pack_rows(threads);
+    if (by_gram || in.group_size * size > in.n / 2) matrix.pack_atoms(threads);
+    std::optional<Gram<F>> gram;
+    if (by_gram) gram.emplace(matrix, nullptr, threads);
     const Real<F> largest = in.mask ? matrix.largest_squared_norm() : 0;
+    const int fit_threads = in.group_size == 1 ? threads : 1;
     grad_A.sum_over(group, in.group_size, cost, threads, 1, [&] {
-      return [&, fit = MaskedFit<F>(in, matrix, largest)](Index i, OuterProducts<F>* sum) mutable {
-        body(fit, group * in.group_size + i, sum);
-      };
+      return [&, fit = MaskedFit<F>(in, matrix, gram ? &*gram : nullptr, largest, fit_threads)](
+                 Index i, OuterProducts<F>* sum) mutable { body(fit, group * in.group_size + i, sum); };
     });
   });
 }

@@ -2,11 +2,12 @@
 //
 // The plan: if the batch repays a Gram matrix, it gives the gradients and the atoms' inner products, and a
 // signal runs to its end before the next starts. Otherwise a tile of signals shares each product with A.
-// A fit uses the normal equations, and QR wherever `GramFit` finds the atoms too coherent for them.
+// A few signals read a large A where it lies. A fit uses the normal equations, or QR if they refuse its
+// atoms.
 #pragma once
 
-#include "math/gram.h"
-#include "math/gram_fit.h"
+#include "math/adjoints.h"
+#include "math/normal_equations.h"
 #include "math/qr.h"
 #include "math/ranking.h"
 #include "solvers/problem.h"
@@ -29,84 +30,50 @@ class ListFit {
  public:
   using R = Real<F>;
 
-  ListFit(const Matrix<F>& matrix, const Gram<F>* gram, Index capacity)
-      : matrix_(matrix),
-        gram_(gram),
-        normal_(capacity),
-        overlaps_(capacity, capacity),
-        correlations_(1, capacity),
-        residual_(1, matrix.rows()),
-        kept_(capacity) {}
+  // `lengths` may be null. The values of x are for the atoms divided by them.
+  ListFit(const Matrix<F>& matrix, const Gram<F>* gram, const R* lengths, Index capacity, int threads)
+      : normal_(matrix, gram, threads), lengths_(lengths), terms_(capacity), kept_(capacity) {}
 
-  // Fills the values of x for its atoms. `adjoint_of_y` is read only with a Gram matrix.
-  void solve(Vector<F> y, Vector<F> adjoint_of_y, SparseVector<F>& x) {
-    if (!solve_normal_equations(y, adjoint_of_y, x)) solve_by_qr(y, x);
+  // Fills the values of x for its atoms. `adjoint_of_y` may be null.
+  void solve(Vector<F> y, const Vector<F>* adjoint_of_y, SparseVector<F>& x) {
+    if (normal_.factorise(x.atoms, x.size)) {
+      normal_.fit(y, adjoint_of_y, kNearlyExact).write(x.values);
+    } else {
+      solve_by_qr(y, x);
+    }
+    for (Index i = 0; lengths_ && i < x.size; ++i) x.values[i] = x.values[i] * lengths_[x.atoms[i]];
   }
 
-  // residual = y - A x.
+  // One of the atoms of the last fit.
+  Vector<F> atom(Position j) const { return normal_.atom(j); }
+
+  // residual = y - A x, for an x that is zero but on atoms of the last fit.
   void subtract(Vector<F> y, const SparseVector<F>& x, Vector<F> residual) const {
-    combine_rows(residual, y.data(), x.size, atoms_of(x), [&](Index i) { return -x.values[i]; });
+    for (Index i = 0; i < x.size; ++i) {
+      terms_[i] = {atom(x.atoms[i]).data(),
+                   lengths_ ? x.values[i] * (-1 / lengths_[x.atoms[i]]) : -x.values[i]};
+    }
+    const Term* terms = terms_;
+    combine_rows(
+        residual, y.data(), x.size, [=](Index i) { return terms[i].atom; },
+        [=](Index i) { return terms[i].weight; });
   }
 
  private:
   // A fit that leaves less than this share of the energy is refined, since its spare atoms must come to 0.
   static constexpr R kNearlyExact = 1024 * kEpsilon<R>;
 
-  auto atoms_of(const SparseVector<F>& x) const {
-    return [this, atoms = x.atoms.data()](Index i) { return matrix_.atom(atoms[i]).data(); };
-  }
-
-  void correlate(const SparseVector<F>& x, Index count, Vector<F> v, Vector<F> correlations) const {
-    dot_rows(count, atoms_of(x), v, [=](Index i, F value) GREEDY_LAMBDA { correlations.set(i, value); });
-  }
-
-  // All are found before any is used, so that the reads of the Gram matrix do not wait for each other.
-  void find_overlaps(const SparseVector<F>& x) const {
-    const Position* atoms = x.atoms;
-    for (Index n = 0, size = x.size; n < size; ++n) {
-      const Vector<F> overlaps(overlaps_[n].data(), n + 1);
-      overlaps.clear_last_pack();
-      if (gram_) {
-        const Vector<F> row(gram_->row(atoms[n]), matrix_.columns());
-        for (Index i = 0; i <= n; ++i) overlaps.set(i, row.get(atoms[i]));
-      } else {
-        correlate(x, n + 1, matrix_.atom(atoms[n]), overlaps);
-      }
-    }
-  }
-
-  bool solve_normal_equations(Vector<F> y, Vector<F> adjoint_of_y, SparseVector<F>& x) {
-    const Vector<F> correlations = correlations_[0];
-    const R energy = squared_norm(y);
-    R left = energy;
-    find_overlaps(x);
-    if (!gram_) correlate(x, x.size, y, correlations);
-    for (Index i = 0; gram_ && i < x.size; ++i) correlations.set(i, adjoint_of_y.get(x.atoms[i]));
-    normal_.reset();
-    for (Index n = 0; n < x.size; ++n) {
-      const Vector<F> overlaps = overlaps_[n];
-      const F explained = dot(Vector<F>(overlaps.data(), n), normal_.solution());
-      const R gain = normal_.append(overlaps, real_part(overlaps.get(n)), correlations.get(n) - explained);
-      if (gain < 0) return false;
-      left -= gain;
-    }
-    for (Index i = 0; i < x.size; ++i) x.values[i] = normal_.solution().get(i);
-    if (left < kNearlyExact * energy) {
-      subtract(y, x, residual_[0]);
-      correlate(x, x.size, residual_[0], correlations);
-      normal_.refine(correlations);
-      for (Index i = 0; i < x.size; ++i) x.values[i] = normal_.solution().get(i);
-    }
-    mark(Path::kNormalEquations);
-    return true;
-  }
+  struct Term {
+    const Pack<F>* atom;
+    F weight;
+  };
 
   void solve_by_qr(Vector<F> y, SparseVector<F>& x) {
     mark(Path::kResidual);
     qr_.reset(y.size(), x.size);
     qr_.residual().copy(y);
     for (Index i = 0; i < x.size; ++i) {
-      matrix_.read_atom(x.atoms[i], qr_.next_column());
+      qr_.next_column().copy(atom(x.atoms[i]));
       if (qr_.append()) kept_[qr_.rank() - 1] = i;
     }
     fill_zeros(x.values.data(), x.size);
@@ -114,13 +81,10 @@ class ListFit {
     for (Index i = qr_.rank() - 1; i >= 0; --i) x.values[kept_[i]] = std::exchange(x.values[i], F{});
   }
 
-  const Matrix<F>& matrix_;
-  const Gram<F>* gram_;
-  GramFit<F> normal_;
+  NormalEquations<F> normal_;
+  const R* lengths_;
   IncrementalQR<F> qr_;
-  Vectors<F> overlaps_;  // vector n holds the inner products of atom n with those up to itself
-  Vectors<F> correlations_;
-  Vectors<F> residual_;
+  Buffer<Term> terms_;
   Buffer<Index> kept_;
 };
 
@@ -133,16 +97,24 @@ struct PursuitProblem : Problem<F> {
         x0(call.input<F>("x0")),
         step(call, "step"),
         tol(call, "tol"),
+        lengths(call.input<Real<F>>("lengths")),
         x(fresh_output<F>(call, "x", this->batch * this->kept * this->n)),
         support(call.output<Index>("support")),
         values(call.output<F>("values")),
         iterations(call.output<Index>("iterations")) {}
+
+  // Whether the signals of a tile keep their atoms and inner products from one iteration to the next.
+  bool has_own_fits(const Matrix<F>& matrix) const {
+    return !matrix.has_atoms() || this->k + added > NormalEquations<F>::kLongestShortList;
+  }
 
   const Index added;         // the atoms that an iteration merges with its own; 0 for HTP, which takes a step
   const bool ends_unfitted;  // CoSaMP keeps the wide fit's values, where the others fit again
   const F* const x0;
   const Layered<const Real<F>> step;
   const Layered<const Real<F>> tol;
+  const Real<F>* const
+      lengths;  // (G, N), or null. The problem is that of A with its columns divided by these.
   F* const x;
   Index* const support;
   F* const values;
@@ -154,12 +126,13 @@ class PursuitWorker {
  public:
   using R = Real<F>;
 
-  PursuitWorker(const PursuitProblem<F>& in, const Matrix<F>& matrix, const Gram<F>* gram, TileShape shape)
+  PursuitWorker(const PursuitProblem<F>& in, Index group, const Matrix<F>& matrix, const Gram<F>* gram,
+                TileShape shape, int fit_threads)
       : in_(in),
         matrix_(matrix),
         gram_(gram),
+        lengths_(in.lengths ? in.lengths + group * in.n : nullptr),
         products_(matrix, shape.product_threads),
-        fit_(matrix, gram, in.k + in.added),
         keeping_(in.n, in.k),
         adding_(in.n, std::max<Index>(in.added, 1)),
         wide_(in.k + in.added),
@@ -168,7 +141,12 @@ class PursuitWorker {
         scores_(1, in.n),
         work_(1, in.n) {
     fill_zeros(marks_.data(), ceil_div(in.n, 64));
-    for (Index s = 0; s < shape.capacity; ++s) signals_.emplace_back(in);
+    fits_.reserve(shape.capacity);
+    for (Index s = 0; s < shape.capacity; ++s) {
+      if (s == 0 || (!gram && in.has_own_fits(matrix)))
+        fits_.emplace_back(matrix, gram, lengths_, in.k + in.added, fit_threads);
+      signals_.emplace_back(in, fits_.back());
+    }
   }
 
   void solve(Tile tile) {
@@ -190,14 +168,15 @@ class PursuitWorker {
 
   // A signal in units of a power of two near its largest entry, so that no square leaves the type's range.
   struct Signal {
-    explicit Signal(const PursuitProblem<F>& in)
-        : long_ones(3, in.n), short_ones(2, in.m), x(in.k), best(in.k) {}
+    Signal(const PursuitProblem<F>& in, ListFit<F>& fit)
+        : fit(fit), long_ones(3, in.n), short_ones(2, in.m), x(in.k), best(in.k) {}
     Vector<F> dense_x() const { return long_ones[0]; }
     Vector<F> gradient() const { return long_ones[1]; }
     Vector<F> adjoint_of_y() const { return long_ones[2]; }
     Vector<F> y() const { return short_ones[0]; }
     Vector<F> residual() const { return short_ones[1]; }
 
+    ListFit<F>& fit;
     Vectors<F> long_ones;
     Vectors<F> short_ones;
     SparseVector<F> x;
@@ -224,18 +203,22 @@ class PursuitWorker {
     if (in_.x0) {
       signal.dense_x().read(in_.x0 + b * in_.n);
       signal.dense_x().scale(1 / signal.unit);
-      products_.apply(signal.dense_x(), signal.residual());
-      products_.finish();
+      work_[0].copy(signal.dense_x());
+      divide_by_lengths(work_[0]);
+      TileProducts<F> image(matrix_, 1);
+      image.apply(work_[0], signal.residual());
+      image.finish();
       signal.residual().assign([&](Index p) { return signal.y()[p] - signal.residual()[p]; });
-      if (gram_) products_.adjoint(signal.y(), signal.adjoint_of_y());
+      if (gram_) products_.add(signal.y(), signal.adjoint_of_y());
     }
-    if (!signal.done) products_.adjoint(signal.residual(), signal.gradient());
+    if (!signal.done) products_.add(signal.residual(), signal.gradient());
   }
 
   // Runs one iteration. Returns whether the next can follow at once, without waiting for a product.
   bool advance(Signal& signal) {
     checkpoint(in_.k * (in_.n + in_.m));
     if (signal.iterations++ == 0 && gram_ && !in_.x0) signal.adjoint_of_y().copy(signal.gradient());
+    divide_by_lengths(signal.gradient());
     const bool same_atoms = in_.added ? merge_and_prune(signal) : step_and_threshold(signal);
     const bool repeats = same_atoms && !in_.ends_unfitted;  // the fit would be the same again
     const bool pruned_nothing =
@@ -243,13 +226,22 @@ class PursuitWorker {
     if (in_.ends_unfitted || pruned_nothing) {
       for (Index i = 0; i < in_.k; ++i) signal.x.values[i] = work_[0].get(signal.x.atoms[i]);
     } else if (!repeats) {
-      fit_.solve(signal.y(), signal.adjoint_of_y(), signal.x);
+      fit(signal, signal.x);
     }
     const bool moved = !repeats && accept(signal);
     signal.done = !moved || !signal.valid || signal.misfit <= signal.goal || signal.iterations == in_.layers;
     if (signal.done) return false;
     write_iterate(signal, signal.iterations - 1);
     return update_gradient(signal);
+  }
+
+  void divide_by_lengths(Vector<F> row) const {
+    for (Index j = 0; lengths_ && j < in_.n; ++j) row.set(j, row.get(j) * (1 / lengths_[j]));
+  }
+
+  void fit(Signal& signal, SparseVector<F>& x) const {
+    const Vector<F> adjoint_of_y = signal.adjoint_of_y();
+    signal.fit.solve(signal.y(), gram_ ? &adjoint_of_y : nullptr, x);
   }
 
   // HTP's choice. Like `merge_and_prune`, it returns whether the atoms are those of the last iterate.
@@ -265,7 +257,7 @@ class PursuitWorker {
     rank(signal, adding_, signal.gradient());
     std::copy_n(signal.x.atoms.data(), signal.x.size, head_ + in_.added);
     wide_.size = sort_distinct(in_.added + signal.x.size, wide_.atoms);
-    fit_.solve(signal.y(), signal.adjoint_of_y(), wide_);
+    fit(signal, wide_);
     scatter(wide_, work_[0]);
     return keep_largest(signal, work_[0]);
   }
@@ -305,7 +297,7 @@ class PursuitWorker {
     move.copy(signal.dense_x());
     scatter(signal.x, signal.dense_x());
     move.add(signal.dense_x(), R(-1));
-    fit_.subtract(signal.y(), signal.x, signal.residual());
+    signal.fit.subtract(signal.y(), signal.x, signal.residual());
     signal.misfit = square_root(squared_norm(signal.residual()));
     signal.valid &= signal.misfit == signal.misfit;
     if (signal.misfit < signal.least_misfit) {
@@ -331,14 +323,14 @@ class PursuitWorker {
       if (square_root(squared_norm(signal.gradient()) / in_.n) >= least) return true;
     }
     mark(Path::kDenseProduct);
-    products_.adjoint(signal.residual(), signal.gradient());
+    products_.add(signal.residual(), signal.gradient());
     return false;
   }
 
   // A term of A x that is rounding error becomes 0: such are the spare atoms of a signal sparser than k.
   F final_value(const Signal& signal, Index i) const {
     const Position atom = signal.x.atoms[i];
-    const R length = gram_ ? gram_->diagonal().get(atom) : squared_norm(matrix_.atom(atom));
+    const R length = lengths_ ? 1 : gram_ ? gram_->diagonal().get(atom) : squared_norm(signal.fit.atom(atom));
     const F value = signal.x.values[i];
     return magnitude(value * square_root(length)) < fitted_level<R>(in_.k) * signal.norm
                ? F{}
@@ -358,7 +350,7 @@ class PursuitWorker {
     for (Index layer = first; layer < in_.layers - 1; ++layer) write_iterate(signal, layer);
     if (in_.ends_unfitted && signal.valid && signal.misfit > signal.norm) {  // zero would be better
       std::copy_n(signal.best.atoms.data(), in_.k, signal.x.atoms.data());
-      fit_.solve(signal.y(), signal.adjoint_of_y(), signal.x);
+      fit(signal, signal.x);
     }
     write_iterate(signal, in_.layers - 1);
     const bool has_atoms = signal.valid && signal.x.size > 0;
@@ -374,8 +366,9 @@ class PursuitWorker {
   const PursuitProblem<F>& in_;
   const Matrix<F>& matrix_;
   const Gram<F>* gram_;
-  TileProducts<F> products_;
-  ListFit<F> fit_;
+  const R* lengths_;
+  Adjoints<F> products_;
+  std::vector<ListFit<F>> fits_;
   Ranker<R> keeping_;
   Ranker<R> adding_;
   SparseVector<F> wide_;
@@ -389,20 +382,27 @@ class PursuitWorker {
 template <class F>
 void hard_pursuit(const Call& call) {
   constexpr Index kTypicalIterations = 4;
+  constexpr Index kMostSignalsInPlace = 3;
   const PursuitProblem<F> in(call);
   const Index iterations = std::min(in.layers, kTypicalIterations), width = in.k + in.added;
   const Index cost = iterations * (in.m * in.n / 32 + width * width * 4 + 512);
   // Each iteration would take a product with A, and the inner products of its atoms.
   const double saving =
       (iterations - 1.0) * in.n * (in.m - 3.0 * in.k) + 1.0 * iterations * width * width * in.m;
-  const bool by_gram = Gram<F>::cost(in.m, in.n, nullptr) < in.group_size * saving;
+  const bool by_gram = !in.lengths && Gram<F>::cost(in.m, in.n, nullptr) < in.group_size * saving;
+  const bool in_place = !by_gram && !in.x0 && in.group_size <= kMostSignalsInPlace &&
+                        in.m * in.n * Index{sizeof(F)} > kCacheBytes;
+  const Index signal_bytes = (4 * (in.n + in.m) + (by_gram ? 0 : 3 * width * width)) * sizeof(F);
   in.for_each_group(cost, [&](Index group, Matrix<F>& matrix, int threads) {
-    matrix.pack_rows(threads);
-    matrix.pack_atoms(threads);
+    if (!in_place) {
+      matrix.pack_rows(threads);
+      matrix.pack_atoms(threads);
+    }
     std::optional<Gram<F>> gram;
     if (by_gram) gram.emplace(matrix, nullptr, threads);
-    for_each_tile(in, group, threads, 4 * (in.n + in.m) * sizeof(F), cost, [&](TileShape shape) {
-      return PursuitWorker<F>(in, matrix, gram ? &*gram : nullptr, shape);
+    for_each_tile(in, group, threads, signal_bytes, cost, [&](TileShape shape) {
+      const int fit_threads = in.group_size == 1 ? threads : shape.product_threads;
+      return PursuitWorker<F>(in, group, matrix, gram ? &*gram : nullptr, shape, fit_threads);
     });
   });
 }

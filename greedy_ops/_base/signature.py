@@ -28,6 +28,7 @@ class Slot(NamedTuple):
     # float32, which is the type of its other tensors and of its tape.
     half: bool = False
     when: str | None = None  # An output exists only if the option of this name is true.
+    since: int = 1  # The first version of the op whose schema has this optional input.
 
 
 class Option(NamedTuple):
@@ -69,7 +70,8 @@ class Signature:
 
     def schema(self, version: int) -> dict[str, str]:
         """The declaration of each argument that this version of the op has, by its name in the record."""
-        tensors = {slot.name: f"Tensor{'?' * slot.optional} {slot.name}" for slot in self.inputs}
+        inputs = [slot for slot in self.inputs if slot.since <= version]
+        tensors = {slot.name: f"Tensor{'?' * slot.optional} {slot.name}" for slot in inputs}
         options = [option for option in self.options if option.since <= version]
         return tensors | {each.name: f"{each.kind} {each.schema_name or each.name}" for each in options}
 

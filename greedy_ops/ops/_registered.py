@@ -76,7 +76,9 @@ class RegisteredOps:
 
     def __init__(self, name: str, signature: Signature, first: int, waits_without: str | None) -> None:
         self._name, self._signature, self._waits_without = name, signature, waits_without
-        newest = max([first, *[option.since for option in signature.options]])
+        newest = max(
+            first, *[slot.since for slot in signature.inputs], *[each.since for each in signature.options]
+        )
         self._versions = range(first, newest + 1)
         self._ops: dict[str, Any] = {}
 

@@ -5,7 +5,6 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from greedy_ops import backends
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import warn_caller
 from greedy_ops.backends.plain.linalg import norm
@@ -24,9 +23,9 @@ _LEAST_SPARSE_BATCH = 256  # fewer signals do not repay the transposed copy of A
 def warn_if_diverged(problem: Problem, iterates: Tensor, remedy: str, sparse: Sparse | None = None) -> None:
     """Warns if the last of the iterates (B, kept, N) has the status `DIVERGED`, unless to look costs a wait.
 
-    `sparse` is that iterate's support and values. Triton's interpreter stands for a GPU, here too.
+    `sparse` is that iterate's support and values.
     """
-    if not modes.at_hand(iterates) or modes.transformed() or backends.chosen(iterates) == "triton":
+    if not modes.at_hand(iterates) or modes.transformed():
         return
     with torch.no_grad(), modes.without_autocast(iterates.device):
         if _no_worse_than_zero(problem, iterates.select(1, -1), sparse):

@@ -14,20 +14,26 @@ from greedy_ops.backends.plain.linalg import Matrices, fitted_level, norm_in_ran
 from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.solvers._iterate import Iterate
+from greedy_ops.solvers._lengths import UnitColumns
 from greedy_ops.solvers._problem import Products, by_signal, products
 from greedy_ops.solvers._pursuit_steps import Pursuit, is_stored
 from greedy_ops.solvers._slots import SYSTEM, TOL
 from greedy_ops.solvers._thresholding import OPTIONS, OUTPUTS, check_options
 
+_LEAST_PROGRESS = 1e-3
+"""On an operator, an iteration that changes the residual's norm by a smaller share is the last. Among many
+atoms, a few that fit noise keep changing places long after the others have settled."""
+
 
 def _definition(call: Call) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Returns the last `kept` iterates (0, 1 or all), the increasing support, its values, and the iterations.
 
-    A signal is done once its residual is within `tol` or rounding error, or its iterate repeats.
+    A signal is done once its residual is within `tol` or rounding error, or its iterate repeats. With
+    `lengths`, the problem is that of A with its columns divided by them.
     """
     y, tol = call.y, -1.0 if call.tol is None else call.tol.unsqueeze(-1)
     pursuit = Pursuit(
-        A=products(call.A),
+        A=products(call.A) if call.lengths is None else _divided(call.A, call.lengths),
         y=y,
         k=call.k,
         added=call.added,
@@ -40,12 +46,14 @@ def _definition(call: Call) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     done = size <= (tol if call.x0 is None else -1.0)
     iterations = torch.zeros_like(done, dtype=torch.int64)
     least, best_mask = torch.full_like(size, torch.inf), current.mask
-    path: list[Tensor] = []
+    misfit, path = least, list[Tensor]()
     for iteration in range(1, call.n_iter + 1):
         previous, current = current, _advance_unless(done, Pursuit.advance, pursuit, current)
         path = [*path, current.x] if call.kept > 1 else [current.x]
         iterations = iterations + ~done
-        misfit = norm_in_range(current.residual)
+        last_misfit, misfit = misfit, norm_in_range(current.residual)
+        if not is_stored(pursuit.A):
+            done = done | ((last_misfit - misfit).abs() <= _LEAST_PROGRESS * misfit)
         if call.ends_unfitted:
             least, best_mask = least.minimum(misfit), torch.where(misfit < least, current.mask, best_mask)
         moved = norm_in_range(current.x - previous.x) > noise * norm_in_range(current.x)
@@ -61,6 +69,10 @@ def _definition(call: Call) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     x = _without_rounding_error(pursuit.A, torch.stack(path, 1), noise * size) * soundness
     support = top_indices(current.mask.nan_to_num(0.0), call.k)
     return x[:, : call.kept], support, x[:, -1].gather(-1, support), iterations.squeeze(-1)
+
+
+def _divided(A: Tensor, lengths: Tensor) -> Products:
+    return UnitColumns(Matrices(A), lengths[0]) if A.shape[0] == 1 else Matrices(A / lengths.unsqueeze(1))
 
 
 def _refit(pursuit: Pursuit, current: Iterate) -> Iterate:
@@ -105,6 +117,7 @@ HARD_PURSUIT = Primitive(
             Slot("x0", "field", "B N", optional=True),
             Slot("step", "real", "B?", optional=True),
             TOL,
+            Slot("lengths", "real", "G N", optional=True, since=2),
         ],
         options=[*OPTIONS, Option("added", "SymInt"), Option("ends_unfitted", "bool")],
         outputs=OUTPUTS,

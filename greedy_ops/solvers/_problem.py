@@ -15,7 +15,7 @@ from greedy_ops._base.constants import constant
 from greedy_ops._base.memory import check_fits
 from greedy_ops._base.shapes import Shape, broadcast
 from greedy_ops._base.signature import HALVES
-from greedy_ops.backends.plain.linalg import Matrices, by_group
+from greedy_ops.backends.plain.linalg import Matrices, by_group, magnitude
 from greedy_ops.operators import Dictionary, Operator
 from greedy_ops.operators._foreign import as_operator
 from greedy_ops.operators._products import OperatorProducts
@@ -41,7 +41,7 @@ def at_layer(values: Tensor, layer: int) -> Tensor:
 
 def selection_scores(quantity: Tensor, weights: Tensor | None, layer: int) -> Tensor:
     """|weights * quantity|."""
-    return quantity.abs() if weights is None else quantity.abs() * at_layer(weights, layer).abs()
+    return magnitude(quantity) if weights is None else magnitude(quantity) * at_layer(weights, layer).abs()
 
 
 def by_signal(values: Tensor, n_signals: int) -> Tensor:

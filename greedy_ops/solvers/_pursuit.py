@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from greedy_ops import backends
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import Scalar, check_count, check_ridge, check_values_at_hand
+from greedy_ops._base.contract import Outputs
 from greedy_ops._base.shapes import larger, smaller
 from greedy_ops._base.signature import HALVES
 from greedy_ops.backends.plain.linalg import Matrices, inner, scatter
@@ -15,6 +15,7 @@ from greedy_ops.operators._products import OperatorProducts
 from greedy_ops.ops.masked_lstsq import steadied
 from greedy_ops.solvers._divergence import COHERENT_ATOMS, LONG_STEP, warn_if_diverged
 from greedy_ops.solvers._hard_pursuit import HARD_PURSUIT
+from greedy_ops.solvers._lengths import UnitColumns
 from greedy_ops.solvers._problem import Problem, Products, Tolerance, by_signal, check_steps, products
 from greedy_ops.solvers._pursuit_steps import Pursuit, is_stored
 from greedy_ops.solvers._report import as_returned, report
@@ -54,7 +55,7 @@ def run_pursuit(
             "added": _added_atoms(problem, k, wanted=added_per_atom * k) if added_per_atom else 0,
             "ends_unfitted": ends_unfitted,
             "weights": problem.weights,
-            "step": None if added_per_atom else _step_length(step, problem, A),
+            "step": None if added_per_atom else _step_length(step, problem, A, normalize),
         }
         kept = n_iter if return_path else int(soft or not full_output)
         tracked = modes.needs_grad((problem.A, problem.x0, tau, *shared.values()))
@@ -64,11 +65,7 @@ def run_pursuit(
             pursuit = Pursuit(A=A, tau=tau, soft=True, ridge=ridge, **shared)
             x = _unroll(pursuit, problem.x0, n_iter, keep_path=return_path)
         else:
-            shared |= {"x0": problem.x0, "tol": tol, "n_iter": n_iter, "kept": kept}
-            if isinstance(A, Matrices) and _has_kernel(A.A, problem.y, problem.x0, shared["step"]):
-                found = HARD_PURSUIT(A=A.A, **shared)
-            else:
-                found = HARD_PURSUIT.by_definition(A=A.A if isinstance(A, Matrices) else A, **shared)
+            found = _solve(A, tau, shared, x0=problem.x0, tol=tol, n_iter=n_iter, kept=kept)
             x, iterations, sparse = found.x, found.iterations, (found.support, found.values)
             if (half := problem.operands.result_dtype) in HALVES:
                 atoms, rounded = A.columns(sparse[0]).mT, as_returned(problem, found.values, found.support)
@@ -97,17 +94,17 @@ def _added_atoms(problem: Problem, k: int, *, wanted: int) -> int:
     return smaller(wanted if wanted <= room else larger(room // 2, 1), problem.n_atoms)
 
 
-def _step_length(step: Scalar | None, problem: Problem, A: Products) -> Tensor:
+def _step_length(step: Scalar | None, problem: Problem, A: Products, normalize: bool | None) -> Tensor:
     """HTP's step (B?,). None is N / |A|_F^2, which is 1 for unit columns.
 
     The line search of normalised IHT is no use here: each fit leaves no gradient on its support.
     """
-    if step is not None or problem.lengths is not None:
+    if step is not None or problem.wants_unit_columns(normalize):
         length = problem.parameter("step", 1.0 if step is None else step)[0]
         check_values_at_hand("step", length)
         return length
     if isinstance(A, Matrices):
-        entries = A.A.flatten(1)
+        entries = torch.linalg.vector_norm(A.A, dim=-1)
     else:  # |A^H v|^2 has the mean |A|_F^2 for random signs v. A hash stands in for chance.
         rows = torch.arange(problem.n_rows, device=problem.y.device)
         entries = A.adjoint(((rows * rows + rows) % 65521 * 40503 % 65521 % 2 * 2 - 1).unsqueeze(0))
@@ -115,13 +112,29 @@ def _step_length(step: Scalar | None, problem: Problem, A: Products) -> Tensor:
     return by_signal(A.n_atoms / torch.where(energy == 0, 1.0, energy), problem.y.shape[0])
 
 
-def _has_kernel(A: Tensor, *others: Tensor | None) -> bool:
-    """Whether the C++ core takes a hard pursuit whole. Otherwise its loop is composed from ops.
+def _solve(A: Products, tau: Tensor, shared: dict[str, Any], **loop: Any) -> Outputs:
+    """Runs a hard pursuit. `shared` holds the arguments that `Pursuit` takes too.
 
-    Only the composed loop has gradients, which an exported program may be asked for later.
+    The gradient is that of the fit on the support. Autograd follows the whole loop instead for a path, for
+    CoSaMP, whose values come from a wider fit, and for an operator.
     """
-    differentiated = modes.transformed() or modes.needs_grad((A, *others)) or torch.compiler.is_exporting()
-    return not differentiated and backends.chosen(A) == "native"
+    given, lengths = (A.given, A.lengths.unsqueeze(0)) if isinstance(A, UnitColumns) else (A, None)
+    if not isinstance(given, Matrices):
+        return HARD_PURSUIT.by_definition(A=A, **shared, **loop)
+    arguments = {"A": given.A, "lengths": lengths, **shared, **loop}
+    tensors = (given.A, shared["y"], shared["step"], loop["x0"])
+    # An exported program may be asked for a gradient later.
+    if not (modes.needs_grad(tensors) or torch.compiler.is_exporting()):
+        return HARD_PURSUIT(**arguments)
+    if loop["kept"] > 1 or shared["ends_unfitted"]:
+        return HARD_PURSUIT.by_definition(**arguments)
+    x, support, values, iterations = HARD_PURSUIT(**arguments)
+    zeros = values.new_zeros(values.shape[0], A.n_atoms)
+    fit = Pursuit(A=A, tau=tau, **shared).fit(zeros.real.scatter(-1, support, 1), zeros, shared["k"])
+    fit = fit.gather(-1, support)
+    values = values + torch.where(values != 0, fit - fit.detach(), 0.0)
+    x = scatter(support, values, A.n_atoms).unsqueeze(1) if loop["kept"] else x
+    return HARD_PURSUIT.signature.out(x, support, values, iterations)
 
 
 def _check_softness(problem: Problem, softness: tuple[Scalar, float] | None) -> tuple[bool, Tensor, float]:

@@ -26,8 +26,9 @@ def htp(
 ) -> Tensor | Result:
     """Hard Thresholding Pursuit: take the k largest `|weights * (x + step * A^H r)|`, and refit on them.
 
-    A signal stops early once it is fitted or its iterate repeats, both up to rounding error. Gradients reach
-    `A` and `y`, with the support held fixed.
+    A signal stops early once it is fitted or its iterate repeats, both up to rounding error. On an operator
+    that is never formed, it also stops once an iteration changes `|y - A x|` by less than 0.1 %. Gradients
+    reach `A` and `y`, with the support held fixed.
 
     Args:
         A: (m, N), (..., m, N) broadcast against `y`, or an operator. An operator of over 2^20 entries is

@@ -1,15 +1,14 @@
 """Iterative Hard Thresholding."""
 
-import enum
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from greedy_ops._base import modes
-from greedy_ops._base.arguments import ArrayLike, Scalar, check_count, check_values_at_hand
-from greedy_ops._base.contract import Call
-from greedy_ops._base.signature import Signature
+from greedy_ops._base.arguments import ArrayLike, Scalar, check_count
+from greedy_ops._base.contract import Call, Outputs
+from greedy_ops._base.signature import Signature, cut
 from greedy_ops.backends.plain.linalg import norm
 from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.ops._primitive import Primitive
@@ -83,8 +82,7 @@ def iht(
 ) -> Tensor | Result:
     """Iterative Hard Thresholding: step to `u = x + step * A^H r`, and keep the k largest `|weights * u|`.
 
-    Gradients reach `A`, `y`, `x0` and `step`, with each iteration's support held fixed. Together with `tol`
-    or `full_output`, a gradient takes the slow route: a loop of PyTorch ops in place of one fused kernel.
+    Gradients reach `A`, `y`, `x0` and `step`, with each iteration's support held fixed.
 
     Args:
         A: (m, N), (..., m, N) broadcast against `y`, or an operator.
@@ -119,18 +117,44 @@ def iht(
     )
 
 
-class _Route(enum.Enum):
-    """The three ways in which `iht` runs."""
+def _with_gradient(problem: Problem, tol: Tensor | None, arguments: dict[str, Any]) -> Outputs:
+    """`IHT` by Soft-IHT at tau = 0, which has a backward pass but neither stops nor reports."""
+    tau, kept = problem.parameter("tau", 0.0), arguments["kept"]
+    soft = arguments | {"tau": tau, "kept": max(kept, 1)}
+    if tol is None:
+        x = problem.run(SOFT_IHT, **soft)
+        iterations = torch.full_like(x[:, 0, 0], arguments["n_iter"], dtype=torch.int64)
+    else:
+        iterations = problem.run(IHT, gram=problem.gram(), tol=tol, **arguments | {"kept": 0}).iterations
+        x = _stopped_after(iterations, SOFT_IHT.signature.call(A=problem.A, y=problem.y, **soft))
+    support = top_indices((x[:, -1] != 0).to(torch.int8), arguments["k"]).sort().values
+    return IHT.signature.out(x[:, :kept], support, x[:, -1].gather(-1, support), iterations)
 
-    HARD_KERNEL = enum.auto()  # For a call without a gradient. For an operator its definition runs.
-    SOFT_KERNEL = enum.auto()  # Soft-IHT at tau = 0 has a backward pass, but neither stops nor reports.
-    TRACED_LOOP = enum.auto()  # Autograd follows the definition. This is slow, and serves every other call.
 
+def _stopped_after(iterations: Tensor, call: Call) -> Tensor:
+    """Soft-IHT's last `kept` iterates, where each signal repeats the one after its `iterations` (B,).
 
-def _route(problem: Problem, step: Tensor | None, *, stops_or_reports: bool) -> _Route:
-    if not isinstance(problem.A, Tensor) or not problem.needs_grad(problem.x0, step):
-        return _Route.HARD_KERNEL
-    return _Route.TRACED_LOOP if stops_or_reports else _Route.SOFT_KERNEL
+    Where the host can see those, signals that stop at about the same iteration run together.
+    """
+
+    def run(call: Call, counts: Tensor, n_iter: Any) -> Tensor:
+        path = SOFT_IHT(**dict(zip(call._fields, call, strict=True)) | {"n_iter": n_iter, "kept": n_iter})
+        layers = torch.arange(call.n_iter - call.kept, call.n_iter, device=path.device)
+        layers = layers.minimum(counts.unsqueeze(-1) - 1).unsqueeze(-1)
+        iterates = path.gather(1, layers.clamp(min=0).expand(-1, -1, path.shape[-1]))
+        return torch.where(layers < 0, 0.0, iterates)
+
+    if not modes.at_hand(iterations) or call.A.shape[0] != 1 or not len(iterations):
+        return run(call, iterations, call.n_iter)
+    half_octaves = iterations.clamp(min=8).square().log2().ceil()
+    levels, order = torch.where(iterations < call.n_iter, half_octaves, torch.inf).sort(stable=True)
+    parts = []
+    for rows in order.split(levels.unique_consecutive(return_counts=True)[1].tolist()):
+        n_iter = max(int(iterations[rows].max()), 1)
+        own = cut(call, call.signature.inputs, {"B": rows, "B?": rows, "n_iter?": slice(n_iter)})
+        never_stop = iterations[rows[0]] == call.n_iter
+        parts.append(SOFT_IHT(**own._asdict()) if never_stop else run(own, iterations[rows], n_iter))
+    return torch.cat(parts)[order.argsort()]
 
 
 def solve(
@@ -155,17 +179,16 @@ def solve(
         "n_iter": n_iter,
         "kept": n_iter if return_path else int(not full_output),
     }
-    route = _route(problem, length, stops_or_reports=tol is not None or full_output)
-    if route is _Route.SOFT_KERNEL:
+    tracked = isinstance(problem.A, Tensor) and problem.needs_grad(problem.x0, length)
+    if tracked and tol is None and not full_output:
         x = problem.run(SOFT_IHT, tau=problem.parameter("tau", 0.0), **arguments)
         if warns:
             warn_if_diverged(problem, x, LONG_STEP)
         return problem.finish(x if return_path else x.squeeze(1))
-    if route is _Route.HARD_KERNEL:
+    if tracked:
+        found = _with_gradient(problem, tol, arguments)
+    else:  # for an operator the definition runs, which autograd can follow
         found = problem.run(IHT, gram=problem.gram(), tol=tol, **arguments)
-    else:
-        check_values_at_hand("step", length)
-        found = problem.run_definition(IHT, tol=tol, **arguments)
     if warns:
         warn_if_diverged(problem, found.x, LONG_STEP, sparse=(found.support, found.values))
     return report(

@@ -409,3 +409,16 @@ def test_a_large_operator_is_never_formed(backend, name):
     softness = {"tau": 1e-4} if name in SOFT else {}
     assert_close(getattr(greedy_ops, name)(A, A(x), k, n_iter=6, **softness), x)
     assert max(widths) == 1
+
+
+@on_native
+@pytest.mark.parametrize("name", ["htp", "subspace_pursuit"])
+def test_on_an_operator_a_pursuit_stops_once_it_only_fits_noise(backend, matrix_free, name):
+    A = gaussian_matrix(1500, 3000)
+    y = measure(A, (1,), 100, noise=0.05)
+    solve = solver(name, k=250, n_iter=30, **({"step": 1.0} if name == "htp" else {}))
+    free, stored = solve(as_operator(A), y, full_output=True), solve(A, y, full_output=True, return_path=True)
+    misfits = (y - stored.path[0] @ A.T).norm(dim=-1)
+    first_stall = (misfits.diff().abs() <= 1e-3 * misfits[1:]).nonzero()[0] + 2
+    assert free.iterations == first_stall < stored.iterations and free.status == Status.EXHAUSTED
+    assert free.residual_norm < 1.02 * stored.residual_norm

@@ -42,9 +42,16 @@ def norm(a: Tensor) -> Tensor:
     return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
 
 
+def magnitude(a: Tensor) -> Tensor:
+    """`a.abs()`, which on a CPU takes twice as long for many complex numbers as `hypot` of their parts."""
+    if a.is_complex() and modes.at_hand(a) and a.numel() > 4096 and not modes.needs_grad([a]):
+        return torch.hypot(a.real.contiguous(), a.imag.contiguous())
+    return a.abs()
+
+
 def norm_in_range(rows: Tensor) -> Tensor:
     """`norm`, for entries whose squares would leave the range of their type."""
-    peak = rows.detach().abs().amax(-1, keepdim=True).clamp(min=torch.finfo(rows.dtype).tiny)
+    peak = magnitude(rows.detach()).amax(-1, keepdim=True).clamp(min=torch.finfo(rows.dtype).tiny)
     return peak * norm(rows.detach() * peak.reciprocal())
 
 
