@@ -8,7 +8,7 @@ from torch import Tensor
 from greedy_ops._base.arguments import check_count
 from greedy_ops._base.contract import Call, Sizes
 from greedy_ops._base.signature import Option, Slot
-from greedy_ops.backends.plain.linalg import inner
+from greedy_ops.backends.plain.linalg import inner, magnitude
 from greedy_ops.ops._selection import K
 from greedy_ops.ops.soft_topk_mask import SOFT_TOPK_MASK
 from greedy_ops.solvers._iterate import Iterate
@@ -35,7 +35,7 @@ def iterates(call: Call, tau: Tensor) -> Iterator[Iterate]:
             if layer == 0:
                 current = current.with_mask(mask_of(x + gradient, 0))
             length = damping * _normalized_step(A, current.mask * gradient)
-        u = current.x + length * gradient
+        u = torch.addcmul(current.x, length.to(gradient.dtype), gradient)
         mask = mask_of(u, layer)
         x = mask * u
         candidate = Iterate(x, mask, y - A.apply(x))
@@ -50,7 +50,7 @@ def iterates(call: Call, tau: Tensor) -> Iterator[Iterate]:
 def _normalized_step(A: Products, direction: Tensor) -> Tensor:
     """|p|^2 / |A p|^2 as (B, 1): the exact line search along p. It is 0 where p or A p vanishes."""
     # The ratio does not depend on the length of p, whose square would underflow as a small signal converges.
-    peak = direction.detach().abs().amax(-1, keepdim=True)
+    peak = magnitude(direction.detach()).amax(-1, keepdim=True)
     negligible = torch.finfo(peak.dtype).tiny / torch.finfo(peak.dtype).eps
     direction = direction * torch.where(peak < negligible, 0.0, 1 / peak)
     image = A.apply(direction)

@@ -11,11 +11,11 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
-from support.calls import on_cpu_backends, run_python
+from support.calls import assert_close, on_cpu_backends, randn, run_python
 
 import greedy_ops
 from greedy_ops import Status, iht, nn, omp, soft_iht, soft_omp, somp, use_backend
-from greedy_ops.operators import Operator, PartialFourier, _operator, dot_test
+from greedy_ops.operators import Operator, PartialFourier, _fourier, _operator, dot_test
 from greedy_ops.operators._products import OperatorProducts
 
 M, N, K = 24, 40, 3
@@ -351,3 +351,23 @@ def test_a_small_operator_with_a_wrong_adjoint_is_read_by_its_forward_product(ba
     result = solver(unconjugated, y, K, full_output=True)
     torch.testing.assert_close(result.solution, solver(matrix, y, K, normalize=False))
     torch.testing.assert_close(result.residual_norm, (y - result.solution @ matrix.T).norm(dim=-1))
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128], ids=str)
+def test_a_long_fourier_transform_in_two_stages_is_the_plain_one(dtype):
+    n_atoms, frequencies = 3 << 16, torch.randint(3 << 16, (5000,))
+    A, x, r = (
+        PartialFourier(n_atoms, frequencies),
+        randn(2, n_atoms, dtype=dtype),
+        randn(2, 5000, dtype=dtype),
+    )
+    wide = x.to(torch.complex128).requires_grad_()
+    image = torch.fft.fft(wide)[:, frequencies] / 5000**0.5
+    (adjoint,) = torch.autograd.grad(image, wide, r.to(wide.dtype))
+    _fourier._roots.cache_clear()
+    with torch.inference_mode():
+        assert_close(A(x), image.detach())
+        assert_close(A.adjoint(r), adjoint)
+    assert _fourier._roots.cache_info().currsize == 2
+    assert_close(torch.autograd.grad(A(x.requires_grad_()), x, r)[0], adjoint)
+    assert_close(torch.autograd.grad(A.adjoint(r.requires_grad_()), r, x.detach())[0], image.detach())
