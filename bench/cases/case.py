@@ -18,6 +18,7 @@ PEER_LABELS = {
     "compiled": "the paper's formula, compiled",
     "sorting": "its paper's sorting method",
     "loop": "a plain PyTorch loop",
+    "cholesky": "a batched Cholesky solve",
     "softmax": "`torch.softmax`",
     "fill": "filling a fresh tensor",
     "autoencoder": "a tuned top-k sparse autoencoder",
@@ -26,7 +27,7 @@ PEER_LABELS = {
     "omp_gpu": "orthogonal-matching-pursuit-gpu",
     "one_thread": "ours on 1 thread",
 }
-EAGER_PEERS = ("tuned", "on_residual", "plain", "sorting", "loop", "softmax", "fill")
+EAGER_PEERS = ("tuned", "on_residual", "plain", "sorting", "loop", "cholesky", "softmax", "fill")
 CPU_PEERS = ("spams", "sklearn")
 
 
