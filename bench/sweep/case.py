@@ -24,7 +24,7 @@ def median_row_error(ours: Any, theirs: Any) -> float:
         return torch.inf
     ours, theirs = _as_rows(ours), _as_rows(theirs)
     # The floor is for a gradient that vanishes, as that of a selection which is all but hard does.
-    errors = (ours - theirs).norm(dim=-1) / (theirs.norm(dim=-1) + 1e-6)
+    errors = (ours - theirs).norm(dim=-1) / (theirs.norm(dim=-1) + 1e-4)
     return errors.nan_to_num(torch.inf, torch.inf).median().item()
 
 

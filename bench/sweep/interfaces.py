@@ -95,14 +95,15 @@ def vmap_grad(call: Call) -> Pair:
     return pair._replace(ours=lambda: [_mapped(of_one_signal, call.inputs).reshape(1, -1)])
 
 
+_GRADIENT_COST = 5
 INTERFACES = {
     "tensors": (tensors, 1),
-    "gradient": (gradient, 5),
+    "gradient": (gradient, _GRADIENT_COST),
     "NumPy": (numpy, 1),
     "compiled": (compiled, 1),
     "vmap": (vmap, 2),
-    "func.grad": (func_grad, 5),
-    "vmap(grad)": (vmap_grad, 5),
+    "func.grad": (func_grad, _GRADIENT_COST),
+    "vmap(grad)": (vmap_grad, _GRADIENT_COST),
 }
 """Each with the factor by which it raises a call's cost."""
 
@@ -125,7 +126,8 @@ def cases_of(
         return through(call._replace(peer=_in_full_precision(call.peer)))
 
     def scaled_cost(factor: float, shape: Shape) -> float:
-        return factor * cost(shape)
+        # The derivative of torch's `lstsq` forms an m x m matrix for each signal.
+        return factor * cost(shape) + (factor == _GRADIENT_COST) * shape.batch * shape.m**2 / 2e8
 
     for interface in interfaces:
         through, factor = INTERFACES[interface]

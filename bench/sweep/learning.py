@@ -1,4 +1,7 @@
-"""The cases of dictionary learning. Each learner takes its own path, so only the fits can be compared."""
+"""The cases of dictionary learning. Each learner takes its own path, so only the fits can be compared.
+
+A learner gets a shape's batch, and `_LEAST_SIGNALS_PER_ATOM` more signals for each atom.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -17,6 +20,7 @@ from bench.sweep.case import Case, Pair
 from bench.sweep.shapes import FULL, FULL_REAL, Shape, cost_of_steps
 
 _EPOCHS = 3
+_ESTIMATOR_EPOCHS = 12  # scikit-learn starts from an SVD, which gives it a lead on a tall problem.
 _LEAST_SIGNALS_PER_ATOM = 8
 _MOST_EXTRA_RESIDUAL = 0.15
 """By how much our residual may exceed the peer's, as a share of the signals' norm."""
@@ -48,7 +52,7 @@ def _learn_dictionary(convert: Callable[[Tensor], Any], shape: Shape) -> Pair:
 def _estimator(shape: Shape) -> Pair:
     """scikit-learn can fit only with a lasso. Its penalty suits signals of unit norm."""
     y = _with_enough_signals(shape).system()["y"]
-    options = {"max_iter": _EPOCHS, "transform_n_nonzero_coefs": shape.k, "random_state": 0}
+    options = {"max_iter": _ESTIMATOR_EPOCHS, "transform_n_nonzero_coefs": shape.k, "random_state": 0}
 
     def fit(module: Any, **penalty: float) -> np.ndarray:
         return module.DictionaryLearning(shape.n, **options, **penalty).fit(y.numpy()).components_.T
@@ -66,7 +70,7 @@ def _cost(shape: Shape) -> float:
 
 
 def _cost_of_lasso(shape: Shape) -> float:
-    return _cost(shape) + _with_enough_signals(shape).batch * (shape.k + 2) / 1e4
+    return 4 * _cost(shape) + _with_enough_signals(shape).batch * (shape.k + 2) / 5e3
 
 
 def cases() -> Iterator[Case]:

@@ -41,9 +41,7 @@ class Shape:
 
     def normal(self, *sizes: int) -> Tensor:
         """Standard normal entries. After one seed they are the same in every precision, up to rounding."""
-        return torch.randn(sizes, dtype=torch.complex64 if self.dtype.is_complex else torch.float32).to(
-            self.dtype
-        )
+        return torch.randn(sizes, dtype=self.in_double_precision().dtype).to(self.dtype)
 
     def matrix(self) -> Tensor:
         """A Gaussian matrix with unit columns."""
@@ -82,7 +80,7 @@ def cost_of_steps(shape: Shape, steps: int, fitted: int = 0) -> float:
     product = entries * (shape.batch + 12) / 3e10
     selection = shape.batch * (shape.n + shape.m) / 1e8
     fit = shape.batch * (fitted * shape.m * (fitted + 20) / 4e9 + (1e-5 if fitted else 0))
-    return entries / 1e8 + steps * (product + selection + fit + 1e-4)
+    return entries / 3e7 + steps * (product + selection + fit + 1e-4)
 
 
 def draw_shape(generator: random.Random, dtypes: Sequence[torch.dtype], cost: Cost, seconds: float) -> Shape:
@@ -96,7 +94,8 @@ def draw_shape(generator: random.Random, dtypes: Sequence[torch.dtype], cost: Co
     slowdown = max(dtype.itemsize / 4, 1) * (2 if dtype.is_complex else 1)
     while True:
         m, n = size(12, _LONGEST_SIDE), size(12, _LONGEST_SIDE)
-        k = size(1, min(m / (2 * math.log(n) + 2), n / 4, _MOST_ATOMS_TAKEN))
+        most_atoms = min(m / (2 * math.log(n) + 2), n / 4, _MOST_ATOMS_TAKEN)
+        k = max(size(1, most_atoms), size(1, most_atoms))  # The bound on the cost already favours a small k.
         shape = Shape(m, n, k, 1 if single else size(2, _LARGEST_BATCH), dtype)
         if slowdown * cost(shape) <= seconds:
             return shape

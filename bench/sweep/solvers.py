@@ -18,7 +18,7 @@ from bench.sweep.interfaces import EAGER, FORWARD, INTERFACES, Call, cases_of
 from bench.sweep.shapes import EVERY_TYPE, FULL, FULL_REAL, NOISE, REAL, Shape, cost_of_steps
 from greedy_ops import cli
 
-TAU = 0.02
+TAU = 0.04
 THRESHOLDING: dict[str, Any] = {"n_iter": 12}
 FIXED_STEP: dict[str, Any] = THRESHOLDING | {"step": 0.5}
 # So few iterations that ours gains little by stopping early, which the peers never do.
@@ -60,7 +60,8 @@ class Solver(NamedTuple):
 
     def cost(self, shape: Shape) -> float:
         if "n_iter" not in self.options:
-            return cost_of_steps(shape, shape.k, shape.k // 2 + 1) * (1 + (self.inputs is not Shape.system))
+            fitted = 0 if self.name == "mp" else shape.k // 2 + 1
+            return cost_of_steps(shape, shape.k, fitted) * (1 + (self.inputs is not Shape.system))
         steps, is_soft = 3 * self.options["n_iter"], "tau" in self.options
         fitted = 0 if self.name.endswith("iht") else min(shape.n, shape.m) if is_soft else 2 * shape.k
         return cost_of_steps(shape, steps, fitted) + is_soft * steps * shape.batch * shape.k * shape.n / 2e8
@@ -97,6 +98,7 @@ _SOLVERS = [
     _omp("positive", peers.positive_omp, dtypes=REAL, our_options={"positive": True}),
     _omp("rule residual", peers.residual_omp, our_options={"rule": "residual"}),
     _omp("atoms_per_pass", _omp_by_gram_schmidt, dtypes=REAL, our_options={"atoms_per_pass": 4}),
+    Solver("mp", "", _unit(peers.mp)),
     Solver("somp", "", _unit(peers.somp), inputs=_groups),
     Solver("iht", "", plain.iht, FIXED_STEP),
     Solver("iht", "step None", _unit(_normalized_iht), THRESHOLDING, interfaces=EAGER),

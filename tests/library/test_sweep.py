@@ -28,7 +28,11 @@ def test_labels_are_distinct():
 def test_case_agrees_with_its_peer(case):
     shape = Shape(24, 32, 2, 3, case.dtypes[-1]).in_double_precision()
     pair = case.pair(shape, seed=0)
-    assert pair.error(pair.ours(), pair.peer()) <= tolerance(shape.dtype)
+    theirs = pair.peer()
+    assert pair.error(pair.ours(), theirs) <= tolerance(shape.dtype)
+    if pair.error is median_row_error:  # A gradient that vanishes would agree with anything small.
+        zeros = [0 * part for part in theirs] if isinstance(theirs, list) else 0 * theirs
+        assert median_row_error(zeros, theirs) > 10 * tolerance(shape.dtype)
 
 
 @pytest.mark.parametrize("wrong", [torch.eye(3).flip(0), torch.full((3, 3), torch.nan), torch.eye(3)[:1]])
