@@ -13,14 +13,16 @@ import sys
 import sysconfig
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 
 from greedy_ops._base import modes
 from greedy_ops.backends import _forks
+
+Step = TypeVar("Step", bound=Callable[..., Any])
 
 NAMES = ("torch", "native", "triton")
 _PACKAGES = {"native": "greedy_ops.backends.native", "triton": "greedy_ops.kernels"}
@@ -183,9 +185,31 @@ def chosen(tensor: torch.Tensor) -> str:
     return resolve(request, device_type)
 
 
-def steps(tensor: torch.Tensor) -> Any:
-    """The chosen back end's kernels that are no primitives, or None. Only the C++ core has such a module."""
-    return importlib.import_module(f"{_PACKAGES['native']}.steps") if chosen(tensor) == "native" else None
+def step(definition: Step) -> Step:
+    """Marks a function in plain PyTorch that a back end may replace, by one of the same name in its `steps`.
+
+    Unlike a primitive it has no op and no derivative, so the definition runs wherever a tracer, a transform
+    or autograd follows the first argument. It also runs if the replacement returns `NotImplemented`.
+    """
+
+    @functools.wraps(definition)
+    def routed(first: torch.Tensor, *others: Any, **keywords: Any) -> Any:
+        if modes.readable(first) and not modes.transformed() and not modes.needs_grad([first]):
+            kernel = _step_of(resolve(requested(), modes.device_type(first)), definition.__name__)
+            if (
+                kernel
+                and first.numel()
+                and (found := kernel(first, *others, **keywords)) is not NotImplemented
+            ):
+                return found
+        return definition(first, *others, **keywords)
+
+    return cast(Step, routed)
+
+
+@functools.cache
+def _step_of(name: str, step: str) -> Any:
+    return name != "torch" and getattr(importlib.import_module(f"{_PACKAGES[name]}.steps"), step, None)
 
 
 @functools.cache

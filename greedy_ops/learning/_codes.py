@@ -28,16 +28,29 @@ class Codes(NamedTuple):
 
     def correlations(self, atoms: Tensor, y: Tensor | None, observed: Tensor | None) -> Tensor:
         """Returns X^H (Y - X W), (N, m). Y is 0 if `y` is None, and only `observed` residuals count."""
-        if steps := backends.steps(atoms):
-            codes = {"support": self.support, "values": self.values, "lengths": self.iterations}
-            return steps.correlations(atoms, y=y, observed=observed, **codes)
-        residuals = -self.fits(atoms) if y is None else y - self.fits(atoms)
-        signal, place = self.values.nonzero(as_tuple=True)
-        adjoint = torch.sparse_coo_tensor(
-            torch.stack([self.support[signal, place], signal]),
-            self.values[signal, place].conj_physical(),
-            (len(atoms), len(residuals)),
-            device=atoms.device,
-            check_invariants=False,
-        )
-        return adjoint @ (residuals if observed is None else residuals * observed)
+        codes = {"support": self.support, "values": self.values, "lengths": self.iterations}
+        return correlations(atoms, y=y, observed=observed, **codes)
+
+
+@backends.step
+def correlations(
+    atoms: Tensor,
+    *,
+    support: Tensor,
+    values: Tensor,
+    lengths: Tensor,
+    y: Tensor | None,
+    observed: Tensor | None,
+) -> Tensor:
+    """`Codes.correlations`. The values are 0 beyond each signal's `lengths`."""
+    fits = combine_rows(atoms, support, values)
+    residuals = -fits if y is None else y - fits
+    signal, place = values.nonzero(as_tuple=True)
+    adjoint = torch.sparse_coo_tensor(
+        torch.stack([support[signal, place], signal]),
+        values[signal, place].conj_physical(),
+        (len(atoms), len(residuals)),
+        device=atoms.device,
+        check_invariants=False,
+    )
+    return adjoint @ (residuals if observed is None else residuals * observed)

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from greedy_ops import backends
 from greedy_ops._base import modes
 from greedy_ops._base.processes import Processes
 from greedy_ops.learning._atoms import removal_costs, separated, unit_rows
@@ -47,8 +46,6 @@ _DARING_SIGNALS = 500
 _DISCOUNT = 0.75
 """The share of tol^2 that a new atom earns nothing for, since a residual within `tol` is mostly noise."""
 
-_MOST_SCORES = 1 << 26
-"""Where `omp` holds a score for each signal and atom, a batch is coded in parts of this many scores."""
 
 _SMALL_DICTIONARY = 1 << 18
 """Above this many entries the residual rule gives no better atoms, and it rules out `omp`'s fastest paths."""
@@ -199,23 +196,16 @@ class Learner:
 
     def _code(self, batch: Batch) -> Codes:
         """Short codes by the residual rule give atoms that suit both rules. Long ones suit only their own."""
-        settings, (n_signals, m) = self._settings, batch.y.shape
+        settings, m = self._settings, batch.y.shape[1]
         options: dict[str, Any] = {"positive": settings.positive, "normalize": False}
         if settings.atoms_per_pass > 1:
             options["atoms_per_pass"] = settings.atoms_per_pass
         elif 8 * settings.k <= m and not settings.positive and self.atoms.numel() <= _SMALL_DICTIONARY:
             options["rule"] = "residual"
-        whole = batch.observed is None and backends.chosen(batch.y) == "native"
-        size = max(n_signals if whole else _MOST_SCORES // len(self.atoms), 1)
-        parts = []
-        for start in range(0, max(n_signals, 1), size):
-            rows = slice(start, start + size)
-            options["tol"] = batch.tol if batch.tol is None or len(batch.tol) == 1 else batch.tol[rows]
-            if batch.observed is not None:
-                options |= {"observed": batch.observed[rows], "normalize": True}
-            result = omp(self.atoms.T, batch.y[rows], settings.k, full_output=True, **options)
-            parts.append([getattr(result, name) for name in Codes._fields])
-        return Codes(*(parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))))
+        if batch.observed is not None:
+            options |= {"observed": batch.observed, "normalize": True}
+        result = omp(self.atoms.T, batch.y, settings.k, tol=batch.tol, full_output=True, **options)
+        return Codes(*[getattr(result, name) for name in Codes._fields])
 
     def _move_atoms(self, batch: Batch, codes: Codes, energy: Tensor) -> None:
         """Takes one step of preconditioned gradient descent on the move D of the atoms, of the best length.

@@ -27,6 +27,12 @@ class _Kept(NamedTuple):
     form: tuple[Any, ...]
 
 
+@backends.step
+def may_read_gram(A: Tensor) -> bool:
+    """Whether a solver's kernel could use the Gram matrix of A (G, m, N). The definitions never do."""
+    return False
+
+
 def _formed(A: Tensor) -> Tensor:
     """A^H A. Raises `MemoryError` if there is no room for it."""
     shape = (A.shape[0], A.shape[-1], A.shape[-1])
@@ -124,15 +130,8 @@ class Dictionary(ComplexSafeModule):
 
     def _gram(self, A: Tensor) -> Tensor | None:
         """A^H A (G, N, N) for this matrix in the form (G, m, N) that a call uses, or None if none is kept."""
-        if torch.compiler.is_compiling() or modes.observed([A]) or modes.transformed():
+        if not may_read_gram(A.detach()):
             return None
-        if backends.chosen(A) == "triton":
-            from greedy_ops.kernels.solvers.omp import may_read_gram
-
-            if not may_read_gram(A):
-                return None
-        elif not modes.at_hand(A):
-            return None  # the plain definitions read none
         dtype = work_dtype(A.dtype)
         if not 0 < A.shape[0] * A.shape[-1] ** 2 * dtype.itemsize <= self.max_gram_bytes:
             return None

@@ -1,11 +1,12 @@
 import torch
 from torch import Tensor
 
+from greedy_ops._base import modes
 from greedy_ops._base.arguments import ArrayLike, Operands, Scalar
 from greedy_ops._base.shapes import broadcast, flatten
 from greedy_ops._base.signature import Signature, Slot
 from greedy_ops.backends.plain.sorting import softsort_apply as plain
-from greedy_ops.ops._invalid import filled, valid_scores
+from greedy_ops.ops._invalid import filled, valid_rows, valid_scores
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._registered import register_public
 from greedy_ops.ops._selection import SCORES, TAU, K, check_k, count_rows
@@ -54,15 +55,15 @@ def softsort_apply(scores: ArrayLike, values: ArrayLike, k: int | None = None, *
     is_complex = columns.is_complex()
     rows, tau = flatten(operands.real(scores), batch, 1), operands.per_signal("tau", tau, batch)
     valid = valid_scores(rows, tau, values)
-    product = SOFTSORT_APPLY(
-        scores=filled(rows, valid, 0.0),
-        values=torch.cat([columns.real, columns.imag], -1) if is_complex else columns,
-        tau=tau,
-        k=k,
-    )
-    product = filled(product, valid, torch.nan)
+    columns = torch.cat([columns.real, columns.imag], -1) if is_complex else columns
+    spoilt = None  # the columns of the product that will be NaN, which must stay out of the gradient of tau
+    if modes.needs_grad((rows, tau)) and valid_rows(columns) is not None:
+        spoilt = (~columns.isfinite() & (rows > -torch.inf).unsqueeze(-1)).any(1, keepdim=True)
+        columns = columns.masked_fill(spoilt, 0.0)
+    product = SOFTSORT_APPLY(scores=filled(rows, valid, 0.0), values=columns, tau=tau, k=k)
+    product = filled(product if spoilt is None else product.masked_fill(spoilt, torch.nan), valid, torch.nan)
     if is_complex:
-        product = torch.complex(product[..., : columns.shape[-1]], product[..., columns.shape[-1] :])
+        product = torch.complex(*product.tensor_split(2, -1))
     return operands.result(product.squeeze(-1) if values.ndim == 1 else product, batch)
 
 

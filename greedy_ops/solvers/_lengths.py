@@ -1,10 +1,13 @@
-"""The lengths of the columns of A, and products with the columns divided by them. `normalize` uses both."""
+"""The lengths of the columns of A and the units of the signals, by which a solver divides them."""
+
+import math
 
 import torch
 from torch import Tensor
 
+from greedy_ops import backends
 from greedy_ops._base import modes
-from greedy_ops.backends.plain.linalg import Matrices, column_norms, noise_level
+from greedy_ops.backends.plain.linalg import Matrices, by_group, column_norms, noise_level
 from greedy_ops.operators._products import OperatorProducts
 
 SHORTEST = {torch.float32: 1e-13, torch.float64: 1e-130}
@@ -18,22 +21,49 @@ def is_large(A: Tensor) -> bool:
     return A.numel() > (_MOST_COPIED_ON_CPU if A.is_cpu else _MOST_COPIED_ON_DEVICE)
 
 
+@backends.step
+def measure_columns(A: Tensor) -> tuple[Tensor, float, float]:
+    """The lengths (G, 1, N) of the columns, and the least and greatest, or 0 and inf if to look is a wait."""
+    lengths = column_norms(A)
+    if not (modes.at_hand(lengths) and lengths.numel()):
+        return lengths, 0.0, math.inf
+    least, greatest = lengths.detach().aminmax()
+    return lengths, least.item(), greatest.item()
+
+
+def units_of(y: Tensor) -> Tensor:
+    """For each signal of y (B, ...), a power of two (B, 1) near its largest entry; 1 if that is 0 or NaN."""
+    peaks = torch.linalg.vector_norm(y.detach().flatten(1), math.inf, -1, keepdim=True)
+    return (peaks / (2 * peaks.frexp().mantissa)).nan_to_num(1.0)
+
+
+def is_in_range(y: Tensor) -> bool:
+    """Whether it is known that kernels can square the entries of the signals y (B, ...)."""
+    if not modes.at_hand(y):
+        return False
+    rows, shortest = y.detach().flatten(1), SHORTEST[y.dtype.to_real()]
+    if len(rows) == 1:
+        return shortest < torch.linalg.vector_norm(rows).item() < 1 / shortest
+    norms, least, greatest = measure_columns(rows.T.unsqueeze(0))
+    return greatest < 1 / shortest and (shortest < least or not rows[norms.flatten() <= shortest].any())
+
+
 def lengths_of(A: Tensor, result: torch.dtype, *, blank: float) -> tuple[Tensor | None, bool]:
     """The lengths (G, 1, N) of the columns of A (G, m, N), with `blank` for one too short to use in `result`.
 
     They are None if all are 1 to rounding error. The flag says that they are too extreme for the kernels,
     which then need a copy of A with unit columns. Neither case is looked for if that would take a wait.
     """
-    lengths = column_norms(A)
+    lengths, low, high = measure_columns(A)
     shortest = SHORTEST[lengths.dtype]
     if result == torch.float16:  # a nearly subnormal column would get a coefficient over 65,504
         return lengths.masked_fill(lengths <= (lengths.amax(-1, True) / 1024).clamp(max=2**-12), blank), False
-    if modes.at_hand(lengths) and lengths.numel():
-        (low, high), rounding = map(Tensor.item, lengths.aminmax()), noise_level(lengths.dtype) / 2
-        if 1 - rounding <= low <= high <= 1 + rounding and not modes.needs_grad([lengths]):
-            return None, False
-        if shortest < low and high < 1 / shortest:
-            return lengths, False
+    rounding = noise_level(lengths.dtype) / 2
+    if 1 - rounding <= low <= high <= 1 + rounding and not modes.needs_grad([lengths]):
+        return None, False
+    if shortest < low and high < 1 / shortest:
+        return lengths, False
+    if modes.at_hand(lengths):
         # In a large table a few vanishing columns count as zero, which spares a copy of all the others.
         outside = (lengths <= shortest) | (lengths >= 1 / shortest)
         if not (is_large(A) and shortest**0.5 < high < 1 / shortest) and A.mT[outside.squeeze(1)].any():
@@ -41,6 +71,19 @@ def lengths_of(A: Tensor, result: torch.dtype, *, blank: float) -> tuple[Tensor 
             vanishing = peaks < torch.finfo(peaks.dtype).tiny * 1024  # its coefficient could overflow
             return (peaks * column_norms(A / peaks.masked_fill(vanishing, 1))).masked_fill(vanishing, 1), True
     return torch.threshold(lengths, shortest, blank), False
+
+
+def divided(x: Tensor, lengths: Tensor) -> Tensor:
+    """x (B, ..., N) over the lengths (G, 1, N) of the matrices that serve its signals."""
+    if lengths.shape[0] == 1:
+        return x / (lengths if x.ndim == 3 else lengths[0])
+    return (by_group(x, lengths.shape[0]) / lengths).reshape(x.shape)
+
+
+def lengths_at(support: Tensor, lengths: Tensor) -> Tensor:
+    """The lengths (B, n) of the atoms that `support` (B, n) names. That of an index of -1 has no meaning."""
+    atoms = by_group(support.clamp(min=0), lengths.shape[0]).flatten(1).unsqueeze(1)
+    return lengths.gather(-1, atoms).view(support.shape)
 
 
 class UnitColumns:

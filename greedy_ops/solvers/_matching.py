@@ -17,6 +17,7 @@ from greedy_ops.backends.plain.linalg import Matrices, fitted_level, noise_level
 from greedy_ops.backends.plain.nonnegative import NonNegativeFit
 from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.operators._products import OperatorProducts
+from greedy_ops.solvers._lengths import units_of
 from greedy_ops.solvers._problem import Products, at_layer, by_signal, check_steps, products
 from greedy_ops.solvers.result import Status
 
@@ -49,11 +50,16 @@ def match(call: Call) -> list[Tensor]:
     batch, members, m = y.shape
     if observed is not None:
         y = torch.where(observed.unsqueeze(1), y, 0.0)
+    unit = units_of(y)  # in which no square overflows
+    y = y / unit.unsqueeze(-1)
     rule = _Rule(call, A=A, y=y, observed=observed)
     positive, rows = rule.positive, y.flatten(0, 1)
-    plain_fit = NonNegativeFit if positive else linalg.IncrementalQR
-    fit = rule.steps.FusedQR(rows, k) if rule.steps else plain_fit(rows)
-    limit = -1.0 if tol is None else tol.unsqueeze(-1)
+    fit: linalg.IncrementalQR | NonNegativeFit
+    if positive:
+        fit = NonNegativeFit(rows)
+    else:
+        fit = linalg.IncrementalQR(rows) if rule.by_residual else growing_fit(rows, k)
+    limit = -1.0 if tol is None else tol.unsqueeze(-1) / unit
     atoms = torch.zeros(batch, 0, dtype=torch.int64, device=y.device)
     iterations, soundness = atoms.new_zeros(batch, 1), poison(y)
     active = torch.ones_like(iterations, dtype=torch.bool)
@@ -84,21 +90,39 @@ def match(call: Call) -> list[Tensor]:
     padding = (0, k - atoms.shape[-1])
     support = pad(atoms, padding, value=-1).masked_fill(soundness.isnan(), -1)
     values = pad(values, padding) * soundness.unsqueeze(-1)
+    values = values * unit.unsqueeze(-1)
     x = linalg.scatter(support.unsqueeze(1).expand_as(values), values, A.n_atoms)
     dense = x.unsqueeze(1) if call.kept else y.new_zeros(batch, 0, members, A.n_atoms)
     if not grouped:
         dense, values = dense.squeeze(2), values.squeeze(1)
     if not call.report:
         return [dense, support, values]
-    misfit = y - A.apply(x)
+    misfit = y - A.apply(x) / unit.unsqueeze(-1)
     residual_norm = norm(misfit.flatten(1) if observed is None else torch.where(observed, misfit[:, 0], 0.0))
     # The loop judged `tol` by a residual that was rounded in another order than this one.
     slack = (norm(fit.residual.reshape(batch, members * m)) <= limit) * noise_level(y.dtype)
     status = torch.where(iterations < k, Status.EXHAUSTED.value, Status.COMPLETED.value)
     status = torch.where(residual_norm <= limit + slack * norm(y.flatten(1)), Status.CONVERGED.value, status)
     status = torch.where(soundness.isnan(), Status.INVALID.value, status)
-    iterations, residual_norm = iterations.masked_fill(soundness.isnan(), 0), residual_norm * soundness
+    iterations, residual_norm = iterations.masked_fill(soundness.isnan(), 0), residual_norm * unit * soundness
     return [dense, linalg.pad_support(support), values, iterations[:, 0], residual_norm[:, 0], status[:, 0]]
+
+
+@backends.step
+def growing_fit(y: Tensor, k: int) -> linalg.IncrementalQR:
+    """A fit of y (B, m) that will get up to k columns, and is not asked for its `last_direction`."""
+    return linalg.IncrementalQR(y)
+
+
+@backends.step
+def best_atom(
+    correlations: Tensor, *, weights: Tensor | None, norms: Tensor, taken: Tensor
+) -> tuple[Tensor, ...]:
+    """The fields of plain OMP's `_Choice`, for the correlations (B, L, N) of signals with these `norms`."""
+    strength = _norms_over_group(correlations)
+    scores = strength if weights is None else strength * weights.abs()
+    best, atom = torch.where(_marks(taken, scores.shape[-1]), -math.inf, scores).max(-1, keepdim=True)
+    return best * poison(scores), atom, strength.gather(-1, atom)
 
 
 class _Choice(NamedTuple):
@@ -118,9 +142,6 @@ class _Rule:
         self.positive, self.by_residual = not grouped and call.positive, not grouped and call.by_residual
         self._atoms_per_pass = 1 if grouped else call.atoms_per_pass
         self._norms, self._noise_level = norm(y.flatten(1)), noise_level(y.dtype)
-        is_plain = not (self.positive or self.by_residual) and self._atoms_per_pass == 1
-        fuses = is_plain and not isinstance(A, Matrices) and modes.at_hand(y) and not modes.transformed()
-        self.steps = backends.steps(y) if fuses and y.numel() else None  # inner kernels for an operator
         if self.by_residual:  # the atoms' squared norms, and those of their parts outside the span
             self._whole = self._outside = squared_column_norms(A, y[:, 0], observed)
 
@@ -130,9 +151,8 @@ class _Rule:
         self._misfit = norm(residual.flatten(1))
         self._unfitted = self._misfit >= fitted_level(residual.dtype, step) * self._norms
         correlation = self._A.adjoint(residual)
-        if self.steps and modes.at_hand(correlation):
-            found = self.steps.best_atom(correlation, weights=weights, norms=self._norms, taken=taken)
-            return _Choice(*found)
+        if not (self.positive or self.by_residual) and self._atoms_per_pass == 1:
+            return _Choice(*best_atom(correlation, weights=weights, norms=self._norms, taken=taken))
         scores = strength = correlation[:, 0] if self.positive else _norms_over_group(correlation)
         if weights is not None:
             scores = scores * (weights if self.positive else weights.abs())

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from greedy_ops._base import modes
 from greedy_ops._base.contract import Call, Outputs
-from greedy_ops.backends.plain.linalg import norm
+from greedy_ops.backends.plain.linalg import norm, scatter
 from greedy_ops.ops._parts import in_parts
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._support_fit import SUPPORT_FIT
+from greedy_ops.ops.masked_lstsq import steadied
 from greedy_ops.solvers._lengths import SHORTEST, lengths_of
 from greedy_ops.solvers._matching import squared_column_norms
 from greedy_ops.solvers._problem import Problem, products
@@ -78,10 +79,39 @@ def refit(problem: Problem, found: Outputs, *, kept: int = 1, positive: bool = F
     return fits - fits.detach().clamp(max=0) if positive else fits
 
 
+def answer(
+    problem: Problem, found: Outputs, values: Tensor, tol: Tensor | None, *, steadies: bool
+) -> Tensor | Result:
+    """The `Result` of a primitive that reported, else the dense solution, for these values on its support."""
+    values = _for_half_result(problem, found.support, values) if steadies else values
+    if found.status is not None:
+        return result_of(problem, found, values, tol)
+    support = found.support if values.ndim == 2 else found.support.unsqueeze(1).expand_as(values)
+    return problem.finish(scatter(support, values, problem.n_atoms))
+
+
+def _for_half_result(problem: Problem, support: Tensor, values: Tensor) -> Tensor:
+    """The values (B, ..., k), refitted wherever rounding to the result's half type would spoil the fit."""
+    A, y, half = products(problem.A), problem.y, problem.operands.result_dtype
+
+    def steady(y: Tensor, support: Tensor, values: Tensor, rounded: Tensor, observed: Tensor) -> Tensor:
+        atoms = (A.columns(support).to(y.dtype) * observed.view(len(y), -1, y.shape[-1])[:, :1]).mT
+        rows = [each.flatten(0, -2) for each in (torch.where(observed, y, 0.0), values, rounded)]
+        return steadied(atoms, *rows, half, support.shape[-1]).view(values.shape)
+
+    seen = y.new_ones((), dtype=torch.bool) if problem.observed is None else problem.observed
+    tensors = (y, support, values, as_returned(problem, values.detach(), support), seen.expand_as(y))
+    return in_chunks(problem, steady, support.shape[1] * y.shape[-1], *tensors)
+
+
 def result_of(problem: Problem, found: Outputs, values: Tensor, tol: Tensor | None, **path: Any) -> Result:
     """The `Result` of a primitive that reported. `path` is its `path` or its `path_values`."""
     misfit, status = found.residual_norm, found.status
-    if problem.lengths is not None or problem.unit > 1 or problem.operands.result_dtype != values.dtype:
+    if (
+        problem.lengths is not None
+        or problem.units is not None
+        or problem.operands.result_dtype != values.dtype
+    ):
         with torch.no_grad(), modes.without_autocast(values.device):
             misfit = _misfit(problem, found.support, as_returned(problem, values, found.support))
         missed = (status == Status.CONVERGED.value) & (misfit > (math.inf if tol is None else tol))

@@ -5,9 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
-from greedy_ops import backends
 from greedy_ops._base import arguments as checks
 from greedy_ops._base import modes, shapes
 from greedy_ops._base.arguments import REAL_OF, ArrayLike, Operands, Scalar, as_tensor, is_plain
@@ -15,13 +13,22 @@ from greedy_ops._base.constants import constant
 from greedy_ops._base.memory import check_fits
 from greedy_ops._base.shapes import Shape, broadcast
 from greedy_ops._base.signature import HALVES
-from greedy_ops.backends.plain.linalg import Matrices, by_group, magnitude
+from greedy_ops.backends.plain.linalg import Matrices, magnitude
 from greedy_ops.operators import Dictionary, Operator
 from greedy_ops.operators._foreign import as_operator
 from greedy_ops.operators._products import OperatorProducts
 from greedy_ops.ops._invalid import filled, valid_rows
 from greedy_ops.ops._primitive import Primitive
-from greedy_ops.solvers._lengths import SHORTEST, UnitColumns, is_large, lengths_of
+from greedy_ops.solvers._lengths import (
+    SHORTEST,
+    UnitColumns,
+    divided,
+    is_in_range,
+    is_large,
+    lengths_at,
+    lengths_of,
+    units_of,
+)
 
 Products: TypeAlias = Matrices | OperatorProducts | UnitColumns
 MatrixLike: TypeAlias = ArrayLike | Dictionary | Operator
@@ -64,7 +71,7 @@ class Problem:
     x0: Tensor | None = None  # (B, N)
     observed: Tensor | None = None  # (B?, m)
     lengths: Tensor | None = None  # (G, 1, N), if the columns of `A` have been divided by these
-    unit = 1.0  # what y, x0, `tol` and `tau` have been divided by
+    units: Tensor | None = None  # (B, 1), if y, x0, `tol` and `tau` have been divided by these
     valid: Tensor | None = None  # (B,), if the signals that hold NaN have been replaced by zeros
     batch: Shape  # the caller's batch shape, of B entries
     n_rows: int
@@ -141,19 +148,23 @@ class Problem:
 
     def _bring_into_range(self) -> None:
         """Changes the unit of signals whose squares would leave the range of their type."""
-        y, shortest = self.y, SHORTEST[REAL_OF[self.y.dtype]]
-        if modes.at_hand(y) and y.numel() and not shortest < vector_norm(y.detach()).item() < 1 / shortest:
-            peaks = y.detach().abs().nan_to_num(0.0, 0.0).flatten(1).amax(-1)
-            peak = peaks.max().item()
-            spoils_others = peak > 1 and bool(((peaks > 0) & (peaks < peak * shortest)).any())
-            if peak > torch.finfo(y.dtype).tiny and not (shortest < peak < 1 / shortest or spoils_others):
-                self.unit, self.y, self.x0 = peak, y / peak, None if self.x0 is None else self.x0 / peak
+        if not is_in_range(self.y):
+            self.units = units_of(
+                self.y if self.observed is None else torch.where(self.observed, self.y, 0.0)
+            )
+            self.y = self.y / (self.units if self.y.ndim == 2 else self.units.unsqueeze(-1))
+            self.x0 = None if self.x0 is None else self.x0 / self.units
+
+    def _in_own_units(self, values: Tensor) -> Tensor:
+        """A tolerance or temperature (..., B?) in the units to which the signals were brought."""
+        if self.units is None:
+            return values
+        return (values / self.units.squeeze(-1)).clamp(max=torch.finfo(values.dtype).max)
 
     def _kernels_read(self, matrix: Tensor, y: Tensor) -> bool:
-        """Whether only Triton's kernels will read a half-precision matrix, which they widen as they go."""
+        """Whether only a forward kernel will read a half-precision matrix, which it then widens itself."""
         as_is = self.operands.work_dtype == torch.float32 and matrix.device == self.operands.device
-        on_triton = as_is and (matrix.is_cuda or backends.chosen(matrix) == "triton")
-        return on_triton and not modes.needs_grad((matrix, y))
+        return as_is and not modes.needs_grad((matrix, y))
 
     def _join(self, name: str, tensor: Tensor) -> Tensor:
         """Checks an argument (..., N), and lets its batch shape count towards the problem's."""
@@ -182,7 +193,11 @@ class Problem:
         if screened or not (hidden or modes.needs_grad((self.A, weights, self.x0, *parameters))):
             return
         own = weights.transpose(0, 1) if weights is not None and weights.shape[1] != 1 else None
-        self.valid = valid = valid_rows(self.y, self.x0, own)
+        valid = valid_rows(self.y, self.x0, own)
+        if isinstance(self.A, Tensor) and self.A.shape[0] > 1 and (sound := valid_rows(self.A)) is not None:
+            self.A, sound = filled(self.A, sound, 0.0), by_signal(sound, self.y.shape[0])
+            valid = sound if valid is None else valid & sound
+        self.valid = valid
         self.y = filled(self.y, valid, 0.0)
         self.x0 = None if self.x0 is None else filled(self.x0, valid, 0.0)
         self.weights = weights if own is None else filled(own, valid, 1.0).transpose(0, 1)
@@ -228,22 +243,23 @@ class Problem:
         if type(tol) in (int, float) or not (
             isinstance(tol, (Tensor, list, tuple)) or getattr(tol, "ndim", 0) > 0
         ):
-            return shared_tolerance(tol, self.y, self.unit)
+            return self._in_own_units(shared_tolerance(tol, self.y))
         limits = self.operands.per_signal("tol", as_tensor("tol", tol).detach(), self.batch)
         if modes.at_hand(limits) and modes.at_hand(self.y) and not ((limits >= 0) & limits.isfinite()).all():
             y = self.y if self.observed is None else torch.where(self.observed, self.y, 0.0)
             valid = y.isfinite().flatten(1).all(-1)
             checks.check_values("tol", limits.expand(len(y))[valid])
-        return limits if self.unit == 1 else limits / self.unit
+        return self._in_own_units(limits)
 
     def parameter(self, name: str, value: Scalar | PerLayer) -> Tensor:
         """A temperature or step as (layers?, B?)."""
         if isinstance(value, PerLayer):
-            return self.operands.real(value.values).unsqueeze(1)
-        tensor = self.operands.per_signal(name, value, self.batch, positive=name == "step")
-        if not isinstance(self.A, Tensor):  # no primitive will look at it
-            checks.check_values_at_hand(name, tensor)
-        return (tensor / self.unit if name == "tau" and self.unit != 1 else tensor).unsqueeze(0)
+            tensor = self.operands.real(value.values).unsqueeze(1)
+        else:
+            tensor = self.operands.per_signal(name, value, self.batch, positive=name == "step").unsqueeze(0)
+            if self.units is not None or not isinstance(self.A, Tensor):  # no primitive will see it as it is
+                checks.check_values_at_hand(name, tensor)
+        return self._in_own_units(tensor) if name == "tau" else tensor
 
     def gram(self) -> Tensor | None:
         if self._dictionary is None or not isinstance(self.A, Tensor):
@@ -286,15 +302,13 @@ class Problem:
 
     def in_given_units(self, x: Tensor, support: Tensor | None = None) -> Tensor:
         """x (B, ..., N), or (B, ..., k) on a `support` (B, k), in the units of A and y as given."""
-        lengths, x = self.lengths, x if self.unit == 1 else x * self.unit
-        if lengths is None:
+        inner = [1] * (x.ndim - 2)
+        x = x if self.units is None else x * self.units.view(-1, *inner, 1)
+        if self.lengths is None:
             return x
-        if support is not None:
-            own = lengths.gather(-1, by_group(support, lengths.shape[0]).flatten(1).unsqueeze(1))
-            return x / own.view(x.shape[0], *[1] * (x.ndim - 2), x.shape[-1])
-        if lengths.shape[0] == 1:
-            return x / (lengths if x.ndim == 3 else lengths[0])
-        return (by_group(x, lengths.shape[0]) / lengths).reshape(x.shape)
+        if support is None:
+            return divided(x, self.lengths)
+        return x / lengths_at(support, self.lengths).view(x.shape[0], *inner, x.shape[-1])
 
     def finish(self, x: Tensor, support: Tensor | None = None) -> Tensor:
         """Coefficients as for `in_given_units`, with the caller's units, batch shape and type."""
@@ -304,9 +318,9 @@ class Problem:
         return self.operands.result(filled(x, self.valid, torch.nan), self.batch)
 
 
-def shared_tolerance(tol: Any, y: Tensor, unit: float = 1.0) -> Tensor:
+def shared_tolerance(tol: Any, y: Tensor) -> Tensor:
     """One number for all the signals y, as a tensor (1,)."""
-    limit = min(checks.check_number("tol", tol) / unit, torch.finfo(y.dtype).max)
+    limit = min(checks.check_number("tol", tol), torch.finfo(y.dtype).max)
     return constant(limit, REAL_OF[y.dtype], y.device)
 
 

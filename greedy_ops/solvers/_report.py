@@ -64,7 +64,7 @@ def as_result(
 ) -> Result:
     """Gives a solver's outputs (B, ...) the caller's batch shape and type. `parts` are those of x."""
     batch, real = problem.batch, REAL_OF[problem.operands.result_dtype]
-    residual_norm = residual_norm if problem.unit == 1 else residual_norm * problem.unit
+    residual_norm = residual_norm if problem.units is None else residual_norm * problem.units[:, 0]
     for name, part in parts.items():
         parts[name] = None if part is None else problem.finish(part, support if "values" in name else None)
     if len(batch) != 1:

@@ -10,13 +10,13 @@ from torch import Tensor
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import ArrayLike, check_count, is_plain
 from greedy_ops._base.contract import Sizes
-from greedy_ops._base.signature import Option, Signature, Slot
+from greedy_ops._base.signature import HALVES, Option, Signature, Slot
 from greedy_ops.backends.plain.linalg import scatter
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._selection import K
 from greedy_ops.solvers._lengths import lengths_of
 from greedy_ops.solvers._matching import check_options, match
-from greedy_ops.solvers._matching_fit import prepare_search, refit, result_of, search
+from greedy_ops.solvers._matching_fit import answer, prepare_search, refit, result_of, search
 from greedy_ops.solvers._problem import MatrixLike, PerLayer, Problem, Tolerance, check_steps
 from greedy_ops.solvers._slots import ATOMS, GRAM, KEPT, PATH, REPORT, SUPPORT, TOL, WEIGHTS, WITH_REPORT
 from greedy_ops.solvers._typing import solver
@@ -148,23 +148,22 @@ def omp(
     if not isinstance(problem.A, Tensor):  # an operator's loop checks nothing
         check_switches(switches, dtype=problem.y.dtype, observed=observed is not None)
     refits = return_path or problem.needs_grad()
-    kept = int(not (refits or full_output))
+    steadies = problem.operands.result_dtype in HALVES and not (positive or return_path)
+    kept = int(not (refits or steadies or full_output))
     found = search(problem, OMP, divides, k=k, kept=kept, report=bool(full_output), **settings)
-    if not (refits or full_output):
+    if kept:
         return problem.finish(found.x.squeeze(1))
-    if not refits:
-        return result_of(problem, found, found.values, tol)
+    if not return_path:
+        values = refit(problem, found, positive=positive).squeeze(1) if refits else found.values
+        return answer(problem, found, values, tol, steadies=steadies)
 
-    fits = refit(problem, found, kept=k if return_path and not positive else 1, positive=positive)
-    values = fits[:, -1] if return_path else fits.squeeze(1)  # a view whose gradient needs no copy
-    if full_output and not (return_path and positive):
-        return result_of(problem, found, values, tol, path_values=fits if return_path else None)
+    fits = refit(problem, found, kept=1 if positive else k, positive=positive)
+    if full_output and not positive:
+        return result_of(problem, found, fits[:, -1], tol, path_values=fits)
     x = scatter(found.support.unsqueeze(1).expand_as(fits), fits, problem.n_atoms)
-    if return_path and positive:
+    if positive:
         x = torch.cat([*_shorter_positive_solves(problem, divides, k, settings), x], 1)
-    if full_output:
-        return result_of(problem, found, values, tol, path=x)
-    return problem.finish(x if return_path else x.squeeze(1))
+    return result_of(problem, found, fits[:, -1], tol, path=x) if full_output else problem.finish(x)
 
 
 def _shorter_positive_solves(

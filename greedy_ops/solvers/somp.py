@@ -4,12 +4,11 @@ from torch import Tensor
 
 from greedy_ops._base.arguments import ArrayLike, check_count
 from greedy_ops._base.contract import Sizes
-from greedy_ops._base.signature import Signature, Slot
-from greedy_ops.backends.plain.linalg import scatter
+from greedy_ops._base.signature import HALVES, Signature, Slot
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._selection import K
 from greedy_ops.solvers._matching import check_options, match
-from greedy_ops.solvers._matching_fit import prepare_search, refit, result_of, search
+from greedy_ops.solvers._matching_fit import answer, prepare_search, refit, search
 from greedy_ops.solvers._problem import MatrixLike, Problem, Tolerance, check_steps
 from greedy_ops.solvers._slots import ATOMS, GRAM, KEPT, REPORT, SUPPORT, TOL, WITH_REPORT
 from greedy_ops.solvers._typing import solver
@@ -83,11 +82,9 @@ def somp(
         problem.check_room(1, SOMP.advice)
     divides, tol = prepare_search(problem, k, normalize), problem.tolerance(tol)
     refits = problem.needs_grad()
-    settings = {"gram": problem.gram(), "tol": tol, "kept": int(not (refits or full_output))}
+    steadies = problem.operands.result_dtype in HALVES
+    settings = {"gram": problem.gram(), "tol": tol, "kept": int(not (refits or steadies or full_output))}
     found = search(problem, SOMP, divides, weights=problem.weights, k=k, report=bool(full_output), **settings)
-    values = refit(problem, found) if refits else found.values
-    if full_output:
-        return result_of(problem, found, values, tol)
-    if refits:
-        return problem.finish(scatter(found.support.unsqueeze(1).expand_as(values), values, problem.n_atoms))
-    return problem.finish(found.x.squeeze(1))
+    if settings["kept"]:
+        return problem.finish(found.x.squeeze(1))
+    return answer(problem, found, refit(problem, found) if refits else found.values, tol, steadies=steadies)

@@ -142,7 +142,7 @@ def test_triton_without_the_means_to_launch_falls_back_with_one_warning(monkeypa
 
 
 def test_only_a_primitive_and_the_command_line_read_the_request():
-    """All other code asks `backends.chosen`, so that it cannot disagree with the primitives."""
+    """Other code calls a primitive or a `backends.step`, and so cannot disagree with them."""
     package, asks = Path(backends.__file__).parents[1], re.compile(r"backends\.(requested|resolve)")
     readers = {
         path.relative_to(package) for path in package.rglob("*.py") if asks.search(path.read_text("utf-8"))

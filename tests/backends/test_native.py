@@ -1,5 +1,7 @@
 """The fast paths of the C++ core: each is made to run, on every instruction set, against the reference."""
 
+import math
+
 import pytest
 import torch
 from support.calls import DEFINITIONS, assert_close, gaussian_matrix, measure, randn, ridge_solution
@@ -7,6 +9,7 @@ from support.calls import DEFINITIONS, assert_close, gaussian_matrix, measure, r
 import greedy_ops
 from greedy_ops import reference
 from greedy_ops.backends import native
+from greedy_ops.backends.native import steps
 
 DOUBLES = [torch.float64, torch.complex128]
 
@@ -143,3 +146,17 @@ def test_half_precision_masks_round_the_single_precision_result_once(paths, dtyp
 
     for half, wide in zip(passes(scores.clone(), grad), passes(scores.float(), grad.float()), strict=True):
         torch.testing.assert_close(half, wide.to(dtype), rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
+@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 200, 37), (3, 65, 16), (2, 5, 4100)], ids=str)
+@pytest.mark.parametrize("transposed", [False, True], ids=["by-row", "by-atom"])
+def test_the_lengths_of_the_columns(dtype, shape, transposed):
+    A = torch.randn(shape, dtype=dtype)
+    A = A.mT.contiguous().mT if transposed else A
+    expected = A.to(torch.complex128).norm(dim=1, keepdim=True)
+    lengths, least, greatest = steps.measure_columns(A)
+    torch.testing.assert_close(lengths, expected.to(lengths.dtype))
+    assert (least, greatest) == (lengths.min(), lengths.max())
+    A[-1, -1, -1] = torch.nan
+    assert math.isnan(steps.measure_columns(A)[2])

@@ -331,7 +331,7 @@ def test_the_steps_on_an_operator(paths, monkeypatch, dtype, kind):
     monkeypatch.setattr(_C, "run", lambda isa, name, *rest: kernels.add(name) or run(isa, name, *rest))
     operator = Operator(A.shape, lambda x: x @ A.T, lambda r: (r.conj() @ A).conj(), dtype=dtype)
     result = solve(operator, y, 10, full_output=True, **options)
-    assert kernels == {"best_atom", "append_column"}
+    assert kernels - {"column_lengths"} == {"best_atom", "append_column"}
     assert torch.equal(result.support, expected.support) and torch.equal(result.status, expected.status)
     torch.testing.assert_close(result.values, expected.values, equal_nan=True)
     torch.testing.assert_close(result.residual_norm / unit, expected.residual_norm / unit, equal_nan=True)

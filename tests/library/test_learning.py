@@ -279,7 +279,7 @@ def test_entries_that_are_not_observed_change_nothing(monkeypatch):
     assert_close(learn(observed=observed[0, 0].tolist()), learn(observed=observed[0, 0].expand(600, 12)))
     holed = Y.where(observed[0, 0], torch.nan)
     assert_close(*(learn(batched(signals), observed=observed[0, 0]) for signals in (Y, holed)))
-    monkeypatch.setattr(_learner, "_MOST_SCORES", 16 * 70)
+    monkeypatch.setattr("greedy_ops.ops._parts._ENTRIES_ON_CPU", 16 * 70)
     with use_backend("torch"):
         assert_close(learn(y, observed=observed.int()), expected)
 

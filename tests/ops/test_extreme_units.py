@@ -57,3 +57,22 @@ def test_scores_and_tau_near_overflow_select_as_their_ratio_does(backend, name, 
 
     for scaled, expected in zip(select(unit), select(1.0), strict=True):
         assert_near(scaled, expected, 100 * torch.finfo(dtype).eps)
+
+
+@CPU_BACKENDS
+@pytest.mark.parametrize("name", ["omp", "iht", "htp", "soft_omp", "soft_iht"])
+@pytest.mark.parametrize("way", ["eager", "compiled", "mapped"])
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_each_signal_of_a_batch_has_its_own_unit(backend, name, way):
+    A, units = gaussian_matrix(12, 20, dtype=torch.float32), 2.0 ** torch.tensor([[-100.0], [0.0], [100.0]])
+    y = measure(A, (3,), 2)
+
+    def solve(y, units):
+        options = {"tau": 0.1 * units[..., 0]} if name.startswith("soft") else {}
+        options |= {} if name.endswith("omp") else {"n_iter": 4}
+        return getattr(greedy_ops, name)(A, y * units, 2, **options) / units
+
+    expected = solve(y, torch.ones(3, 1))
+    torch.compiler.reset()
+    wrap = {"eager": lambda f: f, "mapped": torch.vmap, "compiled": torch.compile(backend="aot_eager")}[way]
+    assert_near(wrap(solve)(y, units), expected, 1e-5)

@@ -178,7 +178,6 @@ def test_a_wrong_shape_or_type_is_an_error(backend, op_name):
         "_mp_values_forward": [("A", (1, 4, 11)), ("support", (2, 7))],
         "_mp_values_backward": [("A", (1, 4, 11))],
         "_somp_forward": [("y", (2, 7, 4))],
-        "_soft_omp_forward": [("y", (7, 4))],
     }
     assert n_tensors >= 2 and accepted == free.get(op_name, [])
 

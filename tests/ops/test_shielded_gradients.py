@@ -127,3 +127,12 @@ def test_a_graph_compiled_under_autocast_has_the_exact_gradient(backend, name):
         output = tracked.through(torch.compile(call.function, backend="aot_eager", fullgraph=True))()
     for key, gradient in tracked.gradients(output, fixed_cotangent(output)).items():
         assert_close(gradient, expected[key], key=key, floor=1.0)
+
+
+@on_cpu_backends
+@pytest.mark.parametrize("name", ["soft_omp", "soft_iht", "softsort_apply"])
+def test_nan_in_one_matrix_or_in_one_signals_values(backend, name):
+    call = sample(name)
+    key = "values" if name == "softsort_apply" else "A"
+    own = call[key].expand(len(call[call.signal]), -1, -1)
+    assert_leaves_out_the_first_signal(call.replace(**{key: own}), key)

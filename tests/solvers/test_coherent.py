@@ -161,3 +161,19 @@ def test_nearly_subnormal_atoms_do_not_overflow_float16(backend):
     A = (randn(16, 40) * torch.where(torch.arange(40) < 20, 1.0, 1e-7)).half()
     x = omp(A, randn(4, 16).half(), 4)
     assert x.isfinite().all() and not x[:, 20:].any()
+
+
+@on_cpu_backends
+@pytest.mark.parametrize("name", ["decays", "powers", "bumps"])
+@pytest.mark.parametrize("half", [torch.bfloat16, torch.float16], ids=str)
+@pytest.mark.parametrize("kind", ["plain", "observed", "somp"])
+def test_omp_in_a_half_type_fits_no_worse_than_zero(backend, name, half, kind):
+    A, y = family(name).to(half), (randn(16, M) / 64).to(half)  # so that no coefficient overflows
+    observed = randn(16, M) > (-1 if kind == "observed" else -9)
+    if kind == "somp":
+        x = greedy_ops.somp(A, y.view(8, 2, M), 20).flatten(0, 1)
+    else:
+        x = omp(A, y, 20, observed=observed if kind == "observed" else None)
+    assert (
+        ((wide(y) - wide(x) @ wide(A).T) * observed).norm(dim=-1) <= (wide(y) * observed).norm(dim=-1)
+    ).all()

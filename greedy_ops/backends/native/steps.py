@@ -1,11 +1,12 @@
-"""The kernels that need no primitive, since no derivative or graph sees them.
+"""This back end's part of the steps that are no primitives. See `greedy_ops.backends.step`."""
 
-They are the two halves of a step of OMP on an operator (csrc/solvers/omp/steps.h), and the learner's sums.
-"""
+import ctypes
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from greedy_ops._base.arguments import REAL_OF
 from greedy_ops.backends.native import in_memory_order, run
 from greedy_ops.backends.plain.linalg import IncrementalQR
 
@@ -13,10 +14,29 @@ _WIDEST_PACK = 16  # entries
 _FIRST_BASIS_BYTES = 1 << 26  # The basis grows beyond this on demand, since `tol` may stop far short of k.
 
 
+def may_read_gram(A: Tensor) -> bool:
+    return True
+
+
+def measure_columns(A: Tensor) -> Any:
+    (groups, m, n_atoms), transposed, extremes = A.shape, not A.is_contiguous(), (ctypes.c_double * 2)()
+    if (
+        A.itemsize < 4
+        or A.is_conj()
+        or A.is_neg()
+        or A.data_ptr() == 0
+        or (transposed and not A.mT.is_contiguous())
+    ):
+        return NotImplemented
+    lengths = A.new_empty(groups, 1, n_atoms, dtype=REAL_OF[A.dtype])
+    arguments = {"A": A, "G": groups, "m": m, "N": n_atoms, "A_transposed": transposed, "lengths": lengths}
+    run("column_lengths", A.dtype, arguments | {"extremes": ctypes.addressof(extremes)})
+    return lengths, extremes[0], extremes[1]
+
+
 def best_atom(
     correlations: Tensor, *, weights: Tensor | None, norms: Tensor, taken: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The best score, its atom and the size of its correlations, each (B, 1). `weights` is (B?, N)."""
     score, atom, strength = torch.empty_like(norms), taken.new_empty(len(taken), 1), torch.empty_like(norms)
     arguments = in_memory_order(correlations=correlations, weights=weights, norms=norms, taken=taken)
     arguments.update(zip(("B", "L", "N"), correlations.shape, strict=True), steps=taken.shape[1])
@@ -27,7 +47,6 @@ def best_atom(
 
 
 def correlations(atoms: Tensor, *, support: Tensor, **others: Tensor | None) -> Tensor:
-    """X^H (Y - X W) for the atoms W (N, m). `others` are X's `values` and `lengths`, `y` and `observed`."""
     sums, (n_signals, k) = atoms.new_empty(atoms.shape), support.shape
     inputs = in_memory_order(atoms=atoms, support=support, **others)
     sizes = {"B": n_signals, "k": k, "m": atoms.shape[1], "N": len(atoms)}
@@ -35,7 +54,7 @@ def correlations(atoms: Tensor, *, support: Tensor, **others: Tensor | None) -> 
     return sums
 
 
-class FusedQR(IncrementalQR):
+class _FusedQR(IncrementalQR):
     """`IncrementalQR` without gradients, in one kernel a column. It has no `last_direction`."""
 
     def __init__(self, y: Tensor, k: int) -> None:
@@ -61,3 +80,6 @@ class FusedQR(IncrementalQR):
 
     def refine_residual(self) -> None:
         """The kernel of `append` has done so."""
+
+
+growing_fit = _FusedQR
