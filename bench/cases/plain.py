@@ -72,6 +72,16 @@ def omp(A: Tensor, y: Tensor, k: int, top: Top = top) -> Tensor:
     return y.new_zeros(len(y), A.shape[1]).scatter(-1, support, values)
 
 
+def mp(A: Tensor, y: Tensor, k: int) -> Tensor:
+    residual, x = y, y.new_zeros(len(y), A.shape[1])
+    for _ in range(k):
+        atom = (residual @ A.conj()).abs().argmax(-1)
+        column = A.T[atom]
+        value = (column.conj() * residual).sum(-1, keepdim=True)
+        residual, x = residual - value * column, x.scatter_add(-1, atom.unsqueeze(-1), value)
+    return x
+
+
 def on_unit_columns(solve: Callable[..., Tensor], A: Tensor, *others: Any, **options: Any) -> Tensor:
     """Solves with the columns of A scaled to unit length, as our solvers do unless a step is fixed."""
     lengths = A.norm(dim=0)

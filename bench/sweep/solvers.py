@@ -100,6 +100,7 @@ _SOLVERS = [
     _omp("atoms_per_pass", _omp_by_gram_schmidt, dtypes=REAL, our_options={"atoms_per_pass": 4}),
     Solver("mp", "", _unit(peers.mp)),
     Solver("somp", "", _unit(peers.somp), inputs=_groups),
+    Solver("mp", "", _unit(plain.mp)),
     Solver("iht", "", plain.iht, FIXED_STEP),
     Solver("iht", "step None", _unit(_normalized_iht), THRESHOLDING, interfaces=EAGER),
     Solver("iht", "tol", plain.iht, FIXED_STEP, interfaces=EAGER, our_options={"tol": NOISE / 100}),
