@@ -432,12 +432,6 @@ def _finish(system, factors, space, count, norms, tol, inputs, out, tile):
 
 
 @triton.jit
-def _system(A, gram, correlation, inputs, row, live, per_group, tile):
-    group, pitches = tl.where(live, row, 0) // per_group, (1, inputs.m) if tile.TRANSPOSED else (inputs.N, 1)
-    return System(A, pitches, group, gram, correlation, inputs.y, inputs.observed, inputs.L)
-
-
-@triton.jit
 def _run_steps(system, shared_residual, screen, shortlist, weights, inputs, out, work, tol_ptr, task, tile):
     """Runs some steps of the problems `row`, in the scratch `work`. After step k it writes their result."""
     row, live, first_step, last_step, k = task
@@ -541,9 +535,10 @@ def omp_by_qr(
     Only matching pursuit gives a `gram`.
     """
     row, live, _lane, _length, _pitch = program_space(n_rows, 0, 0, tile.ROWS, 1)
-    system, work = _system(A, gram, correlation, inputs, row, live, per_group, tile), inputs.work
+    group, pitches = tl.where(live, row, 0) // per_group, (1, inputs.m) if tile.TRANSPOSED else (inputs.N, 1)
+    system = System(A, pitches, group, gram, correlation, inputs.y, inputs.observed, inputs.L)
     own_tol = None if tol_ptr is None else tol_ptr + row * tol_stride
-    task = (row, live, first_step, last_step, k)
+    task, work = (row, live, first_step, last_step, k), inputs.work
     _run_steps(system, shared_residual, screen, shortlist, weights, inputs, out, work, own_tol, task, tile)
 
 
@@ -557,7 +552,7 @@ def omp_if_declined(
     `n_rows` programs take them in turn, each with one row of scratch.
     """
     program = tl.program_id(0).to(tl.int64)
-    work = field.row_of(inputs.work, program)
+    work, pitches = field.row_of(inputs.work, program), (1, inputs.m) if tile.TRANSPOSED else (inputs.N, 1)
     for first in range(program, length, n_rows * _LOOKED_AT):
         rows = first + n_rows * tl.arange(0, _LOOKED_AT)
         declined = load_real(out.support, rows, 0, rows < length) == DECLINED
@@ -565,7 +560,8 @@ def omp_if_declined(
         while problem < length:
             tl.debug_barrier()
             row = problem + tl.full((1, 1, 1), 0, tl.int64)
-            system = _system(A, gram, correlation, inputs, row, row < length, per_group, tile)
+            group = tl.where(row < length, row, 0) // per_group
+            system = System(A, pitches, group, gram, correlation, inputs.y, inputs.observed, inputs.L)
             own_tol = None if tol_ptr is None else tol_ptr + row * tol_stride
             task = (row, row < length, 0, k, k)
             _run_steps(system, None, None, None, weights, inputs, out, work, own_tol, task, tile)
