@@ -58,6 +58,7 @@ class MatchingPursuit {
       }
       if (score == 0 || energy <= signal.squared_tol || signal.is_fitted(energy, signal.steps)) return false;
       matrix_.read_atom(atom, column);
+      if (gram_) prefetch(gram_->row(atom), std::min<Index>(c.packs(), 64));  // the CPU fetches the rest
       const F overlap = dot(column, residual);
       const R pull = in_.positive ? real_part(overlap) : magnitude(overlap);
       const R atom_energy = squared_norm(column);
