@@ -11,7 +11,7 @@ from bench.cases import plain
 from bench.sweep.case import Case
 from bench.sweep.interfaces import FORWARD, Call, cases_of
 from bench.sweep.shapes import FULL, FULL_REAL, Shape, cost_of_steps
-from bench.sweep.solvers import FIXED_STEP, TAU
+from bench.sweep.solvers import FIXED_STEP, temperature
 from greedy_ops import nn
 
 _INTERFACES = ("tensors", "gradient", "compiled", "vmap", "func.grad")
@@ -29,8 +29,8 @@ def _call(net: torch.nn.Module, peer: Callable[..., Tensor], y: Tensor) -> Call:
 
 def _omp_net(shape: Shape) -> Call:
     A, y = shape.system().values()
-    peer = partial(plain.on_unit_columns, plain.soft_omp, A, k=shape.k, tau=TAU)
-    return _call(nn.OMPNet(A, shape.k, tau=TAU), peer, y)
+    peer = partial(plain.on_unit_columns, plain.soft_omp, A, k=shape.k, tau=temperature(shape))
+    return _call(nn.OMPNet(A, shape.k, tau=temperature(shape)), peer, y)
 
 
 def _hard_omp_net(shape: Shape) -> Call:
@@ -40,12 +40,14 @@ def _hard_omp_net(shape: Shape) -> Call:
 
 def _iht_net(shape: Shape) -> Call:
     A, y = shape.system().values()
-    net = nn.IHTNet(A, shape.k, tau=TAU, n_layers=FIXED_STEP["n_iter"], step=FIXED_STEP["step"])
-    return _call(net, partial(plain.soft_iht, A, k=shape.k, tau=TAU, **FIXED_STEP), y)
+    net = nn.IHTNet(
+        A, shape.k, tau=temperature(shape), n_layers=FIXED_STEP["n_iter"], step=FIXED_STEP["step"]
+    )
+    return _call(net, partial(plain.soft_iht, A, k=shape.k, tau=temperature(shape), **FIXED_STEP), y)
 
 
 def _dictionary_net(shape: Shape) -> Call:
-    net = nn.DictionaryNet(shape.m, shape.m, shape.n, shape.k, tau=TAU)
+    net = nn.DictionaryNet(shape.m, shape.m, shape.n, shape.k, tau=temperature(shape))
     net.initialize(shape.normal(2 * shape.m, shape.m), shape.normal(2 * shape.m, shape.m))
     net.decoder.detach().copy_(shape.normal(shape.n, shape.m))  # It starts at zero, which hides the code.
 

@@ -18,13 +18,17 @@ from bench.sweep.interfaces import EAGER, FORWARD, INTERFACES, Call, cases_of
 from bench.sweep.shapes import EVERY_TYPE, FULL, FULL_REAL, NOISE, REAL, Shape, cost_of_steps
 from greedy_ops import cli
 
-TAU = 0.04
 THRESHOLDING: dict[str, Any] = {"n_iter": 12}
 FIXED_STEP: dict[str, Any] = THRESHOLDING | {"step": 0.5}
 # So few iterations that ours gains little by stopping early, which the peers never do.
 PURSUIT: dict[str, Any] = {"n_iter": 4}
-SOFT_PURSUIT = PURSUIT | {"tau": TAU, "ridge": 1e-2}
+SOFT_PURSUIT = PURSUIT | {"ridge": 1e-2}
 _GROUP_SIZE = 3
+
+
+def temperature(shape: Shape) -> float:
+    """It falls with the gaps between k entries. Far above them, rounding decides the peer's gradient."""
+    return 0.08 / max(shape.k, 2)
 
 
 def _weighted(shape: Shape) -> dict[str, Tensor]:
@@ -42,7 +46,7 @@ def _groups(shape: Shape) -> dict[str, Tensor]:
 
 
 class Solver(NamedTuple):
-    """A solver with some options. The peer takes the same inputs, k and the `options`."""
+    """A solver with some options. The peer takes the same inputs, k, the `options` and any tau."""
 
     name: str
     variant: str
@@ -54,15 +58,23 @@ class Solver(NamedTuple):
     learned: tuple[str, ...] = ("A", "y")
     our_options: dict[str, Any] = {}  # those that the peer has built in
 
+    @property
+    def is_soft(self) -> bool:
+        return self.name.startswith("soft_")
+
+    def options_for(self, shape: Shape) -> dict[str, Any]:
+        return self.options | ({"tau": temperature(shape)} if self.is_soft else {})
+
     def call(self, shape: Shape) -> Call:
-        ours = partial(getattr(greedy_ops, self.name), k=shape.k, **self.options, **self.our_options)
-        return Call(ours, partial(self.peer, k=shape.k, **self.options), self.inputs(shape), self.learned)
+        options = self.options_for(shape)
+        ours = partial(getattr(greedy_ops, self.name), k=shape.k, **options, **self.our_options)
+        return Call(ours, partial(self.peer, k=shape.k, **options), self.inputs(shape), self.learned)
 
     def cost(self, shape: Shape) -> float:
         if "n_iter" not in self.options:
             fitted = 0 if self.name == "mp" else shape.k // 2 + 1
             return cost_of_steps(shape, shape.k, fitted) * (1 + (self.inputs is not Shape.system))
-        steps, is_soft = 3 * self.options["n_iter"], "tau" in self.options
+        steps, is_soft = 3 * self.options["n_iter"], self.is_soft
         fitted = 0 if self.name.endswith("iht") else min(shape.n, shape.m) if is_soft else 2 * shape.k
         return cost_of_steps(shape, steps, fitted) + is_soft * steps * shape.batch * shape.k * shape.n / 2e8
 
@@ -107,13 +119,11 @@ _SOLVERS = [
     Solver("htp", "", _unit(plain.htp), PURSUIT),
     Solver("cosamp", "", _unit(plain.cosamp), PURSUIT),
     Solver("subspace_pursuit", "", _unit(plain.subspace_pursuit), PURSUIT),
-    _soft("soft_omp", "", {"tau": TAU}),
-    _soft("soft_omp", "learned A", {"tau": TAU}, learned=("A", "weights"), interfaces=["gradient"]),
-    _soft("soft_iht", "", FIXED_STEP | {"tau": TAU}),
-    _soft(
-        "soft_iht", "learned A", FIXED_STEP | {"tau": TAU}, learned=("A", "weights"), interfaces=["gradient"]
-    ),
-    _soft("soft_iht", "step None", THRESHOLDING | {"tau": TAU}, interfaces=EAGER),
+    _soft("soft_omp", "", {}),
+    _soft("soft_omp", "learned A", {}, learned=("A", "weights"), interfaces=["gradient"]),
+    _soft("soft_iht", "", FIXED_STEP),
+    _soft("soft_iht", "learned A", FIXED_STEP, learned=("A", "weights"), interfaces=["gradient"]),
+    _soft("soft_iht", "step None", THRESHOLDING, interfaces=EAGER),
     _soft("soft_htp", "", SOFT_PURSUIT),
     _soft("soft_cosamp", "", SOFT_PURSUIT),
     _soft("soft_subspace_pursuit", "", SOFT_PURSUIT),
@@ -131,7 +141,7 @@ def _by_command(solver: Solver, suffix: str, shape: Shape) -> Pair:
 
     for name, value in call.inputs.items():
         save(path(name), value.numpy())
-    flags = solver.options | ({"weights": path("weights")} if "weights" in call.inputs else {})
+    flags = solver.options_for(shape) | ({"weights": path("weights")} if "weights" in call.inputs else {})
     command = ["recover", path("A"), path("y"), "-o", path("ours"), "-k", str(shape.k), "--quiet"]
     command += ["--solver", solver.name, "--layout", "rows"]
     command += [f"--{name.replace('_', '-')}={value}" for name, value in flags.items()]
