@@ -20,17 +20,6 @@ def cholesky_lstsq(A: Tensor, y: Tensor, mask: Tensor) -> Tensor:
     return y.new_zeros(mask.shape).scatter(-1, support, values)
 
 
-def mp(A: Tensor, y: Tensor, k: int) -> Tensor:
-    """Matching pursuit on unit columns."""
-    x, residual = y.new_zeros(len(y), A.shape[1]), y
-    for _ in range(k):
-        correlation = residual @ A.conj()
-        atom = plain.top(correlation.abs(), 1)
-        value = correlation.gather(-1, atom)
-        x, residual = x.scatter_add(-1, atom, value), residual - value * A.T[atom[:, 0]]
-    return x
-
-
 def omp_by_products(score: Product, columns_at: Product, y: Tensor, k: int, n_atoms: int) -> Tensor:
     """OMP, given the atoms' scores (B, N) for a residual, and the columns (B, m) at one atom a signal."""
     residual, atoms, columns = y, [], []

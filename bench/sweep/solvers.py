@@ -110,7 +110,6 @@ _SOLVERS = [
     _omp("positive", peers.positive_omp, dtypes=REAL, our_options={"positive": True}),
     _omp("rule residual", peers.residual_omp, our_options={"rule": "residual"}),
     _omp("atoms_per_pass", _omp_by_gram_schmidt, dtypes=REAL, our_options={"atoms_per_pass": 4}),
-    Solver("mp", "", _unit(peers.mp)),
     Solver("somp", "", _unit(peers.somp), inputs=_groups),
     Solver("mp", "", _unit(plain.mp)),
     Solver("iht", "", plain.iht, FIXED_STEP),
@@ -123,7 +122,8 @@ _SOLVERS = [
     _soft("soft_omp", "learned A", {}, learned=("A", "weights"), interfaces=["gradient"]),
     _soft("soft_iht", "", FIXED_STEP),
     _soft("soft_iht", "learned A", FIXED_STEP, learned=("A", "weights"), interfaces=["gradient"]),
-    _soft("soft_iht", "step None", THRESHOLDING, interfaces=EAGER),
+    # Once a signal has settled, rounding decides its normalised step, and so the gradient.
+    _soft("soft_iht", "step None", {"n_iter": 4}, interfaces=EAGER),
     _soft("soft_htp", "", SOFT_PURSUIT),
     _soft("soft_cosamp", "", SOFT_PURSUIT),
     _soft("soft_subspace_pursuit", "", SOFT_PURSUIT),
