@@ -253,7 +253,8 @@ void for_each_masked_fit(const Call& call, const MaskedSystem<F>& in, Body body)
   const Index found = in.flags ? in.find_support(0, Buffer<Position>(in.n + 64)) : 0;
   const Index size = std::clamp(found, kLeastSupport, std::max(in.m, kLeastSupport));
   const Index cost = in.n + size * size * in.m;
-  const bool by_gram = Gram<F>::cost(in.m, in.n, nullptr) < 0.3 * in.group_size * found * found * in.m;
+  const bool by_gram =
+      found <= in.m && Gram<F>::cost(in.m, in.n, nullptr) < 0.3 * in.group_size * found * found * in.m;
   in.for_each_group(cost, [&](Index group, Matrix<F>& matrix, int threads) {
     if (by_gram) matrix.pack_rows(threads);
     if (by_gram || in.group_size * size > in.n / 2) matrix.pack_atoms(threads);

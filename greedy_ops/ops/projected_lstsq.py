@@ -1,5 +1,6 @@
 import math
 
+import torch
 from torch import Tensor
 
 from greedy_ops._base import modes
@@ -12,6 +13,9 @@ from greedy_ops.backends.plain.linalg import projected_lstsq as plain
 from greedy_ops.ops._invalid import filled, valid_rows
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._registered import register_public
+from greedy_ops.ops.masked_lstsq import MASKED_LSTSQ
+
+_MOST_FOR_QR = 64  # On a CPU, `masked_lstsq` is faster for more columns.
 
 # The primitive is the solve alone. The two products with `rows` stay with torch's BLAS.
 PROJECTED_LSTSQ = Primitive(
@@ -27,8 +31,8 @@ PROJECTED_LSTSQ = Primitive(
 def projected_lstsq(A: ArrayLike, y: ArrayLike, rows: ArrayLike) -> Tensor:
     """`rows.T @ argmin_z |y - A @ rows.T @ z|`: the least-squares step of Soft-OMP.
 
-    It is solved by QR, never by the normal equations. A column of `A @ rows.T` that is zero, or depends
-    on those before it, gets the coefficient 0.
+    It is as accurate as QR. A column of `A @ rows.T` that is zero, or depends on those before it, gets the
+    coefficient 0.
 
     Args:
         A: (m, N), or (..., m, N) broadcast against `y`.
@@ -56,7 +60,13 @@ def projected_lstsq(A: ArrayLike, y: ArrayLike, rows: ArrayLike) -> Tensor:
     valid = valid_rows(y, rows) if modes.needs_grad((A, rows)) else None
     y, rows = filled(y, valid, 0.0), filled(rows, valid, 0.0)
     with modes.without_autocast(operands.device):
-        coefficients = PROJECTED_LSTSQ(columns=Matrices(A).apply(rows), y=y)
+        columns, n = Matrices(A).apply(rows), rows.shape[1]
+        if y.is_cpu and n > _MOST_FOR_QR:
+            coefficients = MASKED_LSTSQ(
+                A=columns.mT, y=y, mask=y.new_ones(1, n, dtype=torch.bool), max_support=n
+            )
+        else:
+            coefficients = PROJECTED_LSTSQ(columns=columns, y=y)
         x = product(coefficients.unsqueeze(1), rows).squeeze(1)
     modes.keep_autocast_off(x, first_node)
     return operands.result(filled(x, valid, math.nan), batch)

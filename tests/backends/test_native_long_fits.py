@@ -41,10 +41,23 @@ def test_values_and_gradients(paths, dtype, ridge, m, n_atoms, k, batch):
         return [x, *torch.autograd.grad(x, leaves[: 3 if ridge else 2], cotangent.to(x.dtype))]
 
     ours = passes(masked_lstsq, A, y, mask)
+    torch.set_num_threads(1)
     exact = passes(by_qr, widen(A), widen(y), widen(mask) if ridge else chosen)
     for pair in zip(ours, exact, strict=True):
         assert_close(*pair)
     assert {"cholesky", "normal_equations"} <= paths and ("gram" in paths) == (batch == 40 and not ridge)
+
+
+def test_many_rows_of_projected_lstsq_take_the_same_way(paths):
+    leaves = [each.requires_grad_() for each in (randn(150, 90), randn(3, 150), randn(3, 70, 90))]
+    (A, y, rows), cotangent = leaves, randn(3, 90)
+    ours, exact = (
+        greedy_ops.projected_lstsq(A, y, rows),
+        (rows.mT @ (A @ rows.mT).pinverse() @ y[..., None])[..., 0],
+    )
+    for pair in zip(*[(x, *torch.autograd.grad(x, leaves, cotangent)) for x in (ours, exact)], strict=True):
+        assert_close(*pair)
+    assert "normal_equations" in paths
 
 
 @pytest.mark.parametrize("flaw", ["copy", "sum of all", "chain", "NaN"])
@@ -83,6 +96,7 @@ def test_long_pursuits_keep_their_inner_products(paths, name, dtype, batch):
     A = gaussian_matrix(403, 601, dtype=dtype)
     y = measure(A, (batch,), 70, noise=0.3)
     path = getattr(greedy_ops, name)(A, y, 70, n_iter=3, return_path=True)
+    torch.set_num_threads(1)
     assert_close(path[-1], getattr(reference, name)(A, y[-1], 70, n_iter=3, return_path=True))
     assert "cholesky" in paths and ("in_place" in paths) == (batch <= 3 and "gram" not in paths)
 
