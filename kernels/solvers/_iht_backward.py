@@ -66,13 +66,12 @@ def threshold_backward(
     n_rows,
     k,
     tile,
-    ROWS: tl.constexpr,
 ):
     """Turns `d` from the gradients of the state after a move into those of the state before it.
 
     A next damping below 1 marks a rejected move. The gradients of x and the mask then stay unchanged.
     """
-    row, live = field.program_rows(n_rows, ROWS)
+    row, live = field.program_rows(n_rows, tile.ROWS)
     lane, head, scratch, N = tl.arange(0, tile.BLOCK)[None, :], selection.head, selection.scratch, move.N
     length = tl.load(length_ptr + row * length_stride, live, other=0)
     moved = live

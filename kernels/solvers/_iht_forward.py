@@ -119,14 +119,13 @@ def threshold(
     layer,
     keep_mask,
     tile,
-    ROWS: tl.constexpr,
 ):
     """Writes the state `after` a move, in which x = mask * u for the top-k mask of |weights * u|.
 
     The mask is soft with `tau_ptr` and hard without, and is stored only if `keep_mask`. The new residual is
     set to y, for torch to subtract A x in place. A signal whose `residual` meets `stop` stays as it is.
     """
-    row, live = field.program_rows(n_rows, ROWS)
+    row, live = field.program_rows(n_rows, tile.ROWS)
     lane, head, scratch, N = tl.arange(0, tile.BLOCK)[None, :], selection.head, selection.scratch, move.N
     running = live
     if stop is not None:
@@ -190,9 +189,9 @@ def _masked_gradient(search, row, live, column, N):
 
 
 @kernel
-def search_direction(search, damping_ptr, damping_stride, step_ptr, n_rows, N, tile, ROWS: tl.constexpr):
+def search_direction(search, damping_ptr, damping_stride, step_ptr, n_rows, N, tile):
     """Writes the search's direction p and scale, and damping * |p|^2 to `step_ptr`."""
-    row, live = field.program_rows(n_rows, ROWS)
+    row, live = field.program_rows(n_rows, tile.ROWS)
     lane = tl.arange(0, tile.BLOCK)[None, :]
     peak = field.real_zeros(row, search.mask)
     for start in range(0, N if tile.LONG else 1, tile.BLOCK):

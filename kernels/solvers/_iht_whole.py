@@ -109,7 +109,6 @@ def iterate_hard(
     n_layers,
     n_kept,
     tile,
-    ROWS: tl.constexpr,
 ):
     """Iterates until the program's signals have stopped, and writes the last `n_kept` iterates to `path`.
 
@@ -117,7 +116,7 @@ def iterate_hard(
     transposed, or if that is None by gathering from A.
     """
     y, m, N = problem.y, problem.m, problem.N
-    row, live = field.program_rows(n_rows, ROWS)
+    row, live = field.program_rows(n_rows, tile.ROWS)
     lane, level = tl.arange(0, tile.BLOCK)[None, :], tl.arange(0, tile.HEIGHT)[None, :]
     group, inside = row // per_group, live & (lane < N)
     measured = field.load(y, row, level, live & (level < m))
@@ -133,8 +132,8 @@ def iterate_hard(
         if gram is None:
             r = field.minus(r, _image(problem, atoms, group, None, problem.x0, N, row, live, tile))
     gradient = field.zeros(x[0], y) if gram is None else field.load(gram.first_gradient, row, lane, inside)
-    slot = tl.broadcast_to(tl.where(lane < k, lane, -1), (ROWS, tile.BLOCK))
-    damping, count, layer = field.real_zeros(row, y) + 1, tl.full((ROWS, 1), 0, tl.int32), 0
+    slot = tl.broadcast_to(tl.where(lane < k, lane, -1), (tile.ROWS, tile.BLOCK))
+    damping, count, layer = field.real_zeros(row, y) + 1, tl.full((tile.ROWS, 1), 0, tl.int32), 0
     while _any(running):
         if gram is None:
             field.store(residual, row, level, r, running & (level < m))

@@ -75,8 +75,8 @@ def _space(row, live, length, WIDTH: tl.constexpr):
 
 
 @triton.jit
-def _program(problem, tau, stage, scratch, n_rows, per_group, k, tile, ROWS: tl.constexpr):
-    row, live = field.program_rows(n_rows, ROWS)
+def _program(problem, tau, stage, scratch, n_rows, per_group, k, tile):
+    row, live = field.program_rows(n_rows, tile.ROWS)
     wide, tall = _space(row, live, problem.N, tile.BLOCK), _space(row, live, problem.m, tile.HEIGHT)
     single = _space(row, live, 1, 1)
     return _Program(row, live, row // per_group, k, wide, tall, single, tau, stage, scratch)
@@ -156,11 +156,9 @@ def _direction(gradient, mask):
 
 
 @kernel
-def iterate_soft(
-    problem, tau, tape, path, stage, scratch, n_rows, per_group, k, n_layers, n_kept, tile, ROWS: tl.constexpr
-):
+def iterate_soft(problem, tau, tape, path, stage, scratch, n_rows, per_group, k, n_layers, n_kept, tile):
     """Writes the last `n_kept` iterates to `path`, and fills the tape."""
-    program = _program(problem, tau, stage, scratch, n_rows, per_group, k, tile, ROWS)
+    program = _program(problem, tau, stage, scratch, n_rows, per_group, k, tile)
     A, row, wide, tall, single = problem.A, program.row, program.wide, program.tall, program.single
     y = _recall(problem.y, 0, tall)
     if problem.x0 is None:
@@ -276,24 +274,10 @@ def _undo_gradient(d_x, d_y, d_gradient, A, d_x0, factors, layer, program, tile)
 
 @kernel
 def reverse_soft(
-    problem,
-    tau,
-    tape,
-    grad,
-    d,
-    factors,
-    stage,
-    scratch,
-    n_rows,
-    per_group,
-    k,
-    n_layers,
-    n_kept,
-    tile,
-    ROWS: tl.constexpr,
+    problem, tau, tape, grad, d, factors, stage, scratch, n_rows, per_group, k, n_layers, n_kept, tile
 ):
     """Walks the tape back from the gradient `grad` of the last `n_kept` iterates. Fills `d` and `factors`."""
-    program = _program(problem, tau, stage, scratch, n_rows, per_group, k, tile, ROWS)
+    program = _program(problem, tau, stage, scratch, n_rows, per_group, k, tile)
     A, row, live, wide = problem.A, program.row, program.live, program.wide
     d_x, d_y = field.zeros(row + wide.lane, A), field.zeros(row + program.tall.lane, A)
     d_mask = field.real_zeros(d_x[0], A)

@@ -16,41 +16,29 @@ from greedy_ops.kernels.solvers import _soft_omp_fit as qr_fit
 
 
 @kernel
-def soft_row(problem, correlation, mixtures, pivots_ptr, n_rows, k, layer, tile, ROWS: tl.constexpr):
+def soft_row(problem, correlation, mixtures, pivots_ptr, n_rows, k, layer, tile):
     """Writes a layer's mixture and its pivot."""
-    row, live = program_rows(n_rows, ROWS)
+    row, live = program_rows(n_rows, tile.ROWS)
     mixture = vector_of(mixtures, layer, problem.N)
     mix(problem, layer, correlation, mixture, (pivots_ptr + layer, k), row, live, tile)
 
 
 @kernel
-def soft_row_backward(
-    problem,
-    record,
-    pivots_ptr,
-    d_row,
-    d_weights,
-    d_tau_ptr,
-    n_rows,
-    k,
-    layer,
-    tile,
-    ROWS: tl.constexpr,
-):
+def soft_row_backward(problem, record, pivots_ptr, d_row, d_weights, d_tau_ptr, n_rows, k, layer, tile):
     """Turns `d_row` from the gradient of a layer's mixture into that of its correlations.
 
     It also writes the layer's row of `d_tau_ptr` (k, B), and adds to `d_weights`.
     """
-    row, live = program_rows(n_rows, ROWS)
+    row, live = program_rows(n_rows, tile.ROWS)
     pivots = (pivots_ptr + layer, k)
     d_tau = mix_backward(problem, record, pivots, layer, d_row, d_row, d_weights, row, live, tile)
     tl.store(d_tau_ptr + tl.cast(layer, tl.int64) * n_rows + row, d_tau, live)
 
 
 @kernel
-def extend_fit(y, record, residual, next_residual, n_rows, m, k, layer, tile, ROWS: tl.constexpr):
+def extend_fit(y, record, residual, next_residual, n_rows, m, k, layer, tile):
     """Adds a layer's column to the fit of each signal whose residual is more than rounding error."""
-    space = program_space(n_rows, m, m, ROWS, tile.BLOCK)
+    space = program_space(n_rows, m, m, tile.ROWS, tile.BLOCK)
     unfitted = norm(residual, space) > noise_level(norm(y, space))
     qr_fit.fit(record, residual, next_residual, unfitted, space, layer, k, tile.CHUNK, tile.LONG)
 
@@ -68,9 +56,9 @@ def solve_prefixes(record, n_rows, k, kept, ROWS: tl.constexpr, WIDTH: tl.conste
 
 
 @kernel
-def extend_fit_backward(record, scratch, d_column, n_rows, m, k, layer, n_kept, tile, ROWS: tl.constexpr):
+def extend_fit_backward(record, scratch, d_column, n_rows, m, k, layer, n_kept, tile):
     """`fit_backward` for one layer of a call that returned its last `n_kept` iterates."""
-    space = program_space(n_rows, m, m, ROWS, tile.BLOCK)
+    space = program_space(n_rows, m, m, tile.ROWS, tile.BLOCK)
     qr_fit.fit_backward(record, scratch, d_column, layer >= k - n_kept, space, layer, k, tile, tile.LONG)
 
 

@@ -55,11 +55,11 @@ def _write_iterates(record, x, row, live, N, k, first_kept, tile):
 
 
 @kernel
-def soft_pursuit(problem, y, buffer, pivots_ptr, x, n_rows, per_group, k, n_kept, tile, ROWS: tl.constexpr):
+def soft_pursuit(problem, y, buffer, pivots_ptr, x, n_rows, per_group, k, n_kept, tile):
     """Fills the record in `buffer`, and writes the last `n_kept` iterates to `x`."""
     A, m, N = problem.A, problem.m, problem.N
-    row, live = program_rows(n_rows, ROWS)
-    group, space = row // per_group, program_space(n_rows, m, m, ROWS, tile.QR_BLOCK)
+    row, live = program_rows(n_rows, tile.ROWS)
+    group, space = row // per_group, program_space(n_rows, m, m, tile.ROWS, tile.QR_BLOCK)
     record = qr_fit.carve_record(buffer, n_rows, m, N, k, n_kept)
     residual_norm = norm(y, space)
     noise = noise_level(residual_norm)
@@ -96,27 +96,15 @@ def _write_d_mixture(problem, group, d_column, d_iterates, minus_z, count, d_mix
 
 @kernel
 def soft_pursuit_backward(
-    problem,
-    buffer,
-    pivots_ptr,
-    grad,
-    scratch,
-    d_weights,
-    d_tau_ptr,
-    n_rows,
-    per_group,
-    k,
-    n_kept,
-    tile,
-    ROWS: tl.constexpr,
+    problem, buffer, pivots_ptr, grad, scratch, d_weights, d_tau_ptr, n_rows, per_group, k, n_kept, tile
 ):
     """Leaves the gradients of each layer's correlation, residual and column in `scratch`.
 
     It adds to the schedule `d_weights` and writes `d_tau_ptr` (k, B), unless they are None.
     """
     A, m, N, first_kept = problem.A, problem.m, problem.N, k - n_kept
-    row, live = program_rows(n_rows, ROWS)
-    group, space = row // per_group, program_space(n_rows, m, m, ROWS, tile.QR_BLOCK)
+    row, live = program_rows(n_rows, tile.ROWS)
+    group, space = row // per_group, program_space(n_rows, m, m, tile.ROWS, tile.QR_BLOCK)
     record = qr_fit.carve_record(buffer, n_rows, m, N, k, n_kept)
     d_correlations, rest = qr_fit.carve(scratch, n_rows, k * N)
     d_mixture, rest = qr_fit.carve(rest, n_rows, N)
