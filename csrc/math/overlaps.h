@@ -38,6 +38,7 @@ class Overlaps {
   static constexpr int kRight = kRegisters / 4 - 2;
   static constexpr Index kRun = 8192 / sizeof(Pack<F>);
   static constexpr Index kBand = 24;
+  static constexpr Index kMostDirectPacks = 512;  // a list of so few does not repay blocks
 
   struct List {
     Buffer<Position> atoms;
@@ -64,7 +65,8 @@ class Overlaps {
 
 template <class F>
 void Overlaps<F>::take(const Position* atoms, Index size) {
-  const bool directly = gram_ || (size <= kBand && matrix_.has_atoms());
+  const bool directly =
+      gram_ || (matrix_.has_atoms() && size * packs_for<F>(matrix_.rows()) <= kMostDirectPacks);
   if (!directly) std::swap(list_, previous_);
   list_.size = size;
   list_.atoms.reserve(size);
@@ -78,7 +80,7 @@ void Overlaps<F>::take(const Position* atoms, Index size) {
   multiply_new();
 }
 
-// Reads the inner products from the Gram matrix, or computes those of a list too short to repay blocks.
+// Reads the inner products from the Gram matrix, or computes them one column at a time.
 template <class F>
 void Overlaps<F>::find_directly() const {
   const Position* atoms = list_.atoms;
