@@ -61,6 +61,7 @@ def _idle_gpu() -> Iterator[None]:
     with (
         mock.patch.object(triton.compiler.CompiledKernel, "_init_handles", load),
         mock.patch.object(backends, "_interpreted", lambda: True),  # so that it takes CPU tensors
+        mock.patch("greedy_ops.solvers.soft_iht.warn_if_diverged", lambda *_: None),  # a GPU skips it
         backends.use_backend("triton"),
     ):
         yield

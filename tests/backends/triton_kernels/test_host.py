@@ -35,6 +35,7 @@ def binary(interpreted, monkeypatch):
     monkeypatch.setattr(_launch, "run", binary.bind)
     monkeypatch.setattr(_launch, "_plans", {})
     monkeypatch.setattr(_launch, "_driver", lambda: gpu)
+    monkeypatch.setattr("greedy_ops.solvers.soft_iht.warn_if_diverged", lambda *_: None)  # a GPU skips it
     monkeypatch.setattr(_launch, "TRITON_VERSION", _launch.TESTED_LAUNCHERS[0])
     with backends.use_backend("triton"):
         yield binary

@@ -320,6 +320,7 @@ def test_inference_works_through_a_batch_in_parts(launches, monkeypatch, name, w
 @ways("whole", "layers")
 def test_a_bad_temperature_that_the_host_cannot_see_gives_a_row_of_nan(launches, monkeypatch, way):
     monkeypatch.setattr("greedy_ops.ops._primitive.check_values", lambda name, tensor: None)
+    monkeypatch.setattr("greedy_ops.solvers.soft_iht.warn_if_diverged", lambda *_: None)  # a GPU skips it
     call = sample("soft_iht", batch=(4,), m=4, N=7, k=2, tau=[0.3, -1.0, math.inf, math.nan])
     output = call()
     assert output[1:].isnan().all()
