@@ -1,9 +1,9 @@
 """Explain a language model's activations as sums of a few learned atoms, and show what some atoms fire on.
 
 It needs the `transformers` extra, and downloads the model on first use. The default text is the manual that
-ships with Python.
+ships with Python. The atoms come from `learn_dictionary`, or with --autoencoder from Adam, through `mp`.
 
-    python examples/explain_activations.py [TEXT_FILE] [--device cuda] [--atoms 2048] [-k 16]
+    python examples/explain_activations.py [TEXT_FILE] [--autoencoder] [--device cuda] [--atoms 2048] [-k 16]
 """
 
 import argparse
@@ -14,13 +14,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag, normalize
 from torch.utils.data import DataLoader, TensorDataset
 from tqdm.auto import tqdm
 
-from greedy_ops import learn_dictionary, omp
+from greedy_ops import learn_dictionary, mp, omp
 
 WINDOW = 128  # tokens that the model reads together
 HELD_OUT = 6  # one window in this many
+EPOCHS = 5
 ATOMS_SHOWN, TOKENS_SHOWN, CONTEXT = 8, 4, 7
 
 
@@ -41,8 +43,34 @@ def activations(model: Any, windows: Tensor, layer: int, marker: int) -> Tensor:
     return torch.cat([model(each, output_hidden_states=True).hidden_states[layer][:, 1:] for each in batches])
 
 
+def train_autoencoder(loader: DataLoader, start: Tensor, k: int) -> Tensor:
+    """The atoms (m, N) of a matching-pursuit autoencoder, whose encoder is `mp` on the decoder's own atoms.
+
+    They start from the rows of `start`. `mp` treats them as of unit length, so Adam needs no constraint.
+    """
+    decoder = torch.nn.Parameter(normalize(start))
+    steps, lr = EPOCHS * len(loader), 0.25 / start.shape[1] ** 0.5  # a quarter of an atom's typical entry
+    optimizer = torch.optim.Adam([decoder], lr)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
+    batches = (y for _ in range(EPOCHS) for (y,) in loader)
+    for y in tqdm(batches, total=steps, desc="train", unit="batch", disable=None):
+        codes = mp(decoder.T, y, k, positive=True, full_output=True)
+        assert codes.support is not None
+        fits = embedding_bag(codes.support, decoder, per_sample_weights=codes.values, mode="sum")
+        optimizer.zero_grad()
+        ((fits - y).square().sum() / y.square().sum()).backward()
+        optimizer.step()
+        schedule.step()
+    return normalize(decoder.detach()).T
+
+
 def explain(
-    states: Tensor, windows: Tensor, decode: Callable[[Tensor], object], n_atoms: int, k: int
+    states: Tensor,
+    windows: Tensor,
+    decode: Callable[[Tensor], object],
+    n_atoms: int,
+    k: int,
+    autoencoder: bool = False,
 ) -> None:
     """Learns from most windows, and reports on the others."""
     held = torch.arange(len(windows)) % HELD_OUT == 1
@@ -52,8 +80,12 @@ def explain(
 
     # Any loader will do, such as one that reads activations from a disk or computes them as it goes.
     loader = DataLoader(TensorDataset(training), batch_size=512, shuffle=True)
-    atoms = learn_dictionary(loader, n_atoms, k, epochs=5)
-    codes = omp(atoms, test, k, full_output=True)
+    if autoencoder:
+        atoms = train_autoencoder(loader, training[torch.randperm(len(training))[:n_atoms]], k)
+        codes = mp(atoms, test, k, positive=True, full_output=True)
+    else:
+        atoms = learn_dictionary(loader, n_atoms, k, epochs=EPOCHS)
+        codes = omp(atoms, test, k, full_output=True)
     explained = 1 - codes.residual_norm.square().sum() / (test - test.mean(0)).square().sum()
     print(f"Learned {n_atoms} atoms from {len(training)} tokens.")
     print(f"With {k} a token they explain {explained:.3f} of the variance of {len(test)} held-out tokens.")
@@ -83,6 +115,7 @@ def main() -> None:
     parser.add_argument("--tokens", type=int, default=24576, help="the most tokens to read (default 24576)")
     parser.add_argument("--atoms", type=int, help="by default 2048, or fewer for a short text")
     parser.add_argument("-k", type=int, default=16, help="the atoms that a token takes (default 16)")
+    parser.add_argument("--autoencoder", action="store_true", help="train through matching pursuit, by Adam")
     parser.add_argument("--device", default="cpu", help="such as cuda (default cpu)")
     options = parser.parse_args()
     try:
@@ -112,7 +145,7 @@ def main() -> None:
     model = transformers.AutoModel.from_pretrained(options.model, config=config).to(options.device).eval()
     torch.manual_seed(0)
     states = activations(model, windows, options.layer, tokenizer.bos_token_id or tokenizer.eos_token_id or 0)
-    explain(states, windows, tokenizer.decode, n_atoms, options.k)
+    explain(states, windows, tokenizer.decode, n_atoms, options.k, options.autoencoder)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from skimage import data
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
-from greedy_ops import learn_dictionary, nn, omp, problems, training, use_backend
+from greedy_ops import learn_dictionary, mp, nn, omp, problems, training, use_backend
 from greedy_ops.backends import native
 from greedy_ops.learning import _atoms, _learner
 from greedy_ops.learning._codes import Codes
@@ -535,6 +535,22 @@ def test_the_example_explains_activations_and_names_the_tokens_of_its_atoms(caps
     summary, *atoms = capsys.readouterr().out.split("\n\n")
     assert float(re.search(r"explain ([\d.]+) of the variance of 256 ", summary)[1]) > 0.95
     assert len(atoms) == 8 and all(len(set(re.findall(r"\[(.)\]", atom))) == 1 for atom in atoms)
+
+
+def test_the_example_trains_a_matching_pursuit_autoencoder(capsys):
+    example = runpy.run_path(Path(__file__).parents[2] / "examples" / "explain_activations.py")
+    torch.manual_seed(0)
+    windows, others = torch.randint(16, (2, 48, example["WINDOW"]))
+    states = A.T[windows] * (2 + torch.rand(48, 128, 1)) + A.T[others]
+    y, start = states.flatten(0, 1), torch.randn(24, len(A), dtype=A.dtype)
+    loader = DataLoader(TensorDataset(y), batch_size=128)
+    before, after = (
+        mp(atoms, y, 3, positive=True, full_output=True).residual_norm.square().mean()
+        for atoms in (start.T, example["train_autoencoder"](loader, start, 3))
+    )
+    assert after < before / 10
+    example["explain"](states, windows, str, 24, 3, autoencoder=True)
+    assert float(re.search(r"explain ([\d.]+) of the variance", capsys.readouterr().out)[1]) > 0.9
 
 
 def test_atoms_per_pass_reaches_omp_and_finds_the_atoms(coded):
