@@ -28,7 +28,7 @@ _YARDSTICKS = ("`torch.softmax`", "filling a fresh tensor")
 _TABLES = {
     "coding": r"`omp`(,| with)|`somp`|`omp` \(128, 4096|.*`mp` .*positive$",
     "solvers": r"`\w+` \((64, 256, 8, 20000|200, 400, 15, 4096|256, 1024, 32, 5000)\)($|, 45|, with)",
-    "training": r"`soft_\w+` .*(learned A|30 layers, tau 0.001, complex64)$|`omp` .*values`|.*`mp` .*learned A$",
+    "training": r"(`soft_\w+`|.*`mp`) .*(learned A|30 layers, tau 0.001, complex64)$|`omp` .*values`",
     "masks": r"`(bounded|soft)_topk_mask` \((4096|64, 32768|1024, 32768).*tau 0\.1(, bfloat16)?$",
     "dictionaries": r"`learn_dictionary`|`sklearn\.SparseCoder`",
 }
