@@ -11,6 +11,7 @@
 #include <cstring>
 #include <limits>
 #include <memory>
+#include <mutex>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -76,6 +77,7 @@ enum class Path {
   kInPlace,
   kForecast,
   kShortlist,
+  kScreen,
   kNormalEquations,
   kWideRidge,
   kSubsetProduct,

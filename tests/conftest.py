@@ -5,6 +5,7 @@ Select a back end with `-k native`, or leave one out with `-k "not triton"`. A m
 
 import contextlib
 import os
+import sys
 import types
 from pathlib import Path
 
@@ -74,6 +75,12 @@ def kernel_calls(monkeypatch):
 
     monkeypatch.setattr(backends, "implementation", watched)
     return calls
+
+
+@pytest.fixture
+def always_lists(monkeypatch):
+    """Makes `omp` follow `atoms_per_pass` even on a dictionary so small that exact OMP is faster."""
+    monkeypatch.setattr(sys.modules["greedy_ops.solvers.omp"], "_lists_pay", lambda *_: True)
 
 
 @contextlib.contextmanager

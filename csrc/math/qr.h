@@ -84,6 +84,9 @@ class IncrementalQR {
   // of `damped` columns, so each is tested on its own.
   bool append(bool damped = false);
 
+  // Takes out kept column j of a real fit of one target, by Givens rotations. The later columns move up.
+  void remove(Index j);
+
   // Removes what rounding has left of the residual within the span. It matters where the residual's entries
   // are far smaller than the target's.
   void refine_residual(Index target = 0) { remove_span(rank_, residual(target), overlaps_); }
@@ -173,6 +176,38 @@ bool IncrementalQR<F>::append(bool damped) {
   }
   ++rank_;
   return true;
+}
+
+template <class F>
+void IncrementalQR<F>::remove(Index j) {
+  if constexpr (!kIsComplex<F>) {
+    R *cosines = overlaps_, *sines = probe_;  // of rotation i, which mixes the directions i and i + 1
+    const auto rotate = [=](Index i, auto& upper, auto& lower) GREEDY_LAMBDA {
+      const auto before = upper;
+      upper = before * cosines[i] + lower * sines[i];
+      lower = lower * cosines[i] - before * sines[i];
+    };
+    --rank_;
+    for (Index i = j; i < rank_; ++i) {
+      R* column = triangle_.column(i + 1);
+      for (Index row = j; row < i; ++row) rotate(row, column[row], column[row + 1]);
+      const R below = 1 / triangle_.inverse_diagonal(i + 1);
+      const R inverse = triangle_.inverse_diagonal(i) = 1 / std::hypot(column[i], below);
+      cosines[i] = column[i] * inverse;
+      sines[i] = below * inverse;
+      std::copy_n(column, i, triangle_.column(i));
+      for (Index p = 0; p < residual().packs(); ++p) rotate(i, vectors_[i][p], vectors_[i + 1][p]);
+      rotate(i, projections(0)[i], projections(0)[i + 1]);
+    }
+    residual().add(vectors_[rank_], projections(0)[rank_]);
+    for (Index i = j; i < rank_; ++i) {
+      const R* above = triangle_.column(i);
+      const R pivot = 1 / triangle_.inverse_diagonal(i);
+      R energy = pivot * pivot;
+      for (Index row = 0; row < i; ++row) energy += above[row] * above[row];
+      if (!extend_probe(probe_.data(), i, above, square_root(energy), pivot)) probe_[i] = 1;
+    }
+  }
 }
 
 template <class F>

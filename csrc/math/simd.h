@@ -146,6 +146,50 @@ GREEDY_INLINE Halves narrow_float16(Vec<float> values) {
 }
 #endif
 
+// As many bytes as a vector has floats.
+typedef std::uint8_t Bytes __attribute__((vector_size(kVectorBytes / 4)));
+
+// The most bits of the unsigned bytes that add_quads() takes on this processor. 8 needs VNNI on x86.
+inline int most_quad_bits() {
+#if GREEDY_X86_BYTES == 64 || (GREEDY_X86_BYTES == 32 && __has_include(<avxvnniintrin.h>))
+  static const bool has_vnni = [] {
+    unsigned eax = 7, ebx, ecx = GREEDY_X86_BYTES == 32, edx;
+    asm("cpuid" : "+a"(eax), "=b"(ebx), "+c"(ecx), "=d"(edx));
+    return GREEDY_X86_BYTES == 32 ? eax >> 4 & 1 : ecx >> 11 & 1;
+  }();
+  return has_vnni ? 8 : 7;
+#else
+  return GREEDY_X86_BYTES == 32 ? 7 : 8;
+#endif
+}
+
+// Adds to each lane the four products of its bytes in `positive`, which have kBits bits, and in `any_sign`.
+// VNNI is written in assembly, so that no other code is compiled for it.
+template <int kBits>
+GREEDY_INLINE Ints<float> add_quads(Ints<float> sums, Ints<float> positive, Ints<float> any_sign) {
+#if GREEDY_X86_BYTES == 64
+  if constexpr (kBits == 7) {
+    const __m512i pairs = _mm512_maddubs_epi16(__m512i(positive), __m512i(any_sign));
+    return sums + Ints<float>(_mm512_madd_epi16(pairs, _mm512_set1_epi16(1)));
+  }
+  asm("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(positive), "v"(any_sign));
+#elif GREEDY_X86_BYTES == 32
+  if constexpr (kBits == 7) {
+    const __m256i pairs = _mm256_maddubs_epi16(__m256i(positive), __m256i(any_sign));
+    sums += Ints<float>(_mm256_madd_epi16(pairs, _mm256_set1_epi16(1)));
+    asm("" : "+x"(sums));  // keeps GCC from putting off the sums, for which it lacks the registers
+    return sums;
+  }
+#if __has_include(<avxvnniintrin.h>)
+  asm("%{vex%} vpdpbusd %2, %1, %0" : "+x"(sums) : "x"(positive), "xm"(any_sign));
+#endif
+#else
+  for (int bit = 0; bit < 32; bit += 8)
+    sums += (positive >> bit & 255) * (((any_sign >> bit & 255) ^ 128) - 128);
+#endif
+  return sums;
+}
+
 // Calls body(offset, extent) for each vector of a row of n.
 template <class R, class Body>
 GREEDY_INLINE void for_each_vector(Index n, Body body) {

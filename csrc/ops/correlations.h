@@ -39,7 +39,7 @@ void correlations(const Call& call) {
       for (Index b = 0; b < n_signals; ++b) {
         const Index* support = supports + b * k;
         const F* values = all_values + b * k;
-        const Index length = lengths[b];
+        const Index length = std::min(lengths[b], k);
         if (length == 0) continue;
         if (y) residual.read(y + b * m + first);
         combine_rows(

@@ -13,14 +13,15 @@ class OmpWorker {
  public:
   using R = Real<F>;
 
-  // `gram` is null, or a Gram matrix with finite entries.
+  // `gram` is null, or a Gram matrix with finite entries. `rounded` is null unless the call screens.
   GREEDY_COLD OmpWorker(const OmpProblem<F>& in, const OmpPlan<F>& plan, const OmpOutputs<F>& out,
-                        const Matrix<F>& matrix, const Gram<F>* gram, TileShape shape)
+                        const Matrix<F>& matrix, const Gram<F>* gram, RoundedMatrix* rounded, TileShape shape)
       : in_(in),
         plan_(plan),
         out_(out),
         matrix_(matrix),
         gram_(gram),
+        rounded_(rounded),
         shape_(shape),
         weights_(in),
         products_(matrix, shape.product_threads),
@@ -72,7 +73,7 @@ class OmpWorker {
     products_.finish();
     for (Index s = 0; s < waiting_; ++s) {
       if (on_gram_ && on_gram_->solve(signals_[s], correlations(s).first)) continue;
-      if (!by_cholesky_) by_cholesky_.emplace(in_, plan_, out_, matrix_, *gram_, weights_);
+      if (!by_cholesky_) by_cholesky_.emplace(in_, out_, matrix_, *gram_, weights_);
       if (!by_cholesky_->solve(signals_[s], correlations(s))) declined_.push_back(signals_[s].b);
     }
     waiting_ = 0;
@@ -80,7 +81,7 @@ class OmpWorker {
 
   GREEDY_APART void solve_on_residual() {
     if (waiting_ == 0) return;
-    if (!on_residual_) on_residual_.emplace(in_, plan_, out_, matrix_, weights_, shape_);
+    if (!on_residual_) on_residual_.emplace(in_, plan_, out_, matrix_, rounded_, weights_, shape_);
     on_residual_->solve(signals_.data(), std::exchange(waiting_, 0));
   }
 
@@ -89,6 +90,7 @@ class OmpWorker {
   const OmpOutputs<F>& out_;
   const Matrix<F>& matrix_;
   const Gram<F>* gram_;
+  RoundedMatrix* rounded_;
   TileShape shape_;
   WeightCache<F> weights_;
   Adjoints<F> products_;
@@ -126,8 +128,12 @@ void omp(const Call& call) {
     if (plan.uses_gram && in.observed) keep_rows(in.observed, matrix, observed_rows);
     const std::optional<Gram<F>> gram = plan.prepare(matrix, group, threads);
     const Gram<F>* usable = gram && gram->diagonal().is_finite() ? &*gram : nullptr;
+    std::optional<RoundedMatrix> rounded;
+    if constexpr (std::is_same_v<F, float>) {
+      if (plan.screen_bits) rounded.emplace(matrix, plan.screen_bits, threads);
+    }
     const auto make_worker = [&](TileShape shape) {
-      return OmpWorker<F>(in, plan, out, matrix, usable, shape);
+      return OmpWorker<F>(in, plan, out, matrix, usable, rounded ? &*rounded : nullptr, shape);
     };
     for_each_tile(in, group, threads, signal_bytes, cost, make_worker, in.tol || in.by_residual ? 16 : 1);
   });

@@ -177,14 +177,6 @@ def _interpreted() -> bool:
     return bool(sys.modules["triton"].knobs.runtime.interpret)
 
 
-def chosen(tensor: torch.Tensor) -> str:
-    """The back end of this thread's calls on a tensor's device. Code outside a primitive asks only here."""
-    request, device_type = requested(), modes.device_type(tensor)
-    if torch.compiler.is_dynamo_compiling():  # it cannot trace the imports of `resolve`
-        return _FASTEST.get(device_type, "torch") if request == "auto" else request
-    return resolve(request, device_type)
-
-
 def step(definition: Step) -> Step:
     """Marks a function in plain PyTorch that a back end may replace, by one of the same name in its `steps`.
 

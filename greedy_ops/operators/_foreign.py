@@ -1,11 +1,14 @@
 """SciPy's and PyLops's operators, and SciPy's sparse matrices, which compute in NumPy."""
 
+import functools
 from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from greedy_ops._base import modes
+from greedy_ops._base.arguments import as_tensor
 from greedy_ops._base.containers import LINEAR_OPERATORS, SPARSE_MATRICES, is_one_of
 from greedy_ops.operators._operator import Operator
 
@@ -18,8 +21,9 @@ def as_operator(A: Any) -> Operator | None:
         return None
     if isinstance(A, Operator):
         return A
-    is_foreign = is_one_of(A, LINEAR_OPERATORS + SPARSE_MATRICES) and len(A.shape) == 2
-    return ForeignOperator(A) if is_foreign else None
+    if not is_one_of(A, LINEAR_OPERATORS + SPARSE_MATRICES) or len(A.shape) != 2:
+        return None
+    return SparseOperator(A) if is_one_of(A, SPARSE_MATRICES) else ForeignOperator(A)
 
 
 class ForeignOperator(Operator):
@@ -36,10 +40,6 @@ class ForeignOperator(Operator):
         super().__init__(tuple(wrapped.shape), dtype=_DTYPES.get(dtype.char, widest))
         self.wrapped = wrapped
 
-    @property
-    def is_sparse(self) -> bool:
-        return is_one_of(self.wrapped, SPARSE_MATRICES)
-
     def matvec(self, x: Tensor) -> Tensor:
         return _NumpyProduct.apply(x, self, False)
 
@@ -49,15 +49,8 @@ class ForeignOperator(Operator):
     def _argument_dtype(self, wanted: torch.dtype) -> torch.dtype:
         return torch.promote_types(wanted, self.dtype)  # NumPy promotes, so float64 signals keep their bits.
 
-    def squared_entries(self) -> Operator:
-        """`|A|^2` entry by entry, of a sparse matrix."""
-        entries = self.wrapped.tocsr().astype(np.promote_types(self.wrapped.dtype, np.float64))
-        return ForeignOperator(abs(entries).power(2))
-
     def _numpy_product(self, rows: np.ndarray, adjoint: bool) -> np.ndarray:
         A = self.wrapped
-        if self.is_sparse:
-            return (A.T @ rows.T.conj()).T.conj() if adjoint else (A @ rows.T).T
         # One vector at a time: SciPy's `matmat` hands columns (N, 1) to functions written for (N,), where an
         # FFT or a product with a vector silently goes along the wrong axis. Each result is copied at once,
         # since an operator may return the same buffer every time.
@@ -67,11 +60,35 @@ class ForeignOperator(Operator):
             raise TypeError(f"A must define both matvec and rmatvec, its adjoint: {error}") from error
 
 
+class SparseOperator(ForeignOperator):
+    """Wraps a SciPy sparse matrix, whose columns can be read without a product."""
+
+    def squared_entries(self) -> Operator:
+        """`|A|^2` entry by entry."""
+        entries = self._by_column.astype(np.promote_types(self.wrapped.dtype, np.float64))
+        entries.sum_duplicates()
+        entries.data = np.square(np.abs(entries.data))
+        return SparseOperator(entries)
+
+    @functools.cached_property
+    def _by_column(self) -> Any:
+        return self.wrapped.tocsc()
+
+    def _numpy_product(self, rows: np.ndarray, adjoint: bool) -> np.ndarray:
+        return (self._by_column.T @ rows.T.conj()).T.conj() if adjoint else (self.wrapped @ rows.T).T
+
+    def _columns(self, atoms: Tensor, dtype: torch.dtype) -> Tensor:
+        if not modes.readable(atoms):
+            return super()._columns(atoms, dtype)
+        columns = self._by_column[:, atoms.numpy(force=True)].T.toarray(order="C")
+        return as_tensor("A", columns).to(atoms.device, dtype)
+
+
 class _NumpyProduct(torch.autograd.Function):
     @staticmethod
     def forward(rows: Tensor, operator: ForeignOperator, adjoint: bool) -> Tensor:
         result = operator._numpy_product(rows.numpy(force=True).copy(), adjoint)
-        return torch.from_numpy(np.ascontiguousarray(result)).to(rows.device)
+        return torch.from_numpy(result).contiguous().to(rows.device)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from greedy_ops._base import modes
 from greedy_ops.operators._dot_test import dot_test
-from greedy_ops.operators._foreign import ForeignOperator
+from greedy_ops.operators._foreign import SparseOperator
 from greedy_ops.operators._operator import Operator
 
 SMALL_OPERATOR = 1 << 20
@@ -19,7 +19,7 @@ class OperatorProducts:
         self._operator, self._dtype, self._device = operator, dtype, device
         self.n_atoms = operator.shape[1]
         self.is_small = operator.shape[0] * max(operator.shape) <= SMALL_OPERATOR
-        self.sparse = operator if isinstance(operator, ForeignOperator) and operator.is_sparse else None
+        self.sparse = operator if isinstance(operator, SparseOperator) else None
 
     def matrix(self) -> Tensor:
         """The matrix (1, m, N), from m adjoint products. It is never kept, since an operator may change."""

@@ -44,6 +44,7 @@ class Primitive:
         differentiable: Whether there is a backward pass. It needs a single output.
         keeps_result: Whether the backward pass reads that output.
         waits_without: The option without which the host waits for a GPU, if there is one.
+        simplify: Turns a call on real tensors into a cheaper one with the same outputs, for any back end.
         advice: What a user can do if the result does not fit in memory.
     """
 
@@ -57,9 +58,10 @@ class Primitive:
         differentiable: bool = True,
         keeps_result: bool = False,
         waits_without: str | None = None,
+        simplify: Callable[[Call], Call] | None = None,
         advice: str = "Work through the batch in parts.",
     ) -> None:
-        self.name, self.signature, self.advice = name, signature, advice
+        self.name, self.signature, self.advice, self._simplify = name, signature, advice, simplify
         self.differentiable, self.keeps_result = differentiable, keeps_result
         self.n_inputs = len(signature.inputs)
         self.definition = Definition(definition, differentiable)
@@ -133,6 +135,7 @@ class Primitive:
         for name in self._nonnegative:
             if (tensor := getattr(call, name)) is not None and tensor.is_cpu:
                 check_values(name, tensor)
+        call = self._simplify(call) if self._simplify else call
         if plan.backend == "torch":
             return list(dense(self.definition.outputs(call, plan.request)))
         return self.compiled.forward(plan.backend, call, plan.outputs, plan.tape)

@@ -3,14 +3,14 @@
 from typing import Any, Self
 
 import numpy as np
-from scipy import linalg
 from sklearn import linear_model
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import _raise_for_params, process_routing
 from sklearn.utils.parallel import Parallel, delayed
-from sklearn.utils.validation import check_consistent_length, validate_data
+from sklearn.utils.validation import assert_all_finite, check_consistent_length, validate_data
 
 from greedy_ops.sklearn import _solve
+from greedy_ops.sklearn._folds import Folds
 from greedy_ops.sklearn._solve import FLOATS, as_floats, as_reported, as_returned, refuse_masked
 
 
@@ -85,10 +85,13 @@ class OrthogonalMatchingPursuit(linear_model.OrthogonalMatchingPursuit):
         """Fits `X` (n_samples, n_features) to `y`, which is (n_samples,) or (n_samples, n_targets)."""
         self._validate_params()
         refuse_masked(X=X, y=y)
-        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, dtype=FLOATS)
+        # The means show a NaN as well as a pass of its own would.
+        options = {"multi_output": True, "y_numeric": True, "ensure_all_finite": not self.fit_intercept}
+        X, y = validate_data(self, X, y, dtype=FLOATS, **options)
         y = as_floats("y", y, dtype=X.dtype, ensure_2d=False)
         if self.fit_intercept:
             X_mean, y_mean = X.mean(axis=0), y.mean(axis=0)
+            assert_all_finite(X_mean, input_name="X", estimator_name=type(self).__name__)
             X, y = X - X_mean, y - y_mean
         self.n_nonzero_coefs_ = _solve.atom_count(self.n_nonzero_coefs, self.tol, X.shape[1])
         coef, n_iter = _solve.solve(X, y.reshape(len(y), -1).T, self.n_nonzero_coefs_, self.tol)
@@ -132,9 +135,9 @@ class OrthogonalMatchingPursuitCV(linear_model.OrthogonalMatchingPursuitCV):
         count = _solve.check_atom_count(
             self.max_iter or min(max(X.shape[1] // 10, 5), X.shape[1]), X.shape[1]
         )
-        folds = Parallel(n_jobs=self.n_jobs, verbose=self.verbose, prefer="threads")(
-            delayed(_test_errors)(X, y, train, test, count, self.fit_intercept) for train, test in splits
-        )
+        problem = Folds(X, y, count, self.fit_intercept)
+        parallel = Parallel(n_jobs=self.n_jobs, verbose=self.verbose, prefer="threads")
+        folds = parallel(delayed(problem.test_errors)(train, test) for train, test in splits)
         errors = np.mean([fold[: min(map(len, folds))] for fold in folds], axis=0)
         self.n_nonzero_coefs_ = np.argmin(errors) + 1 if len(errors) else np.intp(1)
         best = OrthogonalMatchingPursuit(
@@ -143,26 +146,6 @@ class OrthogonalMatchingPursuitCV(linear_model.OrthogonalMatchingPursuitCV):
         best.fit(X, y)
         self.coef_, self.intercept_, self.n_iter_ = best.coef_, best.intercept_, best.n_iter_
         return self
-
-
-def _test_errors(
-    X: np.ndarray, y: np.ndarray, train: np.ndarray, test: np.ndarray, count: int, fit_intercept: bool
-) -> np.ndarray:
-    """One fold's mean squared error after each step. With X_S = QR, step n adds column n of X R^-1."""
-    X_train, y_train, X_mean, y_mean = X[train], y[train].astype(np.float64), np.zeros(X.shape[1]), 0.0
-    if fit_intercept:
-        X_mean, y_mean = X_train.mean(axis=0), y_train.mean()
-        X_train, y_train = X_train - X_mean, y_train - y_mean
-    support = _solve.take_atoms(X_train, y_train[None].astype(X.dtype), count)[1][0]
-    support = support[support >= 0]
-    if len(support) < count:
-        _solve.warn_of_early_end()
-    if not len(support):
-        return np.empty(0)
-    R = linalg.qr(np.column_stack([X_train[:, support], y_train]), mode="r")[0][: len(support)]
-    X_test = X[:, support][test] - X_mean[support]
-    predictions = (linalg.solve_triangular(R[:, :-1], X_test.T, "T") * R[:, -1:]).cumsum(0)
-    return np.square(predictions + y_mean - y[test]).mean(1)
 
 
 def _coef_dtype(X: np.ndarray, precompute: bool | str) -> np.dtype:

@@ -38,6 +38,7 @@ def match(call: Call) -> list[Tensor]:
 
     A group stops for good once its residual is within `tol` or rounding error, or its best atom has no
     positive score, correlates with the residual by no more than rounding error, or depends on those taken.
+    Atoms can leave a `positive` fit, which then goes on until it holds k, for `max_steps` if that is over k.
 
     With `atoms_per_pass` = p > 1, the steps 0, p, 2p, ... each list the 64 p atoms of best score. Ties go to
     the lowest index, and the atoms taken rank last. Every step chooses among the latest list, by its own
@@ -63,7 +64,8 @@ def match(call: Call) -> list[Tensor]:
     atoms = torch.zeros(batch, 0, dtype=torch.int64, device=y.device)
     iterations, soundness = atoms.new_zeros(batch, 1), poison(y)
     active = torch.ones_like(iterations, dtype=torch.bool)
-    for step in range(k):
+    max_steps = k if grouped else max(call.max_steps, k)
+    for step in range(max_steps):
         residual = fit.residual.reshape(batch, members, m)
         choice = rule.choose(residual, taken=atoms, step=step)
         soundness = torch.where(active & ~(choice.score < math.inf), math.nan, soundness)
@@ -76,6 +78,7 @@ def match(call: Call) -> list[Tensor]:
         atoms, iterations = torch.cat([atoms, torch.where(active, choice.atom, -1)], -1), iterations + active
         if isinstance(fit, NonNegativeFit):
             atoms = torch.where(fit.coefficients() > 0, atoms, -1)
+            active = active & ((atoms >= 0).sum(-1, keepdim=True) < k)
         else:
             fit.refine_residual()
             if rule.by_residual:
@@ -85,7 +88,7 @@ def match(call: Call) -> list[Tensor]:
 
     values = fit.coefficients().reshape(batch, members, atoms.shape[-1])
     if positive:  # close the gaps that atoms left
-        order = (atoms < 0).to(torch.int8).argsort(dim=-1, stable=True)
+        order = (atoms < 0).to(torch.int8).argsort(dim=-1, stable=True)[:, :k]
         atoms, values = atoms.gather(-1, order), values.gather(-1, order.unsqueeze(1))
     padding = (0, k - atoms.shape[-1])
     support = pad(atoms, padding, value=-1).masked_fill(soundness.isnan(), -1)
@@ -101,7 +104,8 @@ def match(call: Call) -> list[Tensor]:
     residual_norm = norm(misfit.flatten(1) if observed is None else torch.where(observed, misfit[:, 0], 0.0))
     # The loop judged `tol` by a residual that was rounded in another order than this one.
     slack = (norm(fit.residual.reshape(batch, members * m)) <= limit) * noise_level(y.dtype)
-    status = torch.where(iterations < k, Status.EXHAUSTED.value, Status.COMPLETED.value)
+    count = iterations if max_steps == k else (support >= 0).sum(-1, keepdim=True)
+    status = torch.where(count < k, Status.EXHAUSTED.value, Status.COMPLETED.value)
     status = torch.where(residual_norm <= limit + slack * norm(y.flatten(1)), Status.CONVERGED.value, status)
     status = torch.where(soundness.isnan(), Status.INVALID.value, status)
     iterations, residual_norm = iterations.masked_fill(soundness.isnan(), 0), residual_norm * unit * soundness

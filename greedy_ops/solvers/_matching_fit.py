@@ -96,8 +96,8 @@ def _for_half_result(problem: Problem, support: Tensor, values: Tensor) -> Tenso
 
     def steady(y: Tensor, support: Tensor, values: Tensor, rounded: Tensor, observed: Tensor) -> Tensor:
         atoms = (A.columns(support).to(y.dtype) * observed.view(len(y), -1, y.shape[-1])[:, :1]).mT
-        rows = [each.flatten(0, -2) for each in (torch.where(observed, y, 0.0), values, rounded)]
-        return steadied(atoms, *rows, half, support.shape[-1]).view(values.shape)
+        y, rows, rounded = (each.flatten(0, -2) for each in (torch.where(observed, y, 0.0), values, rounded))
+        return steadied(atoms, y, rows, rounded, half, support.shape[-1]).view(values.shape)
 
     seen = y.new_ones((), dtype=torch.bool) if problem.observed is None else problem.observed
     tensors = (y, support, values, as_returned(problem, values.detach(), support), seen.expand_as(y))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import ArrayLike, check_count, is_plain
-from greedy_ops._base.contract import Sizes
+from greedy_ops._base.contract import LISTED_PER_STEP, Sizes
 from greedy_ops._base.signature import HALVES, Option, Signature, Slot
 from greedy_ops.backends.plain.linalg import scatter
 from greedy_ops.ops._primitive import Primitive
@@ -19,6 +19,7 @@ from greedy_ops.solvers._matching import check_options, match
 from greedy_ops.solvers._matching_fit import answer, prepare_search, refit, result_of, search
 from greedy_ops.solvers._problem import MatrixLike, PerLayer, Problem, Tolerance, check_steps
 from greedy_ops.solvers._slots import ATOMS, GRAM, KEPT, PATH, REPORT, SUPPORT, TOL, WEIGHTS, WITH_REPORT
+from greedy_ops.solvers._tall import shortened
 from greedy_ops.solvers._typing import solver
 from greedy_ops.solvers.result import Result
 
@@ -58,6 +59,7 @@ OMP = Primitive(
             Option("by_residual", "bool", default=False),
             WITH_REPORT,
             Option("atoms_per_pass", "SymInt", default=1, since=3),
+            Option("max_steps", "SymInt", default=0, since=4),
         ],
         outputs=[PATH, SUPPORT, Slot("values", "field", "B k"), *REPORT],
         rule=_check_options,
@@ -65,6 +67,7 @@ OMP = Primitive(
     match,
     first_version=2,
     differentiable=False,
+    simplify=shortened,
     advice="Work through the batch in parts, or call omp with full_output=True for a sparse result.",
 )
 
@@ -103,9 +106,9 @@ def omp(
             `normalize` changes nothing. It is not offered with `positive`.
         observed: Boolean, broadcast against `y`. Each signal is solved as if its other rows were deleted
             from `A` and `y`, for `normalize` and `tol` too. Those entries of `y` may be NaN.
-        atoms_per_pass: With p > 1, one pass over `A` lists the 64 p atoms of best score, and the next p
-            steps choose among those. That is faster on a large `A`, and suits approximation but not
-            recovery. 1 is exact OMP, and the only value offered with `rule="residual"` or `observed`.
+        atoms_per_pass: With p > 1, one pass over a large `A` may list the 64 p atoms of best score, among
+            which the next p steps choose. That suits approximation but not recovery. Where it would save no
+            time, the call is exact OMP, as with 1. Only 1 is offered with `rule="residual"` or `observed`.
         return_path: Return every iterate, as (..., k, N). A signal that stopped repeats its last.
             A `Result` holds them as `path_values`, which costs far less.
         full_output: Return a `Result`, which holds the solution in sparse form, and so costs less.
@@ -123,9 +126,9 @@ def omp(
         raise ValueError(f'rule must be "correlation" or "residual", got {rule!r}')
     positive, by_residual = bool(positive), rule == "residual"
     atoms_per_pass = check_count("atoms_per_pass", atoms_per_pass)
-    switches = {"positive": positive, "by_residual": by_residual, "atoms_per_pass": atoms_per_pass}
+    switches = {"positive": positive, "by_residual": by_residual}
     # A plain call skips `Problem`, which would make a small one half as slow again. It takes all `switches`.
-    usual = weights is None and tol is None and observed is None and type(k) is int
+    usual = weights is None and tol is None and observed is None and type(k) is int and atoms_per_pass == 1
     usual = usual and not (positive or return_path or full_output)
     if usual and type(A) is Tensor and type(y) is Tensor and is_plain(A, y) and not modes.needs_grad((A, y)):
         matrix, rows = A.unsqueeze(0), y if y.ndim == 2 else y.unsqueeze(0)
@@ -144,9 +147,11 @@ def omp(
 
     divides, tol = prepare_search(problem, k, normalize, by_residual), problem.tolerance(tol)
     inputs = {"weights": problem.weights, "gram": problem.gram(), "tol": tol, "observed": problem.observed}
-    settings = inputs | switches
-    if not isinstance(problem.A, Tensor):  # an operator's loop checks nothing
-        check_switches(switches, dtype=problem.y.dtype, observed=observed is not None)
+    check_switches(
+        switches | {"atoms_per_pass": atoms_per_pass}, dtype=problem.y.dtype, observed=observed is not None
+    )
+    lists = atoms_per_pass > 1 and inputs["gram"] is None and _lists_pay(problem, k, atoms_per_pass)
+    settings = inputs | switches | {"atoms_per_pass": atoms_per_pass if lists else 1}
     refits = return_path or problem.needs_grad()
     steadies = problem.operands.result_dtype in HALVES and not (positive or return_path)
     kept = int(not (refits or steadies or full_output))
@@ -164,6 +169,18 @@ def omp(
     if positive:
         x = torch.cat([*_shorter_positive_solves(problem, divides, k, settings), x], 1)
     return result_of(problem, found, fits[:, -1], tol, path=x) if full_output else problem.finish(x)
+
+
+def _lists_pay(problem: Problem, k: int, atoms_per_pass: int) -> bool:
+    """Whether `atoms_per_pass` is faster than exact OMP. On a GPU a list reads more than a screen does."""
+    A, n_atoms = problem.A, problem.n_atoms
+    if not isinstance(A, Tensor) or not A.is_cpu or n_atoms <= 16 * LISTED_PER_STEP * atoms_per_pass:
+        return False
+    if not modes.readable(problem.y):  # the size of a traced batch may vary
+        return True
+    # Exact OMP foresees several steps of a lone signal, and has a Gram matrix for very many.
+    signals = len(problem.y) // max(len(A), 1)
+    return signals * atoms_per_pass >= 4 and (signals * k <= 4 * n_atoms or n_atoms > 1 << 15)
 
 
 def _shorter_positive_solves(

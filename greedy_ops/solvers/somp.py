@@ -11,6 +11,7 @@ from greedy_ops.solvers._matching import check_options, match
 from greedy_ops.solvers._matching_fit import answer, prepare_search, refit, search
 from greedy_ops.solvers._problem import MatrixLike, Problem, Tolerance, check_steps
 from greedy_ops.solvers._slots import ATOMS, GRAM, KEPT, REPORT, SUPPORT, TOL, WITH_REPORT
+from greedy_ops.solvers._tall import shortened
 from greedy_ops.solvers._typing import solver
 from greedy_ops.solvers.result import Result
 
@@ -37,6 +38,7 @@ SOMP = Primitive(
     ),
     match,
     differentiable=False,
+    simplify=shortened,
     advice="Work through the batch in parts, or call somp with full_output=True for a sparse result.",
 )
 

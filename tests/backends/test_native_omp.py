@@ -282,9 +282,9 @@ def assert_is_the_definition(A, y, k, judged=6, **options):
     return result
 
 
-@pytest.mark.parametrize(("batch", "solver"), [(1, "residual"), (20, "residual"), (500, "cholesky")])
+@pytest.mark.parametrize("batch", [1, 20, 500])
 @pytest.mark.parametrize("kind", ["transposed", "complex", "positive", "layered", "tol", "twins", "sparse"])
-def test_a_shortlist_on_the_residual_and_on_the_gram_matrix(paths, batch, solver, kind):
+def test_a_shortlist(paths, always_lists, batch, kind):
     """Twins make the lists run dry, and tie at their edges. A sparse signal ends on a dry list."""
     dtype = torch.complex128 if kind == "complex" else torch.float64
     A, y = gaussian_matrix(32, 601, dtype=dtype), randn(batch, 32, dtype=dtype)
@@ -293,10 +293,10 @@ def test_a_shortlist_on_the_residual_and_on_the_gram_matrix(paths, batch, solver
     A, y = transposed(A) if kind == "transposed" else A, y[:, :2] @ A.T[:2] if kind == "sparse" else y
     options = {"layered": {"weights": PerLayer(1 + 0.1 * randn(8, 601))}, "tol": {"tol": 3.0}} | SWITCHES
     assert_is_the_definition(A, y, 8, atoms_per_pass=3, **options.get(kind, {}))
-    assert {"shortlist", solver} <= paths and ("gram" in paths) == (solver == "cholesky")
+    assert {"shortlist", "residual"} <= paths
 
 
-def test_a_shortlist_with_an_invalid_signal_or_matrix(paths):
+def test_a_shortlist_with_an_invalid_signal_or_matrix(paths, always_lists):
     A, y = gaussian_matrix(16, 300), randn(3, 16)
     y[1, 2] = torch.nan
     status = assert_is_omp(A, y, 4, judged=1, atoms_per_pass=2).status

@@ -219,11 +219,20 @@ def test_the_gram_form_refuses_what_the_original_does(module, options, message):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(
     "options",
-    [{}, {"max_iter": 1}, {"max_iter": 15, "cv": 3}, {"fit_intercept": False}],
-    ids=str,
+    [
+        {},
+        {"max_iter": 1},
+        {"max_iter": 15, "cv": 3},
+        {"fit_intercept": False},
+        {"cv": [(np.arange(80) // 2, np.arange(40, 60))]},
+        {"cv": [(np.arange(30), np.arange(50, 60))]},
+    ],
+    ids=["default", "one-atom", "three-folds", "no-intercept", "repeated-rows", "unused-rows"],
 )
-def test_cross_validation_chooses_as_the_original_does(options, dtype, kernel_calls):
-    X, noise = problem(dtype=dtype, shape=(60, 80))
+@pytest.mark.parametrize("shape", [(60, 80), (60, 20)], ids=["wide", "tall"])
+def test_cross_validation_chooses_as_the_original_does(options, dtype, shape, kernel_calls):
+    X, noise = problem(dtype=dtype, shape=shape)
+    X += 3 * options.get("fit_intercept", True)
     for level in (0.01, 0.2, 0.5):
         y = X[:, :7] @ np.linspace(1, 4, 7, dtype=dtype) + level * noise + 0.1
         mine, theirs = (m.OrthogonalMatchingPursuitCV(**options).fit(X, y) for m in (ours, linear_model))

@@ -20,7 +20,7 @@ from greedy_ops._base.contract import REVISION
 
 OPS = torch.ops.greedy_ops
 PUBLIC = [name for name in SELECTIONS + LEAST_SQUARES if "-" not in name]
-HARD = ["_omp_v3_forward", "_somp_forward", "_mp_forward", "_iht_v2_forward", "_hard_pursuit_v2_forward"]
+HARD = ["_omp_v4_forward", "_somp_forward", "_mp_forward", "_iht_v2_forward", "_hard_pursuit_v2_forward"]
 SOFT = [
     f"_{name}_{direction}"
     for name in (*EVERY_FUNCTION, "support_fit", "mp_values")
@@ -34,7 +34,7 @@ ON_EACH_BACKEND = [  # only the C++ core takes a pursuit whole
     for name in RAW
     if backend == "native" or "pursuit" not in name
 ]
-ALIASES = ["_omp_forward", "_omp_v2_forward", "_iht_forward", "_hard_pursuit_forward"]
+ALIASES = ["_omp_forward", "_omp_v2_forward", "_omp_v3_forward", "_iht_forward", "_hard_pursuit_forward"]
 
 
 class Recorder(TorchDispatchMode):

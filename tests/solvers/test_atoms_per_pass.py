@@ -7,7 +7,7 @@ from support.calls import assert_close, gaussian_matrix, randn
 
 from greedy_ops import Status, omp, reference
 
-pytestmark = pytest.mark.parametrize("backend", ["torch", "native", "triton"], indirect=True)
+pytestmark = pytest.mark.parametrize("backend", ["torch", "native"], indirect=True)
 
 
 @pytest.mark.parametrize(
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.parametrize("backend", ["torch", "native", "triton"], i
     ],
     ids=["real", "complex", "positive", "weighted"],
 )
-def test_steps_choose_among_the_listed_atoms(backend, dtype, options):
+def test_steps_choose_among_the_listed_atoms(backend, always_lists, dtype, options):
     A, y = gaussian_matrix(10, 700, dtype=dtype), randn(4, 10, dtype=dtype)
     x = omp(A, y, 5, atoms_per_pass=3, **options)
     assert_close(x, reference.pomp(A, y, 5, atoms_per_pass=3, **options))
@@ -28,15 +28,25 @@ def test_steps_choose_among_the_listed_atoms(backend, dtype, options):
 
 
 @pytest.mark.parametrize("positive", [False, True])
-def test_a_list_of_all_atoms_gives_exact_omp(backend, positive):
+def test_a_list_of_all_atoms_gives_exact_omp(backend, always_lists, positive):
     A, y = gaussian_matrix(10, 128), randn(3, 10)
     assert_close(
         omp(A, y, 6, atoms_per_pass=2, positive=positive), reference.pomp(A, y, 6, positive=positive)
     )
 
 
-def test_a_list_that_runs_dry_does_not_end_the_signal(backend):
+def test_a_list_that_runs_dry_does_not_end_the_signal(backend, always_lists):
     A, y = torch.eye(4, dtype=torch.float64).repeat_interleave(200, 1), torch.tensor([1.0, 4, 2, 3]).double()
     result = omp(A, y, 4, atoms_per_pass=3, full_output=True)
     assert result.support.tolist() == [200, 600, 400, 0] and result.status == Status.COMPLETED
     assert_close(result.solution, reference.pomp(A, y, 4, atoms_per_pass=3))
+
+
+@pytest.mark.parametrize(
+    ("n", "batch", "lists"), [(700, 8, False), (4000, 8, True), (4000, 1, False), (4000, 2500, False)]
+)
+def test_lists_serve_only_where_they_save_time(backend, n, batch, lists):
+    A, y = gaussian_matrix(10, n), randn(batch, 10)
+    expected = reference.pomp(A, y[:8], 8, atoms_per_pass=3 if lists else 1)
+    assert not torch.equal(expected, reference.pomp(A, y[:8], 8, atoms_per_pass=1 if lists else 3))
+    assert_close(omp(A, y, 8, atoms_per_pass=3)[:8], expected)

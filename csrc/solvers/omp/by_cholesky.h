@@ -4,8 +4,6 @@
 
 #include "solvers/omp/cholesky.h"
 #include "solvers/omp/nonnegative.h"
-#include "solvers/omp/plan.h"
-#include "solvers/omp/shortlist.h"
 
 namespace greedy::GREEDY_ISA {
 
@@ -14,8 +12,8 @@ class CholeskyOmp {
  public:
   using R = Real<F>;
 
-  GREEDY_COLD CholeskyOmp(const OmpProblem<F>& in, const OmpPlan<F>& plan, const OmpOutputs<F>& out,
-                          const Matrix<F>& matrix, const Gram<F>& gram, WeightCache<F>& weights)
+  GREEDY_COLD CholeskyOmp(const OmpProblem<F>& in, const OmpOutputs<F>& out, const Matrix<F>& matrix,
+                          const Gram<F>& gram, WeightCache<F>& weights)
       : in_(in),
         out_(out),
         energies_(gram.diagonal()),
@@ -29,10 +27,6 @@ class CholeskyOmp {
         nonnegative_(in.positive ? in.k : 0) {
     mark(Path::kCholesky);
     for (Index i = 0; i <= 2 * in.targets; ++i) vectors_[i].clear();
-    if (in.atoms_per_pass == 1) return;
-    mark(Path::kShortlist);
-    list_.reserve(plan.listed_atoms);
-    shortlist_.emplace(in, matrix, plan.listed_atoms).use(list_);
   }
 
   // Writes the signal's outputs and returns true, or declines it. `c` holds A^H y, and is overwritten.
@@ -44,12 +38,11 @@ class CholeskyOmp {
     energy_ = signal.energy;
     progress_.restart();
     cholesky_.reset();
-    while (progress_.steps < in_.k && !progress_.met_tol) {
+    while (in_.goes_on(progress_)) {
       const Vec<R>* weights = weights_.get(progress_.steps, signal.b);
       catch_up(weights);
-      Choice<R> choice = shortlist_ ? listed_best(weights) : likely_best(weights);
+      Choice<R> choice = likely_best(weights);
       if (!is_clear(choice)) {
-        if (shortlist_ && choice.score > 0 && exceeds(choice.atom, 1)) return false;  // the list may be dry
         choice = scorer_.best(c_, weights, cholesky_.energies(), progress_);
         if (choice.score == 0 || (choice.score < kInfinity<R> && !is_clear(choice) && is_fitted())) break;
         if (!is_clear(choice)) return false;
@@ -104,13 +97,6 @@ class CholeskyOmp {
     if (progress_.count > 0)
       return Scorer<F>::largest(cholesky_.squared_scores(), weights ? weights_.squares() : nullptr);
     return weights ? Choice<R>{0, 0} : Scorer<F>::largest(c_.first, cholesky_.inverse_norms().data());
-  }
-
-  GREEDY_APART Choice<R> listed_best(const Vec<R>* weights) {
-    if (in_.list_is_due(progress_)) shortlist_->fill(list_, c_.first, weights, progress_);
-    const ListedChoice<R> listed = shortlist_->best_for_correlations(c_.first, weights, progress_);
-    if (!in_.is_weak(listed.strength, energies_.get(listed.atom), energy_)) return listed;
-    return scorer_.best(c_, weights, cholesky_.energies(), progress_);
   }
 
   // Whether the atom's squared correlation passes a multiple of the noise.
@@ -235,8 +221,6 @@ class CholeskyOmp {
   Vectors<F> vectors_;  // z, x and a correction
   Progress fitted_;     // the atoms that have columns, while Nonnegative changes the others
   Nonnegative<R> nonnegative_;
-  std::optional<Shortlist<F>> shortlist_;
-  Buffer<Position> list_;
 
   const ScaledSignal<F>* signal_ = nullptr;
   Bundle<F> c_{};

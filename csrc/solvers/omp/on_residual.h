@@ -4,6 +4,7 @@
 #include "math/adjoints.h"
 #include "solvers/omp/plan.h"
 #include "solvers/omp/pursuit.h"
+#include "solvers/omp/screen.h"
 
 namespace greedy::GREEDY_ISA {
 
@@ -23,7 +24,8 @@ class ResidualOmp {
   using R = Real<F>;
 
   GREEDY_COLD ResidualOmp(const OmpProblem<F>& in, const OmpPlan<F>& plan, const OmpOutputs<F>& out,
-                          const Matrix<F>& matrix, WeightCache<F>& weights, TileShape shape)
+                          const Matrix<F>& matrix, RoundedMatrix* rounded, WeightCache<F>& weights,
+                          TileShape shape)
       : in_(in),
         out_(out),
         tools_{in, matrix, weights},
@@ -36,6 +38,9 @@ class ResidualOmp {
         energies_(in.by_residual ? 2 * shape.capacity : 0, in.n),
         foreseen_residuals_(shape.capacity * most_foreseen_, in.m),
         solutions_(in.targets, in.k) {
+    if constexpr (kIsScreenable) {
+      if (rounded) screen_.emplace(in, matrix, *rounded, weights, shape);
+    }
     if (in.atoms_per_pass == 1 && most_foreseen_ == 0) return;
     shortlist_.emplace(in, matrix, plan.listed_atoms);
     for (Slot& slot : slots_) slot.list.reserve(plan.listed_atoms);
@@ -48,7 +53,7 @@ class ResidualOmp {
       for (Index s = 0; s < count; ++s) {
         if (slots_[s].pursuit.is_running()) request(s);
       }
-      products_.finish();
+      screen_ ? screen_->finish() : products_.finish();
       for (Index s = 0; s < count; ++s) {
         if (!slots_[s].pursuit.is_running()) continue;
         in_.atoms_per_pass > 1 ? advance_on_list(s) : advance(s);
@@ -60,6 +65,8 @@ class ResidualOmp {
   }
 
  private:
+  static constexpr bool kIsScreenable = std::is_same_v<F, float>;
+
   // The state of one signal between passes.
   struct Slot {
     Pursuit<F> pursuit;
@@ -99,6 +106,10 @@ class ResidualOmp {
     Slot& slot = slots_[s];
     const IncrementalQR<F>& qr = slot.pursuit.qr();
     const Bundle<F> c = correlations(s);
+    if constexpr (kIsScreenable) {
+      if (screen_)
+        return screen_->add(qr.residual(), c.first, slot.pursuit.signal().b, slot.pursuit.progress());
+    }
     if (moves_correlations()) {
       const R energy = slot.pursuit.energy();
       slot.fresh = qr.rank() == 0 || energy < slot.fresh_energy / 256;
@@ -179,6 +190,7 @@ class ResidualOmp {
   const OmpOutputs<F>& out_;
   typename Pursuit<F>::Tools tools_;
   Adjoints<F> products_;
+  std::optional<Screen> screen_;
   Columns<F> columns_;
   Index most_foreseen_;
   Index vectors_;  // how many vectors of correlations a slot has

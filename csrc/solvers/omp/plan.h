@@ -5,9 +5,10 @@
 // and does not decline it. A solver declines a signal whose atoms are too coherent for its accuracy.
 //
 //   GramOmp       With the Gram matrix, for many steps of exact, plain OMP on long rows.
-//   CholeskyOmp   With the Gram matrix, for every variant.
+//   CholeskyOmp   With the Gram matrix, for every variant but `atoms_per_pass`.
 //   ResidualOmp   Always. It multiplies by a packed copy of A, or by A in place if few vectors share a pass.
 //                 If A is also far larger than the cache, a forecast makes one pass serve several steps.
+//                 Many signals in a large float32 matrix are screened by products of bytes instead.
 #pragma once
 
 #include "math/gram.h"
@@ -26,13 +27,16 @@ class OmpPlan {
                                            : std::clamp(in.n / kAtomsPerForecastAtom, kLeastListedInForecast,
                                                         kMostListedInForecast)),
         given_gram(in.observed ? nullptr : in.gram),
-        uses_gram(in.observed_stride == 0 && gram_pays(in)),
-        packs_rows(builds_gram() || packing_rows_pays(in, uses_gram)),
-        packs_atoms(builds_gram() || in.group_size * atoms_read(in) > in.n / 2),
-        tries_gram_omp(in.targets == 1 && !in.positive && !in.by_residual && in.atoms_per_pass == 1 &&
-                       in.k >= kLeastBoundedSteps && in.n * kEntryBytes > kLongestCholeskyRowBytes),
-        forecasts(!packs_rows && in.targets == 1 && !in.by_residual && in.atoms_per_pass == 1 &&
-                  in.n >= kLeastForecastAtoms && matrix_bytes(in) > kLeastForecastBytes) {}
+        uses_gram(in.observed_stride == 0 && in.atoms_per_pass == 1 && !in.call.size_or("screen_bits", 0) &&
+                  gram_pays(in)),
+        screen_bits(uses_gram ? 0 : bits_of_screen(in)),
+        packs_rows(builds_gram() || (!screen_bits && packing_rows_pays(in, uses_gram))),
+        packs_atoms(builds_gram() || screen_bits || in.group_size * atoms_read(in) > in.n / 2),
+        tries_gram_omp(in.targets == 1 && !in.positive && !in.by_residual && in.k >= kLeastBoundedSteps &&
+                       in.n * kEntryBytes > kLongestCholeskyRowBytes),
+        forecasts(!packs_rows && !screen_bits && in.targets == 1 && !in.by_residual &&
+                  in.atoms_per_pass == 1 && in.n >= kLeastForecastAtoms &&
+                  matrix_bytes(in) > kLeastForecastBytes) {}
 
   // How many steps each signal may foresee, if this many signals share a pass.
   Index most_foreseen(Index signals) const {
@@ -55,6 +59,7 @@ class OmpPlan {
   const Index listed_atoms;   // the size of a shortlist, for `atoms_per_pass` or for a forecast
   const F* const given_gram;  // the caller's Gram matrices, or null if there are none that apply
   const bool uses_gram;
+  const int screen_bits;  // of the residuals in a screen, or 0 if there is none
   const bool packs_rows;
   const bool packs_atoms;
   const bool tries_gram_omp;
@@ -81,6 +86,22 @@ class OmpPlan {
   static constexpr Index kShortRowEntries = 256;
   static constexpr Index kSmallTransposedBytes = kCacheBytes / 8;
 
+  // A screen pays for its copies of A from this many products with a vector, and for its bounds on such
+  // sizes.
+  static constexpr Index kLeastScreenedProducts = 192;
+  static constexpr Index kLeastScreenedAtoms = 1024;
+  static constexpr Index kLeastScreenedRows = 128;
+  static constexpr Index kMostScreenedRows = 1 << 15;  // so that no sum leaves 32 bits
+
+  // Tests force a screen by the argument "screen_bits".
+  static int bits_of_screen(const OmpProblem<F>& in) {
+    if (!std::is_same_v<F, float> || in.targets > 1 || in.by_residual || in.m > kMostScreenedRows) return 0;
+    const bool pays = GREEDY_X86_BYTES >= 32 && in.n >= kLeastScreenedAtoms && in.m >= kLeastScreenedRows &&
+                      in.group_size >= kLeastPackedVectors &&
+                      in.group_size * passes(in) >= kLeastScreenedProducts;
+    return std::min<Index>(in.call.size_or("screen_bits", pays ? 8 : 0), most_quad_bits());
+  }
+
   static Index matrix_bytes(const OmpProblem<F>& in) { return in.m * in.n * kEntryBytes; }
   bool builds_gram() const { return uses_gram && !given_gram; }
 
@@ -90,11 +111,12 @@ class OmpPlan {
     return in.k + (in.atoms_per_pass > 1 ? passes(in) * listed_atoms : 0);
   }
 
-  // Costs are in multiply-adds of a dense product. A step on the Gram matrix reads k / 2 rows on average, and
-  // one on a shortlist reads its atoms, both at a third of that speed.
+  // Costs are in multiply-adds of a dense product. A step on the Gram matrix reads k / 2 rows on average, at
+  // a third of that speed. A screen is as fast as if A had fewer rows.
   bool gram_pays(const OmpProblem<F>& in) const {
     const double on_gram = (in.k - 1) * std::min(1.5 * in.k, 0.75 * in.m) * in.n;
-    const double on_residual = ((passes(in) - 1.0) * in.n + 3.0 * (in.k - passes(in)) * listed_atoms) * in.m;
+    const double rows = bits_of_screen(in) ? in.m / (bits_of_screen(in) == 8 ? 3.5 : 1.8) + 48 : in.m;
+    const double on_residual = (in.k - 1.0) * in.n * rows;
     return Gram<F>::cost(in.m, in.n, given_gram, in.most_gram_bytes) <
            (on_residual - on_gram) * in.group_size;
   }

@@ -55,6 +55,7 @@ struct OmpProblem : Problem<F> {
         positive(call.size("positive")),
         by_residual(call.size("by_residual")),
         atoms_per_pass(read_atoms_per_pass(call)),
+        max_steps(std::max(this->k, call.size_or("max_steps", 0))),
         most_gram_bytes(call.size("most_gram_bytes")),
         gram(call.input<F>("gram")),
         tol(call.input<R>("tol")),
@@ -74,6 +75,9 @@ struct OmpProblem : Problem<F> {
   bool is_weak(R strength, R atom_energy, R residual_energy) const {
     return strength <= square_root(atom_energy) * square_root(residual_energy / (4 * this->m));
   }
+  bool goes_on(const Progress& progress) const {
+    return progress.count < this->k && progress.steps < max_steps && !progress.met_tol;
+  }
   bool list_is_due(const Progress& progress) const { return progress.steps % atoms_per_pass == 0; }
 
   const Index targets;  // L, the number of vectors in a signal
@@ -81,6 +85,7 @@ struct OmpProblem : Problem<F> {
   const bool positive;
   const bool by_residual;
   const Index atoms_per_pass;
+  const Index max_steps;  // above k if a positive fit may replace the atoms that leave it
   const Index most_gram_bytes;
   const F* const gram;  // (G, N, N), or null
   const R* const tol;   // (B or 1), or null
@@ -215,6 +220,7 @@ class OmpOutputs {
 
   GREEDY_COLD explicit OmpOutputs(const OmpProblem<F>& in)
       : k_(in.k),
+        counts_steps_(in.max_steps == in.k),
         n_(in.n),
         targets_(in.targets),
         dense_size_(in.kept * in.targets * in.n),
@@ -246,7 +252,8 @@ class OmpOutputs {
       F* dense = x_ + signal.b * dense_size_ + l * n_;
       for (Index i = 0; i < count; ++i) dense[progress.atoms[i]] = values[i];
     }
-    const Status unconverged = progress.steps < k_ ? Status::kExhausted : Status::kCompleted;
+    const Status unconverged =
+        (counts_steps_ ? progress.steps : count) < k_ ? Status::kExhausted : Status::kCompleted;
     // The solver judged `tol` by a residual that was rounded in another order than this one.
     const R misfit = square_root(energy), slack = progress.met_tol ? square_root(signal.noise()) : 0;
     const bool converged = signal.squared_tol >= 0 && misfit <= square_root(signal.squared_tol) + slack;
@@ -283,6 +290,7 @@ class OmpOutputs {
   }
 
   Index k_;
+  bool counts_steps_;  // whether k is a number of steps, and not of atoms that remain
   Index n_;
   Index targets_;
   Index dense_size_;

@@ -20,6 +20,7 @@ class Pursuit {
     Scorer<F> scorer{in};
     Nonnegative<R> nonnegative{in.positive ? in.k : 0};
     Buffer<F> z{in.k};
+    Buffer<Position> factored{in.k};  // the atoms of the QR factors, while Nonnegative changes the others
   };
 
   void start(Tools& tools, const ScaledSignal<F>& signal) {
@@ -28,7 +29,9 @@ class Pursuit {
     progress_.atoms.reserve(tools.in.k);
     progress_.restart();
     running_ = valid_ = true;
-    start_fit();
+    energy_ = refined_energy_ = signal.energy;
+    qr_.reset(tools.in.m, tools.in.k, signal.y.count);
+    for (Index l = 0; l < signal.y.count; ++l) qr_.residual(l).copy(signal.y[l]);
   }
 
   void copy(const Pursuit& other) {
@@ -85,15 +88,7 @@ class Pursuit {
     Pursuit& pursuit;
 
     const R* coefficients() const { return pursuit.solution(0); }
-    bool refit() const {
-      const Index count = pursuit.progress_.count;
-      pursuit.start_fit();
-      for (Index i = 0; i < count; ++i) {
-        pursuit.read_column(pursuit.progress_.atoms[i]);
-        if (!pursuit.append(pursuit.progress_.atoms[i])) return false;
-      }
-      return true;
-    }
+    bool refit() const { return pursuit.refit(); }
     R pull(Position atom) const {
       const Vector<F> column = pursuit.read_column(atom);
       const R correlation = dot(column, pursuit.qr_.residual());
@@ -109,7 +104,8 @@ class Pursuit {
     if (!running_) return;
     measure_residual();
     progress_.met_tol = energy_ <= signal_->squared_tol;
-    running_ = ++progress_.steps < tools_->in.k && !progress_.met_tol;
+    ++progress_.steps;
+    running_ = tools_->in.goes_on(progress_);
   }
 
   // Rounding leaves a part of the residual within the span, which would swamp the correlations of a far
@@ -123,12 +119,24 @@ class Pursuit {
     measure_residual();
   }
 
-  GREEDY_APART void start_fit() {
-    const Bundle<F> y = signal_->y;
-    progress_.count = 0;
-    energy_ = refined_energy_ = signal_->energy;
-    qr_.reset(tools_->in.m, tools_->in.k, y.count);
-    for (Index l = 0; l < y.count; ++l) qr_.residual(l).copy(y[l]);
+  // Removes from the factors each atom that is not the one now in its place, and appends those that are
+  // missing.
+  GREEDY_APART bool refit() {
+    Position* factored = tools_->factored;
+    Index same = 0;
+    for (Index i = 0, rank = qr_.rank(); i < rank; ++i) {
+      if (same < progress_.count && factored[i] == progress_.atoms[same]) {
+        ++same;
+      } else {
+        qr_.remove(same);
+      }
+    }
+    std::copy_n(progress_.atoms.data(), progress_.count, factored);
+    for (; same < progress_.count; ++same) {
+      read_column(factored[same]);
+      if (!qr_.append()) break;
+    }
+    return std::exchange(progress_.count, same) == same;
   }
 
   GREEDY_APART Vector<F> read_column(Position atom) const {
@@ -153,6 +161,8 @@ class Pursuit {
     if constexpr (!kIsComplex<F>) {
       if (tools_->in.positive) {
         tools_->nonnegative.remember(solution(0), progress_.count);
+        std::copy_n(progress_.atoms.data(), progress_.count, tools_->factored.data());
+        tools_->factored[progress_.count] = atom;
         return append(atom) && tools_->nonnegative.settle(FreeFit{*this}, progress_);
       }
     }

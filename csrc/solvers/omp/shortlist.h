@@ -52,13 +52,6 @@ class Shortlist {
     return best(weights, taken);
   }
 
-  // Returns the same, given the correlations c of all atoms.
-  GREEDY_APART ListedChoice<R> best_for_correlations(Vector<F> c, const Vec<R>* weights,
-                                                     const Progress& taken) {
-    for (Index i = 0; i < size_; ++i) correlations_[0].set(i, c.get(list_[i]));
-    return best(weights, taken);
-  }
-
  private:
   template <class Correlation>
   GREEDY_INLINE auto strength(Correlation c) const {

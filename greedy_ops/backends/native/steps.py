@@ -34,6 +34,10 @@ def measure_columns(A: Tensor) -> Any:
     return lengths, extremes[0], extremes[1]
 
 
+def add_gram(rows: Tensor, sums: Tensor) -> None:
+    run("add_gram", rows.dtype, dict(zip("GmN", rows.shape, strict=True), rows=rows, sums=sums))
+
+
 def best_atom(
     correlations: Tensor, *, weights: Tensor | None, norms: Tensor, taken: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:

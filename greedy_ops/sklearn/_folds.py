@@ -1,0 +1,54 @@
+"""The test errors along OMP's path, for each fold of a cross-validation."""
+
+import numpy as np
+import torch
+from scipy import linalg
+from sklearn import linear_model
+
+from greedy_ops.sklearn import _solve
+from greedy_ops.solvers._tall import inner_products
+
+
+class Folds:
+    """A tall X is read only through inner products. A fold subtracts those of the rows that it leaves out."""
+
+    def __init__(self, X: np.ndarray, y: np.ndarray, count: int, fit_intercept: bool) -> None:
+        self._count, self._centres = count, fit_intercept
+        # The columns are X, y and ones. Centring them now keeps each fold's own means small.
+        self._table = np.column_stack([X, y, np.ones(len(y))])
+        self._table[:, :-1] -= self._table[:, :-1].mean(0) if fit_intercept else 0
+        self._products = _products(self._table) if len(X) >= 2 * X.shape[1] else None
+
+    def test_errors(self, train: np.ndarray, test: np.ndarray) -> np.ndarray:
+        """The mean squared error after each step."""
+        counts = np.bincount(np.arange(len(self._table))[train], minlength=len(self._table))
+        means = counts @ self._table / counts.sum() * self._centres
+        if self._products is None or counts.max() > 1:
+            support, path = self._path(self._table[train] - means)
+        else:
+            products = self._products - _products(self._table[counts == 0])
+            support, path = self._path_from(products - counts.sum() * np.outer(means, means))
+        rows = self._table[:, [*support, -2]][test] - means[[*support, -2]]
+        return np.square(rows[:, :-1] @ path - rows[:, -1:]).mean(0)
+
+    def _path(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The atoms taken, and their coefficients after each step, one step a column."""
+        support = _solve.take_atoms(rows[:, :-2], rows[None, :, -2], self._count)[1][0]
+        support = support[support >= 0]
+        if len(support) < self._count:
+            _solve.warn_of_early_end()
+        R = linalg.qr(rows[:, [*support, -2]], mode="r")[0][: len(support)]
+        return support, linalg.solve_triangular(R[:, :-1], np.triu(np.tile(R[:, -1:], len(support))))
+
+    def _path_from(self, products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same from the inner products, which is as accurate as scikit-learn's own folds."""
+        gram, Xy = products[:-2, :-2], products[:-2, -2]
+        path = linear_model.orthogonal_mp_gram(gram, Xy, n_nonzero_coefs=self._count, return_path=True)
+        path = path.reshape(len(gram), path.size // len(gram))
+        support = np.flatnonzero(path.any(1))
+        return support, path[support]
+
+
+def _products(rows: np.ndarray) -> np.ndarray:
+    matrix = torch.from_numpy(rows).unsqueeze(0)
+    return inner_products(matrix, matrix[..., :0])[0][0].numpy()
