@@ -104,9 +104,9 @@ def pomp(
     lengths = _lengths(A) if normalize and rule == "correlation" else 1
     restrict = _shortlist(A, y, atoms_per_pass)
     if positive:
-        iterates = _nonnegative_omp(A, y, k, weights, lengths, restrict)
-    else:
-        iterates = _omp(A, y, k, weights, lambda v, rows, _: _permutation(v, rows), rule, lengths, restrict)
+        steps = _report(A, y, _nonnegative_omp(A, y, k, weights, lengths, restrict), True, True, tol)
+        return _by_atoms_held(steps, k, return_path, full_output)
+    iterates = _omp(A, y, k, weights, lambda v, rows, _: _permutation(v, rows), rule, lengths, restrict)
     return _report(A, y, iterates, return_path, full_output, tol)
 
 
@@ -442,10 +442,13 @@ def _nonnegative_omp(
 ) -> list[Tensor]:
     x = A.new_zeros(A.shape[-1])
     iterates = []
-    for n in range(k):
-        v = _weighted(_times(A.mT, y - _times(A, x)), weights, n) / lengths
+    for n in range(3 * k):
+        v = _weighted(_times(A.mT, y - _times(A, x)), weights, min(n, k - 1)) / lengths
         v = restrict(torch.where(x > 0, 0, v), x, n)
-        offered = (x > 0) | (_permutation(v, 1)[..., 0, :] * v > 0)
+        joins = (_permutation(v, 1)[..., 0, :] * v > 0) & ((x > 0).sum(-1, keepdim=True) < k)
+        if n > 0 and not joins.any():
+            break
+        offered = (x > 0) | joins
         batch, shape = offered.shape[:-1], A.shape[-2:]
         matrices = (A * offered[..., None, :]).detach().reshape(-1, *shape)
         signals = y.detach().expand(*batch, -1).reshape(-1, shape[0])
@@ -453,6 +456,16 @@ def _nonnegative_omp(
         x = support * _least_squares(A * support[..., None, :], y)
         iterates.append(x)
     return iterates
+
+
+def _by_atoms_held(steps: Any, k: int, return_path: bool, full_output: bool) -> Any:
+    """Picks the iterates that first hold 1, 2, ..., k atoms, or have taken 3 steps for each atom."""
+    held = (steps.path > 0).sum(-1).cummax(-1).values
+    last = [(held < atoms).sum(-1).clamp(max=min(3 * atoms, held.shape[-1]) - 1) for atoms in range(1, k + 1)]
+    path = steps.path.take_along_dim(torch.stack(last, -1).unsqueeze(-1), -2)
+    if full_output:
+        return steps._replace(iterations=steps.iterations.minimum(last[-1] + 1), path=path)
+    return path if return_path else steps.solution
 
 
 def _nonnegative_support(B: Tensor, y: Tensor) -> Tensor:

@@ -70,7 +70,7 @@ def kernel_calls(monkeypatch):
             return kernel
 
         kernels = {direction: watch(direction) for direction in ("forward", "backward")}
-        others = {"tape": module.tape} if hasattr(module, "tape") else {}
+        others = {name: getattr(module, name) for name in ("tape", "supports") if hasattr(module, name)}
         return module and types.SimpleNamespace(**kernels, **others)
 
     monkeypatch.setattr(backends, "implementation", watched)

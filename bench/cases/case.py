@@ -19,6 +19,8 @@ PEER_LABELS = {
     "sorting": "its paper's sorting method",
     "loop": "a plain PyTorch loop",
     "cholesky": "a batched Cholesky solve",
+    "gram_loop": "a batched float64 Gram loop",
+    "products": "its block products in SciPy",
     "softmax": "`torch.softmax`",
     "fill": "filling a fresh tensor",
     "autoencoder": "a tuned top-k sparse autoencoder",
@@ -27,8 +29,8 @@ PEER_LABELS = {
     "omp_gpu": "orthogonal-matching-pursuit-gpu",
     "one_thread": "ours on 1 thread",
 }
-EAGER_PEERS = ("tuned", "on_residual", "plain", "sorting", "loop", "cholesky", "softmax", "fill")
-CPU_PEERS = ("spams", "sklearn")
+EAGER_PEERS = ("tuned", "on_residual", "plain", "sorting", "loop", "cholesky", "gram_loop", "softmax", "fill")
+CPU_PEERS = ("spams", "sklearn", "products")
 
 
 @dataclasses.dataclass(kw_only=True)

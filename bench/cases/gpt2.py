@@ -1,4 +1,4 @@
-"""Real data for large dictionaries: GPT-2's token embeddings, and its activations on Python's manual.
+"""Real data: GPT-2's token embeddings, and its activations and attention on Python's manual.
 
 The model is downloaded on first use. The activations take half a minute of two cores, so they are kept in
 the user's cache folder.
@@ -49,15 +49,35 @@ def embeddings() -> Tensor:
     return _model().wte.weight.detach()
 
 
-@torch.no_grad()
-def _compute_activations() -> Tensor:
+def _tokens() -> tuple[Tensor, int]:
+    """The text, and the token that marks a start."""
     # The topics repeat one another. A repeated paragraph would put the same rows on both sides of a split.
     paragraphs = dict.fromkeys(part for topic in topics.values() for part in topic.split("\n\n"))
     text = "\n".join(" ".join(paragraph.split()) for paragraph in paragraphs)
-    model, tokenizer = _model(), _transformers().AutoTokenizer.from_pretrained(MODEL)
-    tokens = torch.tensor(tokenizer(text, verbose=False).input_ids[:TOKENS]).view(-1, WINDOW)
+    tokenizer = _transformers().AutoTokenizer.from_pretrained(MODEL)
+    return torch.tensor(tokenizer(text, verbose=False).input_ids[:TOKENS]), tokenizer.bos_token_id
+
+
+@torch.no_grad()
+def attention(n_queries: int, n_keys: int) -> Tensor:
+    """exp(q k) less each row's maximum for the heads of block `LAYER`: (12, n_queries, n_keys).
+
+    The keys are those of the start of the text, and the queries those of what follows.
+    """
+    model, seen = _model(), []
+    model.h[-1].attn.c_attn.register_forward_hook(lambda _module, _inputs, output: seen.append(output[0]))
+    for window in _tokens()[0][: n_keys + n_queries].split(n_keys):
+        model(window.unsqueeze(0), use_cache=False)
+    queries, keys, _ = torch.cat(seen).unflatten(1, (3, model.config.n_head, -1)).permute(1, 2, 0, 3)
+    logits = queries[:, n_keys:] @ keys[:, :n_keys].mT / keys.shape[-1] ** 0.5
+    return logits.sub_(logits.amax(-1, keepdim=True)).exp_()
+
+
+@torch.no_grad()
+def _compute_activations() -> Tensor:
+    model, (tokens, marker) = _model(), _tokens()
     # The first position has an activation some 30 times as long as any other, so a marker takes that place.
-    windows = torch.nn.functional.pad(tokens, (1, 0), value=tokenizer.bos_token_id)
+    windows = torch.nn.functional.pad(tokens.view(-1, WINDOW), (1, 0), value=marker)
     states = [model(batch, use_cache=False).last_hidden_state[:, 1:] for batch in windows.split(8)]
     return torch.cat(states).flatten(0, 1)
 

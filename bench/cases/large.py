@@ -1,14 +1,17 @@
 """OMP on dictionaries of GPT-2's own vectors, and on a matrix-free operator."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import pytest
 import torch
 from torch import Tensor
 
 import greedy_ops
 from bench.cases import gpt2, plain
-from bench.cases.answers import check_fits, widen
+from bench.cases.answers import assert_rows_close, check_fits, widen
 from bench.cases.coding import Coding, sample
 from bench.cases.hard_solvers import Omp
 from greedy_ops import problems
@@ -97,3 +100,39 @@ class AdjointProducts(FourierOmp):
     def ours(self) -> None:
         for _ in range(self.k):
             self.operator.adjoint(self.y)
+
+
+@dataclasses.dataclass(kw_only=True)
+class SparseOmp(Omp):
+    """`omp` on a SciPy sparse matrix, beside the k products with its adjoint that it cannot do without."""
+
+    density: float = 0.01
+
+    def describe(self) -> list[str]:
+        return [self.sizes("omp"), f"a SciPy sparse matrix of density {self.density}"]
+
+    def prepare(self) -> None:
+        self.y, random = torch.randn(self.batch, self.m, dtype=self.dtype), np.random.default_rng(0)
+        options = {
+            "density": self.density,
+            "format": "csr",
+            "rng": random,
+            "data_sampler": random.standard_normal,
+        }
+        sparse = pytest.importorskip("scipy.sparse").random_array((self.m, self.n), **options)
+        self.sparse = sparse.astype(self.y.numpy().dtype)
+
+    def ours(self) -> Any:
+        return greedy_ops.omp(self.sparse, self.y, self.k)
+
+    def products(self) -> Callable[[], Any]:
+        residuals = self.y.T.contiguous().numpy()
+        return lambda: [(self.sparse.T @ residuals).shape for _ in range(self.k)]
+
+    def check(self, answer: Any, peer: str | None, peer_answer: Any) -> dict[str, int]:
+        dense = torch.from_numpy(self.sparse.toarray())
+        assert_rows_close("x", answer[:4], plain.omp(dense, self.y[:4], self.k), 1e-4)
+        return {"judged": 4}
+
+    def work(self) -> Any:
+        return None

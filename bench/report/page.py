@@ -9,9 +9,7 @@ from bench.report.tables import Row, duration, markdown, number, speedup
 
 JOBS = {
     "Code GPT-2's activations in 16,384 atoms": "GPT-2's activations, `omp` (768, 16384, 32, 4096), exact",
-    "Approximate its embeddings in 48,000 atoms": (
-        "GPT-2's embeddings, `omp` (768, 48000, 64, 256), `atoms_per_pass=8`"
-    ),
+    "Code its embeddings in 48,000 atoms": "GPT-2's embeddings, `omp` (768, 48000, 64, 256), exact",
     "Denoise a photograph": "`omp` with `tol`, 255,000 noisy patches, DCT atoms, k = 32, residual rule",
     "Learn a dictionary of patches": (
         "`learn_dictionary` (64, 256, 5, 64000), patches, 5 epochs to the peer's 10"
@@ -26,12 +24,13 @@ JOBS = {
 _PATCHES = re.compile(r"`omp`, 10,000 patches, (\w+) atoms, k = (\d+), (\w+) rule")
 _YARDSTICKS = ("`torch.softmax`", "filling a fresh tensor")
 _TABLES = {
-    "coding": r"`omp`(,| with)|`somp`|`omp` \(128, 4096|.*`mp` .*positive$",
+    "coding": r"`omp`(,| with)|`somp`|`omp` \((128, 4096|768, 30000)|.*(`mp` .*positive|per_pass=8`)$",
     "solvers": r"`\w+` \((64, 256, 8, 20000|200, 400, 15, 4096|256, 1024, 32, 5000)\)($|, 45|, with)",
     "training": r"(`soft_\w+`|.*`mp`) .*(learned A|30 layers, tau 0.001, complex64)$|`omp` .*values`",
     "masks": r"`(bounded|soft)_topk_mask` \((4096|64, 32768|1024, 32768).*tau 0\.1(, bfloat16)?$",
     "dictionaries": r"`learn_dictionary`|`sklearn\.SparseCoder`",
 }
+_OWN_TABLES = ("tall", "long_fits", "hard_gradients", "transforms")
 _SHOWN_SECTIONS = (
     "targets",
     "peers",
@@ -68,6 +67,7 @@ def blocks(results: dict[str, Any]) -> dict[str, str]:
         name: _by_case([row for row in others if re.match(case, row["case"])])
         for name, case in _TABLES.items()
     }
+    found |= {name.replace("_", " "): section(results, name) for name in _OWN_TABLES}
     return found | {
         "machine": tables.machine(results["machine"]),
         "jobs": _jobs(strongest(results), rows),

@@ -19,8 +19,12 @@ class MatchingPursuit {
   using R = Real<F>;
 
   GREEDY_COLD MatchingPursuit(const OmpProblem<F>& in, const Matrix<F>& matrix, const Gram<F>* gram,
-                              TileShape shape)
-      : in_(in), matrix_(matrix), gram_(gram), shape_(shape) {}
+                              RoundedMatrix* rounded, TileShape shape)
+      : in_(in),
+        matrix_(matrix),
+        gram_(gram),
+        shape_(shape),
+        products_(in, matrix, rounded, weights_, shape) {}
 
   void solve(Tile tile) {
     fill(support_ + tile.first * in_.k, tile.count * in_.k, Index{-1});
@@ -28,7 +32,8 @@ class MatchingPursuit {
     for (Index s = 0; s < tile.count; ++s) slots_[s].read(in_, tile.first + s);
     for (Slot& slot : slots_) slot.steps = 0;
     for (Index running = tile.count; running > 0;) {
-      for (Index s = 0; s < running; ++s) products_.add(slots_[s].y.first, correlations_[s]);
+      for (Index s = 0; s < running; ++s)
+        products_.add(slots_[s].y.first, correlations_[s], slots_[s].b, no_atoms_);
       products_.finish();
       for (Index s = running - 1; s >= 0; --s) {
         if (!advance(slots_[s], correlations_[s]) && s < --running) std::swap(slots_[s], slots_[running]);
@@ -79,11 +84,11 @@ class MatchingPursuit {
   const Matrix<F>& matrix_;
   const Gram<F>* gram_;
   const TileShape shape_;
-  Adjoints<F> products_{matrix_, shape_.product_threads};
   std::vector<Slot> slots_ = std::vector<Slot>(shape_.capacity);
   AtomVectors<F> correlations_{shape_.capacity, in_.n};
   Vectors<F> column_{1, in_.m};
   WeightCache<F> weights_{in_};
+  Correlator<F> products_;
   Scorer<F> scorer_{in_};
   const Progress no_atoms_;  // an atom may recur, so the scorer excludes none
   const bool normalizes_ = in_.call.size("normalize");
@@ -98,8 +103,9 @@ void mp(const Call& call) {
   const Index cost = in.k * (in.m * in.n / 32 + 256);
   in.for_each_group(cost, [&](Index group, Matrix<F>& matrix, int threads) {
     const std::optional<Gram<F>> gram = plan.prepare(matrix, group, threads);
+    const auto rounded = plan.round(matrix, threads);
     for_each_tile(in, group, threads, (in.m + in.n) * sizeof(F), cost, [&](TileShape shape) {
-      return MatchingPursuit<F>(in, matrix, gram ? &*gram : nullptr, shape);
+      return MatchingPursuit<F>(in, matrix, gram ? &*gram : nullptr, rounded.get(), shape);
     });
   });
 }

@@ -128,12 +128,9 @@ void omp(const Call& call) {
     if (plan.uses_gram && in.observed) keep_rows(in.observed, matrix, observed_rows);
     const std::optional<Gram<F>> gram = plan.prepare(matrix, group, threads);
     const Gram<F>* usable = gram && gram->diagonal().is_finite() ? &*gram : nullptr;
-    std::optional<RoundedMatrix> rounded;
-    if constexpr (std::is_same_v<F, float>) {
-      if (plan.screen_bits) rounded.emplace(matrix, plan.screen_bits, threads);
-    }
+    const auto rounded = plan.round(matrix, threads);
     const auto make_worker = [&](TileShape shape) {
-      return OmpWorker<F>(in, plan, out, matrix, usable, rounded ? &*rounded : nullptr, shape);
+      return OmpWorker<F>(in, plan, out, matrix, usable, rounded.get(), shape);
     };
     for_each_tile(in, group, threads, signal_bytes, cost, make_worker, in.tol || in.by_residual ? 16 : 1);
   });

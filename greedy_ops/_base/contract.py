@@ -2,6 +2,8 @@
 
     forward(call, *, out, tape) -> None
         Fills every element of `out`, the declared outputs, and of `tape`, which is empty at inference.
+    supports(sizes) -> bool
+        Optional: whether the kernels take a call with these options. If not, the definition runs.
     tape(sizes, dtype) -> Layouts
         Optional: what `forward` records for `backward`. The sizes may be symbolic: compute with them, never
         compare. Indices go in integer buffers, since a hook on saved tensors may round the others.

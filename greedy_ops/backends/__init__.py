@@ -186,7 +186,8 @@ def step(definition: Step) -> Step:
 
     @functools.wraps(definition)
     def routed(first: torch.Tensor, *others: Any, **keywords: Any) -> Any:
-        if modes.readable(first) and not modes.transformed() and not modes.needs_grad([first]):
+        is_watched = torch.compiler.is_compiling() or modes.observed([first]) or modes.transformed()
+        if not (is_watched or modes.needs_grad([first])):
             kernel = _step_of(resolve(requested(), modes.device_type(first)), definition.__name__)
             if (
                 kernel

@@ -110,6 +110,8 @@ class Primitive:
         sizes, first = self.signature.bind(call), call[0]
         backend = backends.resolve(request, first.device.type)
         kernels: Any = None if backend == "torch" else backends.implementation(backend, self.name)
+        if hasattr(kernels, "supports") and not kernels.supports(sizes):
+            kernels = None
         tape = kernels.tape(sizes, work_dtype(first.dtype)) if record and hasattr(kernels, "tape") else []
         outputs = self.signature.output_layouts(sizes, first.dtype)
         return Plan(backend if kernels else "torch", request, outputs, tape)

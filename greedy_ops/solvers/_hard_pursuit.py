@@ -46,7 +46,8 @@ def _definition(call: Call) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     done = size <= (tol if call.x0 is None else -1.0)
     iterations = torch.zeros_like(done, dtype=torch.int64)
     least, best_mask = torch.full_like(size, torch.inf), current.mask
-    misfit, path = least, list[Tensor]()
+    misfit = least
+    path: list[Tensor] = []
     for iteration in range(1, call.n_iter + 1):
         previous, current = current, _advance_unless(done, Pursuit.advance, pursuit, current)
         path = [*path, current.x] if call.kept > 1 else [current.x]

@@ -67,7 +67,7 @@ def match(call: Call) -> list[Tensor]:
     max_steps = k if grouped else max(call.max_steps, k)
     for step in range(max_steps):
         residual = fit.residual.reshape(batch, members, m)
-        choice = rule.choose(residual, taken=atoms, step=step)
+        choice = rule.choose(residual, taken=atoms, step=step, layer=min(step, k - 1))
         soundness = torch.where(active & ~(choice.score < math.inf), math.nan, soundness)
         column, useful = rule.examine(choice)
         active = active & useful & ~soundness.isnan()
@@ -149,9 +149,9 @@ class _Rule:
         if self.by_residual:  # the atoms' squared norms, and those of their parts outside the span
             self._whole = self._outside = squared_column_norms(A, y[:, 0], observed)
 
-    def choose(self, residual: Tensor, *, taken: Tensor, step: int) -> _Choice:
+    def choose(self, residual: Tensor, *, taken: Tensor, step: int, layer: int) -> _Choice:
         """The best atoms that are not `taken` (B, step), for the residuals (B, L, m)."""
-        weights = None if self._weights is None else at_layer(self._weights, step)
+        weights = None if self._weights is None else at_layer(self._weights, layer)
         self._misfit = norm(residual.flatten(1))
         self._unfitted = self._misfit >= fitted_level(residual.dtype, step) * self._norms
         correlation = self._A.adjoint(residual)

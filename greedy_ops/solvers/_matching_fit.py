@@ -95,7 +95,7 @@ def _for_half_result(problem: Problem, support: Tensor, values: Tensor) -> Tenso
     A, y, half = products(problem.A), problem.y, problem.operands.result_dtype
 
     def steady(y: Tensor, support: Tensor, values: Tensor, rounded: Tensor, observed: Tensor) -> Tensor:
-        atoms = (A.columns(support).to(y.dtype) * observed.view(len(y), -1, y.shape[-1])[:, :1]).mT
+        atoms = (A.columns(support).to(y.dtype) * (observed.unsqueeze(1) if y.ndim == 2 else 1)).mT
         y, rows, rounded = (each.flatten(0, -2) for each in (torch.where(observed, y, 0.0), values, rounded))
         return steadied(atoms, y, rows, rounded, half, support.shape[-1]).view(values.shape)
 

@@ -156,10 +156,10 @@ class Problem:
             self.x0 = None if self.x0 is None else self.x0 / self.units
 
     def _in_own_units(self, values: Tensor) -> Tensor:
-        """A tolerance or temperature (..., B?) in the units to which the signals were brought."""
+        """A tolerance or temperature (..., B?) in the signals' new units. It is finite only if it was."""
         if self.units is None:
             return values
-        return (values / self.units.squeeze(-1)).clamp(max=torch.finfo(values.dtype).max)
+        return (values / self.units.squeeze(-1)).clamp(max=torch.finfo(values.dtype).max) + 0 * values
 
     def _kernels_read(self, matrix: Tensor, y: Tensor) -> bool:
         """Whether only a forward kernel will read a half-precision matrix, which it then widens itself."""

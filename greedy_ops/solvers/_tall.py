@@ -1,7 +1,7 @@
 """OMP on a matrix of far more rows than columns, as a problem of N + 1 rows with the same inner products.
 
-With R^H R = A^H A, the columns of R stand for the atoms, and R^-H A^H y for the signal. One more row holds the
-length of its part outside the span of all atoms, so that every fit keeps the length of its residual.
+With R^H R = A^H A, the columns of R stand for the atoms, and R^-H A^H y for the signal. One more row holds
+the length of its part outside the span of all atoms, so that every fit keeps the length of its residual.
 """
 
 import torch
@@ -34,7 +34,7 @@ def shortened(call: Call) -> Call:
 
 
 def _pays(call: Call) -> bool:
-    """A CPU weighs the Gram matrix against the passes over A. A GPU gives each signal only one thread block."""
+    """A CPU weighs the Gram matrix against the passes over A. A GPU gives a signal only one thread block."""
     groups, m, n_atoms = call.A.shape
     if m < 2 * n_atoms or m * n_atoms < _LEAST_ENTRIES or n_atoms > _MOST_ATOMS or not call.y.numel():
         return False

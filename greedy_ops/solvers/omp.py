@@ -23,6 +23,8 @@ from greedy_ops.solvers._tall import shortened
 from greedy_ops.solvers._typing import solver
 from greedy_ops.solvers.result import Result
 
+_STEPS_PER_ATOM = 3  # the most that a positive fit may take
+
 
 def check_switches(switches: Sizes, *, dtype: torch.dtype, observed: bool) -> None:
     """Refuses the options that do not go together, for `omp` and for whatever passes them on to it."""
@@ -95,13 +97,14 @@ def omp(
     Args:
         A: (m, N), (..., m, N) broadcast against `y`, or an operator.
         y: (..., m).
-        k: The most steps to take, in 1..min(m, N). Each takes one atom.
+        k: The most atoms in the solution, in 1..min(m, N). Each step takes one.
         weights: Real, (N,) or (..., N). An atom of weight 0 is never taken.
         tol: A signal stops once `|y - A x| <= tol`: a number, or a tensor that broadcasts to the batch.
         normalize: Solve as if the columns of `A` had unit length, and return x in the units of `A` as given.
             None is True, except for a matrix-free operator.
         positive: Keep x >= 0, for real data. A step takes the largest signed `weights * A^T r`, if that is
-            positive, and refits by non-negative least squares. An atom at 0 leaves, and may return.
+            positive, and refits by non-negative least squares. An atom at 0 leaves, and may return. So a
+            signal goes on until it holds k atoms, for at most 3 k steps.
         rule: "residual" takes the atom that lowers the residual most (orthogonal least squares), so that
             `normalize` changes nothing. It is not offered with `positive`.
         observed: Boolean, broadcast against `y`. Each signal is solved as if its other rows were deleted
@@ -110,6 +113,7 @@ def omp(
             which the next p steps choose. That suits approximation but not recovery. Where it would save no
             time, the call is exact OMP, as with 1. Only 1 is offered with `rule="residual"` or `observed`.
         return_path: Return every iterate, as (..., k, N). A signal that stopped repeats its last.
+            Under `positive` these are the solutions for 1, 2, ..., k atoms.
             A `Result` holds them as `path_values`, which costs far less.
         full_output: Return a `Result`, which holds the solution in sparse form, and so costs less.
 
@@ -155,6 +159,7 @@ def omp(
     refits = return_path or problem.needs_grad()
     steadies = problem.operands.result_dtype in HALVES and not (positive or return_path)
     kept = int(not (refits or steadies or full_output))
+    settings["max_steps"] = _STEPS_PER_ATOM * k * positive
     found = search(problem, OMP, divides, k=k, kept=kept, report=bool(full_output), **settings)
     if kept:
         return problem.finish(found.x.squeeze(1))
@@ -187,7 +192,8 @@ def _shorter_positive_solves(
     problem: Problem, divides: bool, k: int, settings: dict[str, Any]
 ) -> Iterator[Tensor]:
     """The iterates (B, 1, N) before the last. Atoms leave a positive fit, so each is a solve of its own."""
-    for steps in range(1, k):
-        weights = None if problem.weights is None else problem.weights[:steps]
-        found = search(problem, OMP, divides, k=steps, kept=0, **(settings | {"weights": weights}))
+    for atoms in range(1, k):
+        weights = None if problem.weights is None else problem.weights[:atoms]
+        own = {"k": atoms, "weights": weights, "max_steps": _STEPS_PER_ATOM * atoms}
+        found = search(problem, OMP, divides, kept=0, **(settings | own))
         yield scatter(found.support.unsqueeze(1), refit(problem, found, positive=True), problem.n_atoms)

@@ -16,7 +16,7 @@ class Status(enum.IntEnum):
     """Why a signal stopped. Compare with `Result.status`, as in `result.status == Status.CONVERGED`.
 
     Attributes:
-        COMPLETED: It ran all `k` steps or `n_iter` iterations.
+        COMPLETED: It ran all `k` steps or `n_iter` iterations. Non-negative OMP holds `k` atoms.
         CONVERGED: Its residual norm is within `tol`.
         EXHAUSTED: It stopped early with nothing to gain beyond rounding: no atom improves OMP's fit, or a
             pursuit's iterate fits or repeats.

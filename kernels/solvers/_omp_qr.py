@@ -3,10 +3,11 @@
 The fit, the residual and the tests that stop a signal always come from Q, so they are as accurate as the
 definition. Only the correlations that choose the atom have several sources: A itself, read by the kernel;
 A^H y - G x, for the problems that the Gram kernel declined; or a product before the launch. That product is
-exact, or is a `Screen`, or has been reduced to a shortlist.
+exact, or is a `Screen`.
 
 Step j fills slot j of the factors, the support and the coefficients. An atom that has left a positive fit
-keeps its slot, as a dropped column. A `space` is that of `_qr`, and says which problems take part.
+keeps its slot, as a dropped column. So a call with a `goal`, the number of atoms that are to remain, has more
+slots than that. A `space` is that of `_qr`, and says which problems take part.
 
 Unless the tile says REFITS, the steps are those of matching pursuit, which keeps no factors.
 """
@@ -81,7 +82,12 @@ def screened_tile(tile: Tile, bins: int, is_complex: bool) -> Tile:
 @functools.cache
 def work_size(m: int, N: int, L: int, k: int) -> int:
     """The numbers in a signal's row of `work`, as `omp_by_qr` divides it."""
-    return aligned(aligned(N) + (k + L + 1) * m + (k + L) * k + 3)
+    return aligned(place_of_count(m, N, L, k) + 1)
+
+
+def place_of_count(m: int, N: int, L: int, k: int) -> int:
+    """Where in that row a launch leaves the number of steps that the signal has taken."""
+    return aligned(N) + (k + L + 1) * m + (k + L) * k + 2
 
 
 @triton.jit
@@ -264,31 +270,6 @@ def _choose_atom(system, factors, search, sizes, r_norm, inputs, out, tile):
 
 
 @triton.jit
-def _best_listed_atom(shortlist, system, residual, search, space, r_norm, inputs, tile):
-    """Returns the best score on the list and its atom, or the best of all if that atom is of little use."""
-    n_listed = shortlist[1]  # the rows are contiguous, so this is their stride
-    row, active = search.row, search.active
-    key, atom = choice.no_atom(search)
-    for first in range(0, n_listed, tile.CHUNK):
-        place = first + tl.arange(0, tile.CHUNK)[None, :, None]
-        wanted = below(place, n_listed, active)
-        candidates = load_real(shortlist, row, place, wanted).to(tl.int32)
-        wanted &= load_real(search.outside, row, candidates, wanted) != 0
-        key, atom = choice.rescore(key, atom, candidates, wanted, system, residual, search, space, tile)
-    best = key.to(r_norm.dtype, bitcast=True)
-    size, overlap = fetch_column(system, atom, active, None, residual, space)
-    pull = overlap[0] if tile.POSITIVE else field.magnitude(overlap)
-    # No atom at all can be taken once the residual is rounding error, so A need not be read then.
-    useful = (best > 0) & (2 * root(inputs.m + 0 * size) * pull > r_norm * size)
-    dry = active & (best < INF) & ~useful & (r_norm > fitted_level(search.y_norm, search.step))
-    if any_of(dry):
-        on_A = RowSum(system.A, system.pitches, None, residual, inputs.m, inputs.m)
-        best_of_all, atom_of_all = best_atom(None, on_A, search, inputs, tile)
-        best, atom = tl.where(dry, best_of_all, best), tl.where(dry, atom_of_all, atom)
-    return best, atom
-
-
-@triton.jit
 def _atoms_held(out, search, index, tile):
     """Returns the atoms of the fit by slot, with -1 for a slot that holds none."""
     held = below(index, search.step if tile.REFITS else 0, search.active)
@@ -415,7 +396,7 @@ def _misfit(system, out, space, held, k):
 
 
 @triton.jit
-def _finish(system, factors, space, count, norms, tol, inputs, out, tile):
+def _finish(system, factors, space, count, norms, tol, goal, inputs, out, tile):
     """Solves for the coefficients and writes the result. `norms` are those of y and of the residual."""
     row, live = space[0], space[1]
     y_norm, r_norm = norms
@@ -428,11 +409,11 @@ def _finish(system, factors, space, count, norms, tol, inputs, out, tile):
     if out.status_ptr is not None:
         r_norm = _misfit(system, out, space, held, factors.k)
     outcome = (count >= 0, count, held, r_norm, r_norm <= limit)
-    write_result(out, row, live, outcome, (inputs.N, inputs.L, factors.k), tile.WIDTH, tile.SPAN)
+    write_result(out, row, live, outcome, (inputs.N, inputs.L, factors.k), tile.WIDTH, tile.SPAN, goal)
 
 
 @triton.jit
-def _run_steps(system, shared_residual, screen, shortlist, weights, inputs, out, work, tol_ptr, task, tile):
+def _run_steps(system, shared_residual, screen, goal, weights, inputs, out, work, tol_ptr, task, tile):
     """Runs some steps of the problems `row`, in the scratch `work`. After step k it writes their result."""
     row, live, first_step, last_step, k = task
     m, N, L, lengths, group, gram = inputs.m, inputs.N, inputs.L, inputs.lengths, system.group, system.gram
@@ -463,14 +444,18 @@ def _run_steps(system, shared_residual, screen, shortlist, weights, inputs, out,
         active &= ~(r_norm <= tl.where(step == 0, -1.0, tol))
     fresh_norm = r_norm  # that of the residual whose correlations matching pursuit last computed from A
     while tl.min(tl.where(active, step, last_step)) < last_step:
-        w = None if weights is None else rows_at(weights, step)
+        layer = step
+        if goal is not None:
+            values = load_real(out.coefficients, row, index, below(index, step, active))
+            active &= tl.sum((values > 0).to(tl.int32), 2, keep_dims=True) < goal
+            layer = tl.minimum(step, goal - 1)
+            tl.debug_barrier()
+        w = None if weights is None else rows_at(weights, layer)
         search = Search(group, row, active, w, lengths, outside, step, y_norm)
         space = (row, active, lane, m, m)
         if screen is not None:
             taken = _atoms_held(out, search, index, tile)
             best, atom = best_screened_atom(screen, taken, system, residual, search, space, N, tile)
-        elif shortlist is not None:
-            best, atom = _best_listed_atom(shortlist, system, residual, search, space, r_norm, inputs, tile)
         elif gram is not None and not tile.REFITS:
             stale = any_of(active & (_MOST_FALL * r_norm < fresh_norm))
             best, atom = _choose_by_last_row(system, residual, search, stale, inputs, out, tile)
@@ -500,7 +485,18 @@ def _run_steps(system, shared_residual, screen, shortlist, weights, inputs, out,
         store_real(saved, row, 2, count, live)
     if last_step == k:
         if tile.REFITS:
-            _finish(system, factors, (row, live, lane, m, m), count, (y_norm, r_norm), tol, inputs, out, tile)
+            _finish(
+                system,
+                factors,
+                (row, live, lane, m, m),
+                count,
+                (y_norm, r_norm),
+                tol,
+                goal,
+                inputs,
+                out,
+                tile,
+            )
         else:
             _pad_steps(out, row, live, lane, count, k)
     elif screen is not None:
@@ -516,7 +512,7 @@ def omp_by_qr(
     correlation,
     shared_residual,
     screen,
-    shortlist,
+    goal,
     inputs,
     out,
     tol_ptr,
@@ -530,21 +526,20 @@ def omp_by_qr(
 ):
     """Runs some steps of every problem, and after step k writes the result.
 
-    `correlation` is the product of `shared_residual` with A, or None. A `screen` or a `shortlist` takes its
-    place. With `shared_residual`, a launch goes on where the last ended.
-    Only matching pursuit gives a `gram`.
+    `correlation` is the product of `shared_residual` with A, or None. A `screen` takes its place.
+    With `shared_residual`, a launch goes on where the last ended. Only matching pursuit gives a `gram`.
     """
     row, live, _lane, _length, _pitch = program_space(n_rows, 0, 0, tile.ROWS, 1)
     group, pitches = tl.where(live, row, 0) // per_group, (1, inputs.m) if tile.TRANSPOSED else (inputs.N, 1)
     system = System(A, pitches, group, gram, correlation, inputs.y, inputs.observed, inputs.L)
     own_tol = None if tol_ptr is None else tol_ptr + row * tol_stride
     task, work = (row, live, first_step, last_step, k), inputs.work
-    _run_steps(system, shared_residual, screen, shortlist, weights, inputs, out, work, own_tol, task, tile)
+    _run_steps(system, shared_residual, screen, goal, weights, inputs, out, work, own_tol, task, tile)
 
 
 @kernel
 def omp_if_declined(
-    A, gram, weights, correlation, inputs, out, tol_ptr, tol_stride, n_rows, length, per_group, k, tile
+    A, gram, weights, correlation, goal, inputs, out, tol_ptr, tol_stride, n_rows, length, per_group, k, tile
 ):
     """Solves those of `length` problems that the Gram kernel declined.
 
@@ -564,5 +559,5 @@ def omp_if_declined(
             system = System(A, pitches, group, gram, correlation, inputs.y, inputs.observed, inputs.L)
             own_tol = None if tol_ptr is None else tol_ptr + row * tol_stride
             task = (row, row < length, 0, k, k)
-            _run_steps(system, None, None, None, weights, inputs, out, work, own_tol, task, tile)
+            _run_steps(system, None, None, goal, weights, inputs, out, work, own_tol, task, tile)
             problem = tl.min(tl.where(declined & (rows > problem), rows, length))

@@ -67,8 +67,11 @@ def _write_solution(out, shape, row, live, index, size, factor, SPAN: tl.constex
 
 
 @triton.jit
-def write_result(out, row, live, outcome, shape, WIDTH: tl.constexpr, SPAN: tl.constexpr):
-    """Finishes `out`, given `outcome` = (sound, steps taken, atoms in `out`, residual's norm, met tol)."""
+def write_result(out, row, live, outcome, shape, WIDTH: tl.constexpr, SPAN: tl.constexpr, goal=None):
+    """Finishes `out`, given `outcome` = (sound, steps taken, atoms in `out`, residual's norm, met tol).
+
+    A problem is complete after k steps, or if there is a `goal`, with that many atoms.
+    """
     sound, steps, size, r_norm, converged = outcome
     k, index = shape[2], tl.arange(0, WIDTH)[None, None, :]
     size, factor = tl.where(sound, size, 0), field.poison(sound, r_norm)
@@ -78,7 +81,8 @@ def write_result(out, row, live, outcome, shape, WIDTH: tl.constexpr, SPAN: tl.c
     else:
         if any_of(live & (size < k)):
             _pad_with_free_atoms(out.support, row, live, index, size, k)
-        status = tl.where(converged, CONVERGED, tl.where(steps < k, EXHAUSTED, COMPLETED))
+        short = steps < k if goal is None else size < goal
+        status = tl.where(converged, CONVERGED, tl.where(short, EXHAUSTED, COMPLETED))
         tl.store(out.status_ptr + row, tl.where(sound, status, INVALID), live)
         tl.store(out.iterations_ptr + row, tl.where(sound, steps, 0), live)
         tl.store(out.residual_norm_ptr + row, r_norm * factor, live)

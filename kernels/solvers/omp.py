@@ -1,18 +1,17 @@
 """Orthogonal Matching Pursuit and its variants: the choice of kernels, and what torch prepares for them."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from greedy_ops._base.contract import LISTED_PER_STEP, Buffers, Call, Outputs
+from greedy_ops._base import modes
+from greedy_ops._base.contract import Buffers, Call, Outputs, Sizes
 from greedy_ops.kernels import _batch
 from greedy_ops.kernels._batch import MAX_GRAM_BYTES, STEP_PRODUCTS, split_call
 from greedy_ops.kernels._launch import launch, shared
 from greedy_ops.kernels._tiles import Tile
-from greedy_ops.kernels.math._ranking import top_indices
 from greedy_ops.kernels.math._schedule import schedule_of
 from greedy_ops.kernels.solvers import _omp_gram, _omp_qr, _omp_screen
 from greedy_ops.kernels.solvers._omp_records import Inputs, Results
@@ -37,11 +36,11 @@ LARGE_MATRIX = 1 << 22
 MOST_DECLINED_AT_ONCE = 2048
 """The most programs that solve declined signals by QR. They fill a GPU, so more would only cost memory."""
 
-_QR_DEFAULTS = dict.fromkeys(["gram", "correlation", "shared_residual", "screen", "shortlist"])
+_QR_DEFAULTS = dict.fromkeys(["gram", "correlation", "shared_residual", "screen"])
 
 
 ROUTES = ("gram", "one launch", "screening", "products")
-"""The routes of an exact solve. `route` describes them."""
+"""The routes of a solve. `route` describes them."""
 
 
 class Switches(NamedTuple):
@@ -53,6 +52,9 @@ class Switches(NamedTuple):
     masked: bool  # Whether `observed` is given. Each signal would then have a Gram matrix of its own.
     packs: bool  # Whether the batch reads enough atoms to repay a copy of A in which they are contiguous.
     refits: bool  # False for `mp`, whose call has no dense result either.
+    steps: (
+        int  # The most that the QR kernel takes: k, or more to replace the atoms that leave a positive fit.
+    )
 
 
 def _switches(call: Call) -> Switches:
@@ -61,25 +63,28 @@ def _switches(call: Call) -> Switches:
     packs = y.shape[0] * L * call.k >= groups * n_atoms
     positive, by_residual = getattr(call, "positive", False), getattr(call, "by_residual", False)
     masked = getattr(call, "observed", None) is not None
-    return Switches(L, positive, by_residual, masked, packs, refits=hasattr(call, "kept"))
+    steps = max(call.k, getattr(call, "max_steps", 0) * positive)
+    return Switches(L, positive, by_residual, masked, packs, refits=hasattr(call, "kept"), steps=steps)
+
+
+def supports(sizes: Sizes) -> bool:
+    """The kernels make no lists of atoms, which would read more than a screen does."""
+    return sizes["atoms_per_pass"] == 1
 
 
 def route(call: Call) -> str:
     """Chooses the first route that applies.
 
-    1. "shortlists", if `atoms_per_pass` lists fewer than all atoms.
-    2. "screening", for a large A of a half type, which it reads as it is.
-    3. "one launch", for a tiny problem. The QR kernel reads all of A at each step.
-    4. "gram", if the call has a Gram matrix or one pays, unless screening is quicker.
-    5. "one launch", if the kernel reads A sooner than the host launches a step.
-    6. "screening", in single precision, for a large product with more than a few signals.
-    7. "products".
+    1. "screening", for a large A of a half type, which it reads as it is.
+    2. "one launch", for a tiny problem. The QR kernel reads all of A at each step.
+    3. "gram", if the call has a Gram matrix or one pays, unless screening is quicker.
+    4. "one launch", if the kernel reads A sooner than the host launches a step.
+    5. "screening", in single precision, for a large product with more than a few signals.
+    6. "products".
     """
     A, y, switches = call.A, call.y, _switches(call)
     (_, m, n_atoms), batch = A.shape, y.shape[0]
     entries, signals = m * n_atoms, batch * switches.L
-    if LISTED_PER_STEP < LISTED_PER_STEP * getattr(call, "atoms_per_pass", 1) < n_atoms:
-        return "shortlists"
     can_screen = y.dtype in (torch.float32, torch.complex64) and not switches.by_residual
     if can_screen and A.itemsize < 4 and entries >= LARGE_MATRIX:
         return "screening"
@@ -145,12 +150,12 @@ def _shared_arguments(call: Call, switches: Switches, out: Outputs, work: Tensor
 
 
 def _qr_work_size(call: Call, switches: Switches) -> int:
-    return _omp_qr.work_size(*call.A.shape[1:], switches.L, call.k * switches.refits)
+    return _omp_qr.work_size(*call.A.shape[1:], switches.L, switches.steps * switches.refits)
 
 
 def _qr_tile(call: Call, switches: Switches, *, scanned: int) -> Tile:
     """Returns the QR kernel's tile, for steps that read about `scanned` numbers to choose an atom."""
-    return _omp_qr.tile_for(*call.A.shape[1:], call.k * switches.refits, call.y.itemsize, scanned) | {
+    return _omp_qr.tile_for(*call.A.shape[1:], switches.steps * switches.refits, call.y.itemsize, scanned) | {
         "REFITS": switches.refits,
         "NORMALIZE": not switches.refits and call.normalize,
         "TRANSPOSED": not call.A.is_contiguous(),
@@ -159,18 +164,35 @@ def _qr_tile(call: Call, switches: Switches, *, scanned: int) -> Tile:
     }
 
 
-def _stepper(
-    call: Call, switches: Switches, out: Outputs, tile: Tile, work: Tensor | None = None, **fixed: Any
-) -> Callable[..., None]:
-    """Returns the function that runs the steps from `first` up to `last` in the QR kernel."""
-    batch = call.y.shape[0]
-    work = call.y.new_empty(batch, _qr_work_size(call, switches)) if work is None else work
-    arguments = _QR_DEFAULTS | _shared_arguments(call, switches, out, work) | fixed
+def _qr_steps(call: Call, switches: Switches) -> dict[str, Any]:
+    return {"k": switches.steps, "goal": call.k if switches.steps > call.k else None}
 
-    def run_steps(first: int, last: int) -> None:
-        launch(_omp_qr.omp_by_qr, batch, tile, first_step=first, last_step=last, **arguments)
 
-    return run_steps
+class _Steps:
+    """The QR kernel on one call, whose state stays in `work` between launches."""
+
+    def __init__(self, call: Call, switches: Switches, out: Outputs, tile: Tile, **fixed: Any) -> None:
+        self._call, self._switches, self._tile = call, switches, tile
+        self._work = call.y.new_empty(len(call.y), _qr_work_size(call, switches))
+        self._arguments = _QR_DEFAULTS | _shared_arguments(call, switches, out, self._work) | fixed
+        self._arguments |= _qr_steps(call, switches)
+
+    def run(self, first: int = 0, last: int | None = None) -> None:
+        """Runs the steps from `first` up to `last`, by default all. The final one writes the result."""
+        steps = {"first_step": first, "last_step": self._switches.steps if last is None else last}
+        launch(_omp_qr.omp_by_qr, len(self._work), self._tile, **steps, **self._arguments)
+
+    def run_after(self, multiply: Callable[[int], Any]) -> None:
+        """Runs each step after its product. Past k steps, the host asks at times if any signal goes on."""
+        call, steps = self._call, self._switches.steps
+        for step in range(steps):
+            if step > call.k:
+                counts = self._work[:, _omp_qr.place_of_count(*call.A.shape[1:], 1, steps)]
+                if modes.all_stopped(counts < step, step - call.k):
+                    self.run(steps)
+                    break
+            multiply(step)
+            self.run(step, step + 1)
 
 
 def _on_gram(call: Call, switches: Switches, out: Outputs) -> None:
@@ -195,7 +217,7 @@ def _on_gram(call: Call, switches: Switches, out: Outputs) -> None:
     if switches.by_residual:  # the QR kernel computes this rule's distances from A, not from G
         arguments.update(gram=None, correlation=None)
     tile = _qr_tile(call, switches, scanned=0) | {"ROWS": 1}
-    launch(_omp_qr.omp_if_declined, programs, tile, **arguments)
+    launch(_omp_qr.omp_if_declined, programs, tile, **arguments | _qr_steps(call, switches))
 
 
 def _by_gram_rows(call: Call, switches: Switches, out: Outputs) -> None:
@@ -203,13 +225,13 @@ def _by_gram_rows(call: Call, switches: Switches, out: Outputs) -> None:
     gram = torch.bmm(call.A.mH, call.A) if call.gram is None else call.gram
     call = call._replace(A=call.A.mT.contiguous().mT) if switches.packs else call
     tile = _qr_tile(call, switches, scanned=call.A.shape[2] // 4) | {"CHUNK": 1}
-    _stepper(call, switches, out, tile, gram=gram, correlation=_correlate(call.y, call.A))(0, call.k)
+    _Steps(call, switches, out, tile, gram=gram, correlation=_correlate(call.y, call.A)).run()
 
 
 def _in_one_launch(call: Call, switches: Switches, out: Outputs) -> None:
     """Runs all steps in the QR kernel, which takes its correlations from A."""
     _, m, n_atoms = call.A.shape
-    _stepper(call, switches, out, _qr_tile(call, switches, scanned=m * n_atoms // 256))(0, call.k)
+    _Steps(call, switches, out, _qr_tile(call, switches, scanned=m * n_atoms // 256)).run()
 
 
 def _by_products(call: Call, switches: Switches, out: Outputs) -> None:
@@ -221,10 +243,8 @@ def _by_products(call: Call, switches: Switches, out: Outputs) -> None:
     tile = _qr_tile(call, switches, scanned=n_atoms // 16)
     if n_atoms >= 8 * tile["SPAN"] and not (switches.by_residual or switches.L > 1):
         tile["SPAN"] *= 4  # longer spans, since the program's warps wait for each other after each
-    run_steps = _stepper(call, switches, out, tile, correlation=correlation, shared_residual=residual)
-    for step in range(call.k):
-        _correlate(residual, call.A, out=correlation)
-        run_steps(step, step + 1)
+    steps = _Steps(call, switches, out, tile, correlation=correlation, shared_residual=residual)
+    steps.run_after(lambda _: _correlate(residual, call.A, out=correlation))
 
 
 def _by_screening(call: Call, switches: Switches, out: Outputs) -> None:
@@ -233,35 +253,12 @@ def _by_screening(call: Call, switches: Switches, out: Outputs) -> None:
         call = call._replace(A=call.A.mT.contiguous().mT)
     screen, product_tile = _omp_screen.prepare(call.A, call.y, switches.L)
     tile = _omp_qr.screened_tile(_qr_tile(call, switches, scanned=0), screen.bins, call.y.is_complex())
-    run_steps = _stepper(call, switches, out, tile, screen=screen, shared_residual=torch.empty_like(call.y))
-    weights, n_atoms = schedule_of(call.weights), call.A.shape[2]
-    run_steps(0, 0)  # takes no step, and only writes y in float16 for the first product
-    for step in range(call.k):
-        _omp_screen.multiply(screen, product_tile, weights, N=n_atoms, step=step, positive=switches.positive)
-        run_steps(step, step + 1)
-
-
-def _by_shortlists(call: Call, switches: Switches, out: Outputs) -> None:
-    """For each pass, lists the best atoms from torch's product, and launches the steps that use the list."""
-    y, n_atoms, per_pass = call.y, call.A.shape[2], call.atoms_per_pass
-    residual = y.clone()
-    shortlist = y.new_empty(y.shape[0], LISTED_PER_STEP * per_pass, dtype=torch.int64)
-    by_atoms = call._replace(A=call.A.mT.contiguous().mT)
-    work = y.new_empty(y.shape[0], _qr_work_size(call, switches))
-    outside = (torch.view_as_real(work).flatten(1) if work.is_complex() else work)[:, :n_atoms]
-    tile = _qr_tile(by_atoms, switches, scanned=0)
-    run_steps = _stepper(by_atoms, switches, out, tile, work, shared_residual=residual, shortlist=shortlist)
-    for step in range(0, call.k, per_pass):
-        scores = _correlate(residual, call.A)
-        scores = scores if switches.positive else scores.abs()
-        if call.weights is not None:
-            weights = call.weights[step % call.weights.shape[0]]
-            scores *= weights if switches.positive else weights.abs()
-        scores.nan_to_num_(math.inf, math.inf, math.inf)  # lists any score that is not finite first
-        if step:
-            scores.masked_fill_(outside == 0, -math.inf)
-        top_indices(scores, shortlist)
-        run_steps(step, min(step + per_pass, call.k))
+    steps = _Steps(call, switches, out, tile, screen=screen, shared_residual=torch.empty_like(call.y))
+    weights, fixed = schedule_of(call.weights), {"N": call.A.shape[2], "positive": switches.positive}
+    steps.run(0, 0)  # takes no step, and only writes y in float16 for the first product
+    steps.run_after(
+        lambda step: _omp_screen.multiply(screen, product_tile, weights, step=min(step, call.k - 1), **fixed)
+    )
 
 
 _SOLVE_BY = {
@@ -269,7 +266,6 @@ _SOLVE_BY = {
     "one launch": _in_one_launch,
     "screening": _by_screening,
     "products": _by_products,
-    "shortlists": _by_shortlists,
 }
 
 
@@ -284,7 +280,6 @@ def _scratch_numbers(call: Call, switches: Switches, chosen: str) -> int:
             own = min(own, L * n_atoms)  # only so many programs have scratch, whatever the batch
         return own + L * n_atoms + (groups > 1) * (n_atoms + m) * n_atoms * groups // call.y.shape[0]
     scores = {"one launch": 0, "screening": n_atoms // 16, "products": (L + 1) * n_atoms}
-    scores["shortlists"] = 9 * n_atoms  # a sort takes int64 rows
     return _qr_work_size(call, switches) + 2 * L * m + scores[chosen]
 
 
@@ -295,5 +290,12 @@ def forward(call: Call, *, out: Outputs, tape: Buffers) -> None:
     if call.A.itemsize < 4 and chosen != "screening":
         call = call._replace(A=call.A.float())
     solve = _by_gram_rows if chosen == "gram" and not switches.refits else _SOLVE_BY[chosen]
-    for part, outputs in split_call(call, out, _scratch_numbers(call, switches, chosen) * call.y.itemsize):
+    slots = out
+    if switches.steps > call.k:  # each step needs a slot, until the kernel closes the gaps
+        support, values = (each.new_empty(len(each), switches.steps) for each in (out.support, out.values))
+        slots = out._replace(support=support, values=values)
+    for part, outputs in split_call(call, slots, _scratch_numbers(call, switches, chosen) * call.y.itemsize):
         solve(part, switches, outputs)
+    if slots is not out:
+        out.support.copy_(slots.support[:, : call.k])
+        out.values.copy_(slots.values[:, : call.k])

@@ -1,4 +1,4 @@
-"""OMP's screen in bytes leaves every choice to float32. The baseline runs the 8-bit logic on any processor."""
+"""OMP's screen in bytes leaves every choice to float32. The baseline runs the 8-bit logic on any CPU."""
 
 import pytest
 import torch

@@ -29,7 +29,7 @@ def test_positive_and_rule(files):
         assert not np.allclose(X, omp(*files, 5))
 
 
-def test_atoms_per_pass(capsys):
+def test_atoms_per_pass(capsys, always_lists):
     rng = np.random.default_rng(0)
     A, Y = rng.standard_normal((32, 2000)), rng.standard_normal((COUNT, 32))
     np.save("A.npy", A)

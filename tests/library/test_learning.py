@@ -553,7 +553,7 @@ def test_the_example_trains_a_matching_pursuit_autoencoder(capsys):
     assert float(re.search(r"explain ([\d.]+) of the variance", capsys.readouterr().out)[1]) > 0.9
 
 
-def test_atoms_per_pass_reaches_omp_and_finds_the_atoms(coded):
+def test_atoms_per_pass_reaches_omp_and_finds_the_atoms(coded, always_lists):
     A, y = planted(32, 160, 2, 4000)
     assert found(A, learn(y, 160, 2, atoms_per_pass=2, epochs=15)) >= 158
     assert all(options["atoms_per_pass"] == 2 and "rule" not in options for _, options in coded)

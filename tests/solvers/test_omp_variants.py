@@ -143,9 +143,9 @@ def test_paths(backend, variant):
 def nonnegative_omp(A, y, k):
     """By SciPy. Also returns how many atoms left."""
     x, left = np.zeros(A.shape[1]), 0
-    for _ in range(k):
+    for _ in range(3 * k):
         scores = np.where(x > 0, 0, A.T @ (y - A @ x))
-        if scores.max() <= 1e-13:
+        if scores.max() <= 1e-13 or np.count_nonzero(x) == k:
             break
         support = [*np.flatnonzero(x), scores.argmax()]
         x = np.zeros_like(x)
@@ -285,7 +285,7 @@ def test_somp_refuses_what_is_no_group(shape):
 
 
 @pytest.mark.parametrize("name", list(inspect.signature(greedy_ops.omp).parameters)[3:])
-def test_the_short_cut_of_a_plain_call_drops_no_option(name):
+def test_the_short_cut_of_a_plain_call_drops_no_option(name, always_lists):
     """The names come from the signature, so a new option fails here until it is given a value."""
     A, y = randn(30, 600) * (1 + torch.arange(600) % 3), randn(40, 30)
     value = {

@@ -1,5 +1,8 @@
 """OMP on tall matrices, which it first shortens to N + 1 rows."""
 
+import runpy
+from pathlib import Path
+
 import pytest
 import torch
 from support.calls import assert_close, gaussian_matrix, measure, on_cpu_backends, randn
@@ -71,3 +74,11 @@ def test_coherent_atoms_reach_the_residual_of_double_precision(backend, shorteni
     )
     misfit = (A.sum(-1).double() - A.double() @ result.solution.double()).norm()
     assert misfit <= 1.01 * expected.residual_norm and abs(result.residual_norm - misfit) <= 1e-2 * misfit
+
+
+def test_the_example_keeps_a_cache_better_than_its_top_keys_do():
+    """The keys come in eight clusters, and the top keys all belong to a few of them."""
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "compact_cache.py"))
+    keys, values = (torch.randn(2, 8, 4).repeat(1, 8, 1) + 0.05 * torch.randn(2, 64, 4) for _ in range(2))
+    errors = example["compare"](torch.randn(2, 600, 4) @ keys.mT, values, 8)
+    assert errors["OMP's keys"] < errors["top k keys"] / 2

@@ -29,7 +29,6 @@ CASES = [
     Case("omp", 512, 100, 16384, 4, "positive"),
     Case("omp", 2, 1040, 2048, 4, "dictionary"),
     Case("omp", 256, 64, 256, 8, "positive observed"),
-    Case("omp", 16, 64, 4096, 16, "passes", torch.complex64),
     Case("somp", 256, 200, 400, 8, layers=3),
     Case("mp", 512, 200, 400, 15, "weights tol gradient"),
     Case("mp", 512, 256, 16384, 4, "positive"),

@@ -91,7 +91,6 @@ class Case:
             "positive": ("positive", True),
             "residual": ("rule", "residual"),
             "report": ("full_output", True),
-            "passes": ("atoms_per_pass", 8),
         }
         arguments |= dict(switches[word] for word in extras if word in switches)
         if "path" in extras:
@@ -131,7 +130,7 @@ BENCHMARKS = [
     Case("omp", 64, 128, 65536, 8),
     Case("omp", 4096, 768, 16384, 32, "report"),
     Case("omp", 256, 768, 50257, 64, "weights report", torch.bfloat16),
-    Case("omp", 256, 768, 48000, 64, "passes report"),
+    Case("omp", 256, 768, 48000, 64, "report"),
     Case("omp", 20000, 64, 256, 32, "residual tol report"),
     Case("omp", 16000, 64, 256, 10, "positive report"),
     Case("omp", 4096, 64, 256, 8, "observed report"),
@@ -211,7 +210,6 @@ BRANCHES = [
     Case("omp", 3, 1104, 5008, 16, "gradient", torch.complex128),
     Case("omp", 3, 1104, 5008, 16, "positive observed report"),
     Case("omp", 3, 1104, 5008, 16, "residual observed tol", torch.complex64),
-    Case("omp", 3, 1104, 5008, 16, "passes weights tol", torch.complex128),
     Case("somp", 3, 1104, 5008, 16, "weights tol", torch.complex64),
     Case("somp", 64, 256, 400, 140, "weights tol", torch.complex64),
     # Matching pursuit on the routes that the benchmarks do not take, and on a Gram matrix of complex doubles.

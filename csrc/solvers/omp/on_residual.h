@@ -1,10 +1,8 @@
 // OMP on the residual: a product with A^H and a QR update a step. It is accurate for any matrix.
 #pragma once
 
-#include "math/adjoints.h"
 #include "solvers/omp/plan.h"
 #include "solvers/omp/pursuit.h"
-#include "solvers/omp/screen.h"
 
 namespace greedy::GREEDY_ISA {
 
@@ -29,7 +27,7 @@ class ResidualOmp {
       : in_(in),
         out_(out),
         tools_{in, matrix, weights},
-        products_(matrix, shape.product_threads),
+        products_(in, matrix, rounded, weights, shape),
         columns_(matrix, in.k),
         most_foreseen_(plan.most_foreseen(shape.capacity)),
         vectors_(in.targets + moves_correlations() + most_foreseen_),
@@ -38,9 +36,6 @@ class ResidualOmp {
         energies_(in.by_residual ? 2 * shape.capacity : 0, in.n),
         foreseen_residuals_(shape.capacity * most_foreseen_, in.m),
         solutions_(in.targets, in.k) {
-    if constexpr (kIsScreenable) {
-      if (rounded) screen_.emplace(in, matrix, *rounded, weights, shape);
-    }
     if (in.atoms_per_pass == 1 && most_foreseen_ == 0) return;
     shortlist_.emplace(in, matrix, plan.listed_atoms);
     for (Slot& slot : slots_) slot.list.reserve(plan.listed_atoms);
@@ -53,7 +48,7 @@ class ResidualOmp {
       for (Index s = 0; s < count; ++s) {
         if (slots_[s].pursuit.is_running()) request(s);
       }
-      screen_ ? screen_->finish() : products_.finish();
+      products_.finish();
       for (Index s = 0; s < count; ++s) {
         if (!slots_[s].pursuit.is_running()) continue;
         in_.atoms_per_pass > 1 ? advance_on_list(s) : advance(s);
@@ -65,8 +60,6 @@ class ResidualOmp {
   }
 
  private:
-  static constexpr bool kIsScreenable = std::is_same_v<F, float>;
-
   // The state of one signal between passes.
   struct Slot {
     Pursuit<F> pursuit;
@@ -101,22 +94,22 @@ class ResidualOmp {
     energies(s).outside.copy(energies(s).whole);
   }
 
+  void correlate(const Slot& slot, Vector<F> vector, Vector<F> output) {
+    products_.add(vector, output, slot.pursuit.signal().b, slot.pursuit.progress());
+  }
+
   // Queues the products that slot s needs from the next pass.
   void request(Index s) {
     Slot& slot = slots_[s];
     const IncrementalQR<F>& qr = slot.pursuit.qr();
     const Bundle<F> c = correlations(s);
-    if constexpr (kIsScreenable) {
-      if (screen_)
-        return screen_->add(qr.residual(), c.first, slot.pursuit.signal().b, slot.pursuit.progress());
-    }
     if (moves_correlations()) {
       const R energy = slot.pursuit.energy();
       slot.fresh = qr.rank() == 0 || energy < slot.fresh_energy / 256;
       if (slot.fresh) slot.fresh_energy = energy;
     }
-    for (Index l = 0; slot.fresh && l < c.count; ++l) products_.add(qr.residual(l), c[l]);
-    if (qr.rank() > 0 && (in_.by_residual || !slot.fresh)) products_.add(qr.newest_direction(), c[c.count]);
+    for (Index l = 0; slot.fresh && l < c.count; ++l) correlate(slot, qr.residual(l), c[l]);
+    if (qr.rank() > 0 && (in_.by_residual || !slot.fresh)) correlate(slot, qr.newest_direction(), c[c.count]);
     slot.foreseen = 0;
     const Index steps = slot.pursuit.progress().steps;
     if (most_foreseen_ > 0 && steps > 0 && steps + 1 < in_.k) forecast(s);
@@ -135,7 +128,7 @@ class ResidualOmp {
       const Vector<F> residual = foreseen_residuals_[s * most_foreseen_ + slot.foreseen];
       residual.copy(draft_.qr().residual());
       slot.atoms[slot.foreseen++] = *atom;
-      products_.add(residual, correlations(s, slot.foreseen).first);
+      correlate(slot, residual, correlations(s, slot.foreseen).first);
     }
   }
 
@@ -189,8 +182,7 @@ class ResidualOmp {
   const OmpProblem<F>& in_;
   const OmpOutputs<F>& out_;
   typename Pursuit<F>::Tools tools_;
-  Adjoints<F> products_;
-  std::optional<Screen> screen_;
+  Correlator<F> products_;
   Columns<F> columns_;
   Index most_foreseen_;
   Index vectors_;  // how many vectors of correlations a slot has

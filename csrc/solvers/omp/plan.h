@@ -12,7 +12,7 @@
 #pragma once
 
 #include "math/gram.h"
-#include "solvers/omp/problem.h"
+#include "solvers/omp/screen.h"
 
 namespace greedy::GREEDY_ISA {
 
@@ -54,6 +54,14 @@ class OmpPlan {
       // Memory has run short since the plan was made, so the signals are solved on their residuals.
     }
     return std::nullopt;
+  }
+
+  // Returns the matrix in bytes if the call screens, else null. It must have been prepared.
+  std::unique_ptr<RoundedMatrix> round(const Matrix<F>& matrix, int threads) const {
+    if constexpr (std::is_same_v<F, float>) {
+      if (screen_bits) return std::make_unique<RoundedMatrix>(matrix, screen_bits, threads);
+    }
+    return nullptr;
   }
 
   const Index listed_atoms;   // the size of a shortlist, for `atoms_per_pass` or for a forecast

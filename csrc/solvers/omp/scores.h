@@ -96,7 +96,8 @@ class WeightCache {
   // Returns the weights of signal b at this step, or null if the call has none.
   GREEDY_INLINE const Vec<R>* get(Index step, Index b) {
     if (!in_.weights) return nullptr;
-    if (source_ != in_.weights.at(step, b)) read(in_.weights.at(step, b));
+    const R* source = in_.weights.at(std::min(step, in_.k - 1), b);  // a positive fit may take more steps
+    if (source_ != source) read(source);
     return copy_[0].data();
   }
 

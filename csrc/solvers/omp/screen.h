@@ -243,4 +243,29 @@ class Screen {
   Index last_rest_ = 0;
 };
 
+// Adjoints, by a screen if the call has a RoundedMatrix. Only the best correlations are then exact.
+template <class F>
+class Correlator {
+ public:
+  GREEDY_COLD Correlator(const OmpProblem<F>& in, const Matrix<F>& matrix, RoundedMatrix* rounded,
+                         WeightCache<F>& weights, TileShape shape)
+      : exact_(matrix, shape.product_threads) {
+    if constexpr (std::is_same_v<F, float>) {
+      if (rounded) screen_.emplace(in, matrix, *rounded, weights, shape);
+    }
+  }
+
+  void add(Vector<F> r, Vector<F> output, Index b, const Progress& taken) {
+    if constexpr (std::is_same_v<F, float>) {
+      if (screen_) return screen_->add(r, output, b, taken);
+    }
+    exact_.add(r, output);
+  }
+  void finish() { screen_ ? screen_->finish() : exact_.finish(); }
+
+ private:
+  Adjoints<F> exact_;
+  std::optional<Screen> screen_;
+};
+
 }  // namespace greedy::GREEDY_ISA

@@ -83,7 +83,8 @@ def test_qr_takes_every_switch(request, launches, monkeypatch, path, variant, dt
         request.getfixturevalue("fresh_tiles")
     A, y, options = problem(variant, dtype, (2, 1) if path == "steps" else (), m=7, k=2)
     assert_solves(A, y, joint="somp" in variant, **options)
-    assert names(launches) == ["omp_by_qr"] * (2 if path == "steps" else 1)
+    steps = 4 if "positive" in variant else 2  # a positive fit takes one more to see that it has ended
+    assert names(launches) == ["omp_by_qr"] * (steps if path == "steps" else 1)
     assert launches[0][1]["tile"].LONG.value == (path == "long")
     assert launches[0][1]["A"][0].data_ptr() == A.data_ptr()
 
@@ -225,18 +226,26 @@ def test_atoms_leave_a_positive_fit_and_return_within_a_step(request, declined, 
     assert declined == [0] * (path == "gram")
 
 
-@pytest.mark.parametrize(("variant", "dtype"), [("positive", F32), ("transposed", C128)], ids=str)
-def test_a_pass_is_one_launch(launches, variant, dtype):
-    A, y, options = problem(variant, dtype, (2, 1), N=130, k=3)
-    assert_solves(A, y, atoms_per_pass=2, **options)
-    assert [(each["first_step"], each["last_step"]) for _, each in launches] == [(0, 2), (2, 3)]
-    assert launches[0][1]["shortlist"][0].shape[1] == 128
+@pytest.mark.parametrize("route", omp.ROUTES)
+def test_a_positive_fit_replaces_the_atoms_that_leave_on_every_route(monkeypatch, route):
+    """Atom 0 lies between atoms 1 and 2, so it comes first and then leaves. The second signal loses none."""
+    monkeypatch.setattr(omp, "route", lambda call: route)
+    A = torch.eye(6, dtype=F32)
+    A[:, 0] = torch.tensor([0.3, 1, 1, 0, 0, 0]) / 2.09**0.5
+    y = torch.tensor([[-0.05, 1, 0.9, 0.02, 0.01, 0], [0, 0, 4, 3, 2, 1]], dtype=F32)
+    result = greedy_ops.omp(A, y, 3, positive=True, full_output=True)
+    assert_close(result.solution, reference.pomp(A.double(), y.double(), 3, positive=True))
+    assert result.support.tolist() == [[1, 2, 3], [2, 3, 4]] and result.iterations.tolist() == [4, 3]
+    assert (result.status == Status.COMPLETED).all()
 
 
-def test_a_pass_meets_an_infinite_score_that_a_positive_fit_would_rank_last():
-    A, y = gaussian_matrix(4, 130), torch.ones(4)
-    A[0, 129] = -math.inf
-    assert greedy_ops.omp(A, y, 1, atoms_per_pass=2, positive=True).isnan().all()
+@pytest.mark.no_kernel
+def test_the_definition_serves_a_saved_program_with_lists(launches):
+    A, y = gaussian_matrix(10, 700), randn(4, 10)
+    assert_close(
+        OMP(A=A[None], y=y, k=5, atoms_per_pass=3).x[:, 0], reference.pomp(A, y, 5, atoms_per_pass=3)
+    )
+    assert not launches
 
 
 @pytest.mark.parametrize(

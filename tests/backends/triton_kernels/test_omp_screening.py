@@ -49,7 +49,7 @@ def near_twins(m, dtype):
 def test_screening_takes_every_switch(screened, variant, dtype):
     A, y, options = problem(variant, dtype, (2, 1), m=7, N=19, k=2)
     assert_solves(A, y, joint="somp" in variant, **options)
-    assert len(screened) == 5
+    assert len(screened) == (8 if "positive" in variant else 5)  # with a step that finds it ended
 
 
 @pytest.mark.parametrize("dtype", [F32, C64], ids=str)
@@ -189,7 +189,6 @@ def test_which_route_a_call_takes(sizes, dtype, options, route):
         ((4096, 768, 16384, 32), "weights tol report", 33, True),
         ((4096, 512, 8192, 8), "dictionary", 9, True),
         ((4, 512, 8192, 8), "dictionary", 2, False),
-        ((256, 768, 16384, 32), "passes weights", 4, False),
     ],
     ids=str,
 )

@@ -54,8 +54,8 @@ def test_a_new_batch_size_compiles_nothing_new():
         triton.runtime.driver.set_active(compilation.AbsentGpu("sm_80"))
         names = "softsort soft_topk_mask masked_lstsq projected_lstsq omp soft_omp soft_iht".split()
         for case in [cases.Case(name, 1, 5, 33, 2, "search ridge", layers=1) for name in names]:
-            # A single signal's mask counts as shared, which is another stride.
-            few = keys(case, 3 if case.name == "masked_lstsq" else 1)
+            # A single signal's mask or tau counts as shared, which is another stride.
+            few = keys(case, 3 if case.name in ("masked_lstsq", "soft_omp", "soft_iht") else 1)
             print(len(few) > 0, few == keys(case, 16))
         """
     printed = run_python(source, TRITON_INTERPRET=None, PYTHONPATH=str(ROOT / "tools"), timeout=600)
