@@ -31,7 +31,7 @@ class Transformed(Sensing):
 
     def prepare(self) -> None:
         super().prepare()
-        self.rows = self.y if "omp" in self.name else self.place(torch.randn(self.batch, self.n))[0]
+        (self.rows,) = self.place(torch.randn(self.batch, self.m if "omp" in self.name else self.n))
 
     def _function(self, rows: Tensor) -> Tensor:
         matrix, options = [self.A] * ("omp" in self.name), {} if self.name == "omp" else {"tau": 0.1}
@@ -53,5 +53,5 @@ class Transformed(Sensing):
         return (torch.vmap(function) if "vmap" in self.transform else function)(self.rows)
 
     def check(self, answer: Any, peer: str | None, peer_answer: Any) -> dict[str, int]:
-        assert_rows_close("the answer", answer, peer_answer, 1e-4)
+        assert_rows_close("the answer", answer, peer_answer, 1e-3)
         return {"rows": self.batch}

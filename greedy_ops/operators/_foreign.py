@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from greedy_ops import backends
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import as_tensor
 from greedy_ops._base.containers import LINEAR_OPERATORS, SPARSE_MATRICES, is_one_of
@@ -49,15 +50,21 @@ class ForeignOperator(Operator):
     def _argument_dtype(self, wanted: torch.dtype) -> torch.dtype:
         return torch.promote_types(wanted, self.dtype)  # NumPy promotes, so float64 signals keep their bits.
 
-    def _numpy_product(self, rows: np.ndarray, adjoint: bool) -> np.ndarray:
-        A = self.wrapped
+    def _foreign_product(self, rows: Tensor, adjoint: bool) -> Tensor:
+        product = self.wrapped.rmatvec if adjoint else self.wrapped.matvec
         # One vector at a time: SciPy's `matmat` hands columns (N, 1) to functions written for (N,), where an
         # FFT or a product with a vector silently goes along the wrong axis. Each result is copied at once,
         # since an operator may return the same buffer every time.
         try:
-            return np.stack([np.array(A.rmatvec(row) if adjoint else A.matvec(row)) for row in rows])
+            return torch.from_numpy(np.stack([np.array(product(row)) for row in rows.numpy().copy()]))
         except NotImplementedError as error:
             raise TypeError(f"A must define both matvec and rmatvec, its adjoint: {error}") from error
+
+
+@backends.step
+def sparse_product(signals: Tensor, matrix: Any) -> Tensor:
+    """The product of a SciPy matrix in CSR form with each row of `signals`."""
+    return torch.from_numpy(matrix @ signals.numpy().T).T.contiguous()
 
 
 class SparseOperator(ForeignOperator):
@@ -74,8 +81,16 @@ class SparseOperator(ForeignOperator):
     def _by_column(self) -> Any:
         return self.wrapped.tocsc()
 
-    def _numpy_product(self, rows: np.ndarray, adjoint: bool) -> np.ndarray:
-        return (self._by_column.T @ rows.T.conj()).T.conj() if adjoint else (self.wrapped @ rows.T).T
+    @functools.cached_property
+    def _by_row(self) -> Any:
+        return self.wrapped.tocsr()
+
+    @functools.cached_property
+    def _adjoint(self) -> Any:
+        return self._by_column.T.conj(copy=False)
+
+    def _foreign_product(self, rows: Tensor, adjoint: bool) -> Tensor:
+        return sparse_product(rows, self._adjoint if adjoint else self._by_row)
 
     def _columns(self, atoms: Tensor, dtype: torch.dtype) -> Tensor:
         if not modes.readable(atoms):
@@ -87,8 +102,9 @@ class SparseOperator(ForeignOperator):
 class _NumpyProduct(torch.autograd.Function):
     @staticmethod
     def forward(rows: Tensor, operator: ForeignOperator, adjoint: bool) -> Tensor:
-        result = operator._numpy_product(rows.numpy(force=True).copy(), adjoint)
-        return torch.from_numpy(result).contiguous().to(rows.device)
+        return operator._foreign_product(rows.detach().cpu().resolve_conj().resolve_neg(), adjoint).to(
+            rows.device
+        )
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:

@@ -21,14 +21,17 @@ class Folds:
 
     def test_errors(self, train: np.ndarray, test: np.ndarray) -> np.ndarray:
         """The mean squared error after each step."""
-        counts = np.bincount(np.arange(len(self._table))[train], minlength=len(self._table))
-        means = counts @ self._table / counts.sum() * self._centres
+        numbers = np.arange(len(self._table))  # which turn a mask into indices
+        counts = np.bincount(numbers[train], minlength=len(numbers))
         if self._products is None or counts.max() > 1:
-            support, path = self._path(self._table[train] - means)
+            rows = self._table[train]
+            means = rows.mean(0) * self._centres
+            support, path = self._path(np.subtract(rows, means, out=rows))
         else:
             products = self._products - _products(self._table[counts == 0])
-            support, path = self._path_from(products - counts.sum() * np.outer(means, means))
-        rows = self._table[:, [*support, -2]][test] - means[[*support, -2]]
+            means = products[-1] / products[-1, -1] * self._centres
+            support, path = self._path_from(products - np.outer(products[-1], means))
+        rows = self._table[np.ix_(numbers[test], [*support, -2])] - means[[*support, -2]]
         return np.square(rows[:, :-1] @ path - rows[:, -1:]).mean(0)
 
     def _path(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """The OMP regressors of `sklearn.linear_model`."""
 
+import functools
 from typing import Any, Self
 
 import numpy as np
@@ -8,10 +9,13 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import _raise_for_params, process_routing
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import assert_all_finite, check_consistent_length, validate_data
+from threadpoolctl import ThreadpoolController
 
 from greedy_ops.sklearn import _solve
 from greedy_ops.sklearn._folds import Folds
 from greedy_ops.sklearn._solve import FLOATS, as_floats, as_reported, as_returned, refuse_masked
+
+_thread_pools = functools.cache(ThreadpoolController)
 
 
 def orthogonal_mp(
@@ -137,7 +141,8 @@ class OrthogonalMatchingPursuitCV(linear_model.OrthogonalMatchingPursuitCV):
         )
         problem = Folds(X, y, count, self.fit_intercept)
         parallel = Parallel(n_jobs=self.n_jobs, verbose=self.verbose, prefer="threads")
-        folds = parallel(delayed(problem.test_errors)(train, test) for train, test in splits)
+        with _thread_pools().limit(limits=1, user_api="blas"):  # NumPy's idle threads would spin on our cores
+            folds = parallel(delayed(problem.test_errors)(train, test) for train, test in splits)
         errors = np.mean([fold[: min(map(len, folds))] for fold in folds], axis=0)
         self.n_nonzero_coefs_ = np.argmin(errors) + 1 if len(errors) else np.intp(1)
         best = OrthogonalMatchingPursuit(

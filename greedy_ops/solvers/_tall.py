@@ -6,14 +6,13 @@ the length of its part outside the span of all atoms, so that every fit keeps th
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from greedy_ops import backends
 from greedy_ops._base.contract import Call
 from greedy_ops.backends.plain.linalg import by_group, inner, norm
 
 _LEAST_ROWS, _LEAST_ENTRIES, _MOST_ATOMS = 1024, 1 << 18, 8192
-_ENTRIES_ON_CPU, _ENTRIES_ON_DEVICE = 1 << 20, 1 << 26  # in each block of rows
+_ENTRIES_ON_CPU, _ENTRIES_ON_DEVICE = 1 << 18, 1 << 26  # in each block of rows
 _VECTORS_IN_A_PASS = 16  # A pass over A is bound by memory, and takes as long as a product with so many.
 
 
@@ -28,9 +27,10 @@ def shortened(call: Call) -> Call:
         return call._replace(gram=inner_products(A.detach(), signals[..., :0])[0])
     size = max((_ENTRIES_ON_CPU if A.is_cpu else _ENTRIES_ON_DEVICE) // (m * n_atoms), 1)
     factorize = _by_qr if is_double else _by_cholesky
-    parts = [factorize(*part) for part in zip(A.detach().split(size), signals.split(size), strict=True)]
-    R, projections = (torch.cat([each.to(y.dtype) for each in both]) for both in zip(*parts, strict=True))
-    return call._replace(A=pad(R, (0, 0, 0, 1)), y=projections.mT.reshape(*y.shape[:-1], n_atoms + 1))
+    short_A, short_y = (y.new_zeros(groups, n_atoms + 1, width) for width in (n_atoms, signals.shape[-1]))
+    for part in (slice(first, first + size) for first in range(0, groups, size)):
+        short_A[part, :-1], short_y[part] = factorize(A[part].detach(), signals[part])
+    return call._replace(A=short_A, y=short_y.mT.reshape(*y.shape[:-1], n_atoms + 1))
 
 
 def _pays(call: Call) -> bool:
@@ -54,12 +54,13 @@ def inner_products(A: Tensor, signals: Tensor) -> tuple[Tensor, Tensor]:
     """A^H A and A^H Y in double precision, for A (G, m, N) and Y (G, m, n). Neither is copied whole."""
     (groups, _, n_atoms), wide = A.shape, torch.promote_types(A.dtype, torch.float64)
     sums, cross = (A.new_zeros(groups, n_atoms, size, dtype=wide) for size in (n_atoms, signals.shape[-1]))
-    height = max((_ENTRIES_ON_CPU if A.is_cpu else _ENTRIES_ON_DEVICE) // (groups * n_atoms), 256)
+    height = max((_ENTRIES_ON_CPU if A.is_cpu else _ENTRIES_ON_DEVICE) // (groups * n_atoms), 512)
     for block, part in zip(A.split(height, 1), signals.split(height, 1), strict=True):
         rows = block.to(wide).resolve_conj().contiguous()
         add_gram(rows, sums)
         cross.baddbmm_(rows.mH, part.to(wide))
-    return (sums.tril(-1).conj() + sums.tril().mT).contiguous(), cross
+    below = torch.ones(n_atoms, n_atoms, dtype=torch.bool, device=A.device).tril_()
+    return torch.where(below, sums.conj(), sums.mT), cross
 
 
 def _by_cholesky(A: Tensor, signals: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,7 +84,7 @@ def _by_cholesky(A: Tensor, signals: Tensor) -> tuple[Tensor, Tensor]:
     inside = torch.linalg.solve_triangular(R.mH, cross, upper=False)
     whole = signals.mT.to(gram.dtype)
     outside = (inner(whole, whole) - inner(inside.mT, inside.mT)).clamp(min=0).sqrt()
-    return R * (energies != 0).unsqueeze(1), torch.cat([inside, outside.mT], 1)
+    return R.mul_((energies != 0).unsqueeze(1)), torch.cat([inside, outside.mT], 1)
 
 
 def _by_qr(A: Tensor, signals: Tensor) -> tuple[Tensor, Tensor]:

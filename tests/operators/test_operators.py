@@ -16,6 +16,7 @@ from support.calls import assert_close, on_cpu_backends, randn, run_python
 import greedy_ops
 from greedy_ops import Status, iht, nn, omp, soft_iht, soft_omp, somp, use_backend
 from greedy_ops.operators import Operator, PartialFourier, _fourier, _operator, dot_test
+from greedy_ops.operators._foreign import as_operator
 from greedy_ops.operators._products import OperatorProducts
 
 M, N, K = 24, 40, 3
@@ -371,3 +372,24 @@ def test_a_long_fourier_transform_in_two_stages_is_the_plain_one(dtype):
     assert _fourier._roots.cache_info().currsize == 2
     assert_close(torch.autograd.grad(A(x.requires_grad_()), x, r)[0], adjoint)
     assert_close(torch.autograd.grad(A.adjoint(r.requires_grad_()), r, x.detach())[0], image.detach())
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128, np.int64])
+@pytest.mark.parametrize("form", ["csr", "csc", "coo"])
+@pytest.mark.parametrize("batch", [1, 5, 70])
+def test_sparse_products_are_those_of_the_dense_matrix(dtype, form, batch):
+    rng = np.random.default_rng(0)
+    dense = (
+        rng.integers(-9, 9, (23, 37))
+        * (rng.random((23, 37)) < 0.2)
+        * (1 + 2j if dtype is np.complex128 else 1)
+    )
+    dense[3], dense[:, 36] = 0, 0
+    A = as_operator(scipy.sparse.coo_array(dense.astype(dtype)).asformat(form))
+    x, r, dense = (
+        torch.as_tensor(each).to(A.dtype)
+        for each in (rng.random((batch, 37)), rng.random((batch, 23)), dense)
+    )
+    torch.testing.assert_close(A(x), x @ dense.T)
+    torch.testing.assert_close(A.adjoint(r), r @ dense.conj())
+    torch.testing.assert_close(A._columns(torch.tensor([36, 2, 2]), A.dtype), dense.T[[36, 2, 2]])

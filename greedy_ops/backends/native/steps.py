@@ -3,6 +3,7 @@
 import ctypes
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,6 +37,20 @@ def measure_columns(A: Tensor) -> Any:
 
 def add_gram(rows: Tensor, sums: Tensor) -> None:
     run("add_gram", rows.dtype, dict(zip("GmN", rows.shape, strict=True), rows=rows, sums=sums))
+
+
+def sparse_product(signals: Tensor, matrix: Any) -> Any:
+    if len(signals) < 3 or matrix.nnz >= 1 << 31:  # few signals would leave most lanes idle
+        return NotImplemented
+    starts, indices = (np.ascontiguousarray(each, np.int32) for each in (matrix.indptr, matrix.indices))
+    entries, result = (
+        np.ascontiguousarray(matrix.data, signals.numpy().dtype),
+        signals.new_empty(len(signals), matrix.shape[0]),
+    )
+    arrays = {"starts": starts.ctypes.data, "indices": indices.ctypes.data, "entries": entries.ctypes.data}
+    sizes = {"B": len(signals), "m": matrix.shape[1], "N": matrix.shape[0]}
+    run("sparse_product", signals.dtype, arrays | sizes | {"signals": signals.contiguous(), "result": result})
+    return result
 
 
 def best_atom(
