@@ -42,6 +42,13 @@ def masked_lstsq(A: Tensor, y: Tensor, mask: Tensor) -> Tensor:
     return lstsq_on(A, y, mask.nonzero()[:, 1].reshape(len(y), -1))
 
 
+def _solve(matrices: Tensor, sides: Tensor) -> Tensor:
+    """On several threads, MKL's batched LU fails for large matrices once the thread count has been set."""
+    if matrices.is_cpu and matrices.shape[-1] > 128:
+        return torch.stack(list(map(torch.linalg.solve, matrices, sides)))
+    return torch.linalg.solve(matrices, sides)
+
+
 def ridge_lstsq(A: Tensor, y: Tensor, mask: Tensor, ridge: float) -> Tensor:
     """A real mask, by the smaller of the two normal equations."""
     width = int((mask != 0).sum(-1).max())
@@ -50,9 +57,9 @@ def ridge_lstsq(A: Tensor, y: Tensor, mask: Tensor, ridge: float) -> Tensor:
     C = (A.T.contiguous()[support] * scale.unsqueeze(-1)).mT
     damping = ridge * torch.eye(min(C.shape[1:]), dtype=A.dtype, device=A.device)
     if width <= len(A):
-        z = torch.linalg.solve(C.mH @ C + damping, C.mH @ y.unsqueeze(-1))
+        z = _solve(C.mH @ C + damping, C.mH @ y.unsqueeze(-1))
     else:
-        z = C.mH @ torch.linalg.solve(C @ C.mH + damping, y.unsqueeze(-1))
+        z = C.mH @ _solve(C @ C.mH + damping, y.unsqueeze(-1))
     return y.new_zeros(mask.shape).scatter(-1, support, scale * z.squeeze(-1))
 
 

@@ -186,15 +186,16 @@ def step(definition: Step) -> Step:
 
     @functools.wraps(definition)
     def routed(first: torch.Tensor, *others: Any, **keywords: Any) -> Any:
-        is_watched = torch.compiler.is_compiling() or modes.observed([first]) or modes.transformed()
-        if not (is_watched or modes.needs_grad([first])):
+        if not torch.compiler.is_compiling():
             kernel = _step_of(resolve(requested(), modes.device_type(first)), definition.__name__)
             if (
                 kernel
                 and first.numel()
-                and (found := kernel(first, *others, **keywords)) is not NotImplemented
+                and not (modes.observed([first]) or modes.transformed() or modes.needs_grad([first]))
             ):
-                return found
+                found = kernel(first, *others, **keywords)
+                if found is not NotImplemented:
+                    return found
         return definition(first, *others, **keywords)
 
     return cast(Step, routed)

@@ -56,15 +56,17 @@ class ForeignOperator(Operator):
         # FFT or a product with a vector silently goes along the wrong axis. Each result is copied at once,
         # since an operator may return the same buffer every time.
         try:
-            return torch.from_numpy(np.stack([np.array(product(row)) for row in rows.numpy().copy()]))
+            return torch.from_numpy(
+                np.stack([np.array(product(row)) for row in rows.numpy(force=True).copy()])
+            )
         except NotImplementedError as error:
             raise TypeError(f"A must define both matvec and rmatvec, its adjoint: {error}") from error
 
 
 @backends.step
 def sparse_product(signals: Tensor, matrix: Any) -> Tensor:
-    """The product of a SciPy matrix in CSR form with each row of `signals`."""
-    return torch.from_numpy(matrix @ signals.numpy().T).T.contiguous()
+    """The product of a SciPy matrix in CSR form with each row of `signals`, on the CPU."""
+    return torch.from_numpy(matrix @ signals.numpy(force=True).T).T.contiguous()
 
 
 class SparseOperator(ForeignOperator):
@@ -102,9 +104,7 @@ class SparseOperator(ForeignOperator):
 class _NumpyProduct(torch.autograd.Function):
     @staticmethod
     def forward(rows: Tensor, operator: ForeignOperator, adjoint: bool) -> Tensor:
-        return operator._foreign_product(rows.detach().cpu().resolve_conj().resolve_neg(), adjoint).to(
-            rows.device
-        )
+        return operator._foreign_product(rows.detach().resolve_conj().resolve_neg(), adjoint).to(rows.device)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:

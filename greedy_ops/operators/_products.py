@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from greedy_ops._base import modes
+from greedy_ops._base.arguments import as_tensor
 from greedy_ops.operators._dot_test import dot_test
 from greedy_ops.operators._foreign import SparseOperator
 from greedy_ops.operators._operator import Operator
@@ -18,11 +19,14 @@ class OperatorProducts:
     def __init__(self, operator: Operator, dtype: torch.dtype, device: torch.device) -> None:
         self._operator, self._dtype, self._device = operator, dtype, device
         self.n_atoms = operator.shape[1]
-        self.is_small = operator.shape[0] * max(operator.shape) <= SMALL_OPERATOR
         self.sparse = operator if isinstance(operator, SparseOperator) else None
+        longest = self.n_atoms if self.sparse is not None else max(operator.shape)
+        self.is_small = operator.shape[0] * longest <= SMALL_OPERATOR
 
     def matrix(self) -> Tensor:
         """The matrix (1, m, N), from m adjoint products. It is never kept, since an operator may change."""
+        if self.sparse is not None:
+            return as_tensor("A", self.sparse.wrapped).to(self._device, self._dtype).unsqueeze(0)
         identity = torch.eye(self._operator.shape[0], dtype=self._dtype, device=self._device)
         try:
             if modes.readable(identity) and not (modes.captured(identity) or modes.transformed()):

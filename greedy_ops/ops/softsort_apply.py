@@ -5,11 +5,15 @@ from greedy_ops._base import modes
 from greedy_ops._base.arguments import ArrayLike, Operands, Scalar
 from greedy_ops._base.shapes import broadcast, flatten
 from greedy_ops._base.signature import Signature, Slot
+from greedy_ops.backends.plain import linalg
 from greedy_ops.backends.plain.sorting import softsort_apply as plain
 from greedy_ops.ops._invalid import filled, valid_rows, valid_scores
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._registered import register_public
 from greedy_ops.ops._selection import SCORES, TAU, K, check_k, count_rows
+from greedy_ops.ops.softsort import SOFTSORT
+
+_MOST_FORMED_ROWS = 8
 
 SOFTSORT_APPLY = Primitive(
     "softsort_apply",
@@ -24,7 +28,7 @@ SOFTSORT_APPLY = Primitive(
 
 
 def softsort_apply(scores: ArrayLike, values: ArrayLike, k: int | None = None, *, tau: Scalar) -> Tensor:
-    """`softsort(scores, k, tau=tau) @ values`, exactly, in O(N log N) time and without the matrix.
+    """`softsort(scores, k, tau=tau) @ values`, exactly, in O(N log N) time and O(N) memory.
 
     Args:
         scores: Real, (..., N). A score of `-inf` is masked out, and its values are ignored.
@@ -60,11 +64,24 @@ def softsort_apply(scores: ArrayLike, values: ArrayLike, k: int | None = None, *
     if modes.needs_grad((rows, tau)) and valid_rows(columns) is not None:
         spoilt = (~columns.isfinite() & (rows > -torch.inf).unsqueeze(-1)).any(1, keepdim=True)
         columns = columns.masked_fill(spoilt, 0.0)
-    product = SOFTSORT_APPLY(scores=filled(rows, valid, 0.0), values=columns, tau=tau, k=k)
+    product = _product(filled(rows, valid, 0.0), columns, tau, k)
     product = filled(product if spoilt is None else product.masked_fill(spoilt, torch.nan), valid, torch.nan)
     if is_complex:
         product = torch.complex(*product.tensor_split(2, -1))
     return operands.result(product.squeeze(-1) if values.ndim == 1 else product, batch)
+
+
+def _product(scores: Tensor, values: Tensor, tau: Tensor, k: int) -> Tensor:
+    """A few rows of the matrix cost less than sorting all the scores."""
+    if not (type(scores.shape[1]) is int and k <= _MOST_FORMED_ROWS and scores.shape[1] >= 32 * max(k, 4)):
+        return SOFTSORT_APPLY(scores=scores, values=values, tau=tau, k=k)
+    first_node = modes.next_node()
+    if valid_rows(values) is not None:
+        values = torch.where(scores.unsqueeze(-1) > -torch.inf, values, 0.0)
+    with modes.without_autocast(scores.device):
+        result = linalg.product(SOFTSORT(scores=scores, tau=tau, k=k), values)
+    modes.keep_autocast_off(result, first_node)
+    return result
 
 
 register_public(

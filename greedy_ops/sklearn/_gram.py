@@ -52,8 +52,8 @@ def orthogonal_mp_gram(
     Xy = Xy.reshape(len(Xy), -1)
     count = atom_count(n_nonzero_coefs, tol, len(Gram))
     norms_squared = None if tol is None else _checked_norms(norms_squared, Xy.shape[1])
-    # scikit-learn copies Gram for each target, which is about n_features / 64 times cheaper than a factor.
-    system = _factorized(Gram, Xy, norms_squared) if len(Gram) <= 256 + 64 * Xy.shape[1] else None
+    # scikit-learn copies Gram for each target, which is about n_features / 12 times cheaper than a factor.
+    system = _factorized(Gram, Xy, norms_squared) if len(Gram) <= 64 + 12 * Xy.shape[1] else None
     if system is None:
         options = {"norms_squared": norms_squared, "return_path": return_path, "return_n_iter": return_n_iter}
         return linear_model.orthogonal_mp_gram(Gram, Xy, n_nonzero_coefs=count, tol=tol, **options)

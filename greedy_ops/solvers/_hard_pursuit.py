@@ -14,7 +14,7 @@ from greedy_ops.backends.plain.linalg import Matrices, fitted_level, norm_in_ran
 from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.solvers._iterate import Iterate
-from greedy_ops.solvers._lengths import UnitColumns
+from greedy_ops.solvers._lengths import UnitColumns, is_stack
 from greedy_ops.solvers._problem import Products, by_signal, products
 from greedy_ops.solvers._pursuit_steps import Pursuit, is_stored
 from greedy_ops.solvers._slots import SYSTEM, TOL
@@ -33,7 +33,9 @@ def _definition(call: Call) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """
     y, tol = call.y, -1.0 if call.tol is None else call.tol.unsqueeze(-1)
     pursuit = Pursuit(
-        A=products(call.A) if call.lengths is None else _divided(call.A, call.lengths),
+        A=products(call.A)
+        if call.lengths is None
+        else UnitColumns(Matrices(call.A), call.lengths.unsqueeze(1)),
         y=y,
         k=call.k,
         added=call.added,
@@ -72,10 +74,6 @@ def _definition(call: Call) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return x[:, : call.kept], support, x[:, -1].gather(-1, support), iterations.squeeze(-1)
 
 
-def _divided(A: Tensor, lengths: Tensor) -> Products:
-    return UnitColumns(Matrices(A), lengths[0]) if A.shape[0] == 1 else Matrices(A / lengths.unsqueeze(1))
-
-
 def _refit(pursuit: Pursuit, current: Iterate) -> Iterate:
     return pursuit.iterate(pursuit.fit(current.mask, torch.zeros_like(current.x), pursuit.k), current.mask)
 
@@ -84,7 +82,7 @@ def _advance_unless(
     done: Tensor, advance: Callable[[Pursuit, Iterate], Iterate], pursuit: Pursuit, current: Iterate
 ) -> Iterate:
     """Advances the signals that are not done. Where the host can see which those are, only they cost work."""
-    if not modes.at_hand(done) or (isinstance(pursuit.A, Matrices) and pursuit.A.A.shape[0] != 1):
+    if not modes.at_hand(done) or is_stack(pursuit.A):
         return advance(pursuit, current).unless(done, current)
     if not done.any():
         return advance(pursuit, current)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from greedy_ops import backends
 from greedy_ops._base import modes
-from greedy_ops.backends.plain.linalg import Matrices, by_group, column_norms, noise_level
+from greedy_ops.backends.plain.linalg import Matrices, by_group, column_norms, noise_level, norm
 from greedy_ops.operators._products import OperatorProducts
 
 SHORTEST = {torch.float32: 1e-13, torch.float64: 1e-130}
@@ -38,14 +38,13 @@ def units_of(y: Tensor) -> Tensor:
 
 
 def is_in_range(y: Tensor) -> bool:
-    """Whether it is known that kernels can square the entries of the signals y (B, ...)."""
-    if not modes.at_hand(y):
-        return False
+    """Whether kernels can square the entries of the signals y (B, ...). It reads their values."""
     rows, shortest = y.detach().flatten(1), SHORTEST[y.dtype.to_real()]
-    if len(rows) == 1:
+    if rows.shape[0] < 2:
         return shortest < torch.linalg.vector_norm(rows).item() < 1 / shortest
-    norms, least, greatest = measure_columns(rows.T.unsqueeze(0))
-    return greatest < 1 / shortest and (shortest < least or not rows[norms.flatten() <= shortest].any())
+    norms = norm(rows).squeeze(-1) if rows.is_complex() else torch.linalg.vector_norm(rows, dim=-1)
+    least, greatest = norms.aminmax()
+    return greatest.item() < 1 / shortest and (shortest < least.item() or not rows[norms <= shortest].any())
 
 
 def lengths_of(A: Tensor, result: torch.dtype, *, blank: float) -> tuple[Tensor | None, bool]:
@@ -87,22 +86,28 @@ def lengths_at(support: Tensor, lengths: Tensor) -> Tensor:
 
 
 class UnitColumns:
-    """An operator or one large matrix with its columns divided by `lengths` (N,), without a copy."""
+    """An operator or large matrices with their columns divided by `lengths` (G, 1, N), without a copy."""
 
     def __init__(self, given: Matrices | OperatorProducts, lengths: Tensor) -> None:
         self.given, self.lengths, self.n_atoms = given, lengths, given.n_atoms
 
     def apply(self, x: Tensor) -> Tensor:
         """A x for x (B, ..., N)."""
-        return self.given.apply(x / self.lengths)
+        return self.given.apply(divided(x, self.lengths))
 
     def adjoint(self, r: Tensor) -> Tensor:
         """A^H r for r (B, ..., m)."""
-        return self.given.adjoint(r) / self.lengths
+        return divided(self.given.adjoint(r), self.lengths)
 
     def columns(self, support: Tensor) -> Tensor:
         """The columns (B, n, m) that `support` (B, n) names; zeros for an index of -1."""
-        return self.given.columns(support) / self.lengths[support].unsqueeze(-1)
+        return self.given.columns(support) / lengths_at(support, self.lengths).unsqueeze(-1)
 
     def column_norms(self) -> Tensor:
-        return torch.ones_like(self.lengths).unsqueeze(0)
+        return torch.ones_like(self.lengths[0])
+
+
+def is_stack(A: Tensor | Matrices | OperatorProducts | UnitColumns) -> bool:
+    """Whether the signals have several matrices, so that a part of the batch cannot be solved alone."""
+    A = A.given if isinstance(A, UnitColumns) else A
+    return not isinstance(A, OperatorProducts) and (A if isinstance(A, Tensor) else A.A).shape[0] != 1

@@ -91,6 +91,7 @@ class Problem:
         observed: ArrayLike | None = None,
         grouped: bool = False,
         takes_half: bool = False,
+        is_omp: bool = False,
         rearranges: bool = False,
     ) -> None:
         """With `rearranges`, the batch may change its order and y its unit, which only `finish` undoes."""
@@ -101,7 +102,7 @@ class Problem:
             (self.n_rows, self.n_atoms), self.A = A.shape, A.unsqueeze(0)
             self.batch, self.y = ((y.shape[0],), y) if y.ndim == 2 else ((), y.unsqueeze(0))
             if rearranges:
-                self._bring_into_range()
+                self._bring_into_range(is_omp)
             return
         self._dictionary = A if isinstance(A, Dictionary) else None
         operator = as_operator(A)
@@ -144,11 +145,15 @@ class Problem:
         elif weights is not None:
             self.weights = operands.flat(operands.real(weights), self.batch, 1, shared=True).unsqueeze(0)
         if rearranges:
-            self._bring_into_range()
+            self._bring_into_range(is_omp)
 
-    def _bring_into_range(self) -> None:
-        """Changes the unit of signals whose squares would leave the range of their type."""
-        if not is_in_range(self.y):
+    def _bring_into_range(self, is_omp: bool) -> None:
+        """Changes the unit of signals whose squares might leave the range of their type.
+
+        OMP's kernels solve tiny signals, and solve or refuse huge ones, so a GPU is spared this work.
+        """
+        is_safe = is_in_range(self.y) if modes.at_hand(self.y) else is_omp
+        if not is_safe:
             self.units = units_of(
                 self.y if self.observed is None else torch.where(self.observed, self.y, 0.0)
             )
@@ -219,19 +224,22 @@ class Problem:
         A = self.A
         if not self.wants_unit_columns(normalize, step):
             return
+        if isinstance(A, OperatorProducts) and A.is_small:
+            with modes.without_autocast(self.y.device):
+                A = self.A = A.matrix()
         if isinstance(A, Tensor):
             lengths, extreme = lengths_of(A, self.operands.result_dtype, blank=1.0)
             if lengths is None:
                 return
             # Without a copy the loop runs in Python, where it holds some 16 vectors for each signal.
-            spares = is_large(A) and A.shape[0] == 1 and not extreme
-            spares = spares and not (modes.readable(A) and 16 * len(self.y) > self.n_rows)
-            self.A = UnitColumns(Matrices(A), lengths.flatten()) if spares else A / lengths
+            spares = is_large(A) and not extreme
+            spares = spares and not (modes.readable(A) and 16 * len(self.y) > len(A) * self.n_rows)
+            self.A = UnitColumns(Matrices(A), lengths) if spares else A / lengths
         else:
             assert isinstance(A, OperatorProducts)
             with modes.without_autocast(self.y.device):
                 lengths = torch.threshold(A.column_norms().unsqueeze(1), SHORTEST[REAL_OF[self.y.dtype]], 1.0)
-                self.A = A.matrix() / lengths if A.is_small else UnitColumns(A, lengths.flatten())
+                self.A = UnitColumns(A, lengths)
         self.lengths = lengths
         if self.x0 is not None:
             self.x0 = self.x0 * by_signal(lengths.squeeze(1), self.y.shape[0])

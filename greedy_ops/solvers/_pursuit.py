@@ -118,7 +118,7 @@ def _solve(A: Products, tau: Tensor, shared: dict[str, Any], **loop: Any) -> Out
     The gradient is that of the fit on the support. Autograd follows the whole loop instead for a path, for
     CoSaMP, whose values come from a wider fit, and for an operator.
     """
-    given, lengths = (A.given, A.lengths.unsqueeze(0)) if isinstance(A, UnitColumns) else (A, None)
+    given, lengths = (A.given, A.lengths.squeeze(1)) if isinstance(A, UnitColumns) else (A, None)
     if not isinstance(given, Matrices):
         return HARD_PURSUIT.by_definition(A=A, **shared, **loop)
     arguments = {"A": given.A, "lengths": lengths, **shared, **loop}

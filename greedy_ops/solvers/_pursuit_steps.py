@@ -11,7 +11,7 @@ from greedy_ops.ops.soft_topk_mask import SOFT_TOPK_MASK
 from greedy_ops.solvers import _conjugate_gradients
 from greedy_ops.solvers._iterate import Iterate
 from greedy_ops.solvers._lengths import UnitColumns
-from greedy_ops.solvers._problem import Products, selection_scores
+from greedy_ops.solvers._problem import Products, by_signal, selection_scores
 
 
 def is_stored(A: Products) -> bool:
@@ -64,9 +64,8 @@ class Pursuit:
         """
         A = self.A
         if isinstance(A, UnitColumns) and is_stored(A):
-            return A.lengths * dataclasses.replace(self, A=A.given).fit(
-                mask / A.lengths, guess / A.lengths, size
-            )
+            lengths = by_signal(A.lengths.squeeze(1), mask.shape[0])
+            return lengths * dataclasses.replace(self, A=A.given).fit(mask / lengths, guess / lengths, size)
         if isinstance(A, Matrices) and not self.soft:
             return MASKED_LSTSQ(A=A.A, y=self.y, mask=mask != 0, max_support=smaller(size, A.n_atoms))
         guess = guess if self.soft else guess.detach()

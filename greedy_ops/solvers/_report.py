@@ -12,6 +12,7 @@ from greedy_ops._base.arguments import REAL_OF
 from greedy_ops._base.shapes import larger
 from greedy_ops.backends.plain.linalg import norm, scatter
 from greedy_ops.ops._invalid import filled, valid_rows
+from greedy_ops.solvers._lengths import is_stack
 from greedy_ops.solvers._problem import Problem, by_signal, products
 from greedy_ops.solvers.result import Result, Status
 
@@ -85,8 +86,7 @@ def as_result(
 def in_chunks(problem: Problem, function: Callable[..., Tensor], width: int, *tensors: Tensor) -> Tensor:
     """A function of each signal, whose temporaries hold `width` entries for it, in bounded memory."""
     size = max((_CHUNK_ENTRIES if problem.y.is_cpu else _DEVICE_CHUNK_ENTRIES) // width, 1)
-    is_stack = isinstance(problem.A, Tensor) and problem.A.shape[0] != 1  # a chunk would split its groups
-    if is_stack or not modes.readable(problem.y) or len(problem.y) <= size:
+    if is_stack(problem.A) or not modes.readable(problem.y) or len(problem.y) <= size:
         return function(*tensors)
     parts = (function(*chunk) for chunk in zip(*[tensor.split(size) for tensor in tensors], strict=True))
     first = next(parts)

@@ -143,7 +143,9 @@ def omp(
             x = OMP(A=matrix, y=rows, weights=inverse, k=k, **switches).x
             return x.squeeze(1) if rows is y else x.view(-1)
     reads_A_again = return_path or (normalize is not False and observed is not None)
-    problem = Problem(A, y, weights, observed=observed, takes_half=not reads_A_again, rearranges=True)
+    problem = Problem(
+        A, y, weights, observed=observed, takes_half=not reads_A_again, is_omp=True, rearranges=True
+    )
     k = check_steps(k, problem.n_rows, problem.n_atoms)
     if not full_output or (return_path and positive):
         advice = "Pass full_output=True and read values or path_values, or work through the batch in parts."

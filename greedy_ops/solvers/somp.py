@@ -78,7 +78,7 @@ def somp(
         tensor([[0.0000, 2.0000, 0.0000],
                 [0.0000, 2.5000, 0.0000]])
     """
-    problem = Problem(A, y, weights, grouped=True, takes_half=True, rearranges=True)
+    problem = Problem(A, y, weights, grouped=True, takes_half=True, is_omp=True, rearranges=True)
     k = check_steps(k, problem.n_rows, problem.n_atoms)
     if not full_output:
         problem.check_room(1, SOMP.advice)

@@ -187,7 +187,7 @@ class _Steps:
         call, steps = self._call, self._switches.steps
         for step in range(steps):
             if step > call.k:
-                counts = self._work[:, _omp_qr.place_of_count(*call.A.shape[1:], 1, steps)]
+                counts = self._work[:, _omp_qr.place_of_count(call.A.shape[1], call.A.shape[2], 1, steps)]
                 if modes.all_stopped(counts < step, step - call.k):
                     self.run(steps)
                     break

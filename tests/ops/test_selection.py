@@ -236,3 +236,21 @@ def test_the_mask_never_forms_the_matrix(backend):
 def test_every_back_end_cuts_the_exponential_at_the_same_distance(backend, dtype, reach):
     row = softsort(torch.tensor([0.0, 1 - reach, -1 - reach], dtype=dtype), 1, tau=1.0)[0]
     assert (row > 0).tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize("k", [1, 8])
+def test_softsort_apply_forms_a_few_long_rows(backend, kernel_calls, k):
+    scores, values = (
+        torch.randn(shape, dtype=torch.float64, requires_grad=True) for shape in ((2, 300), (2, 300, 3))
+    )
+    masked = torch.arange(300) == 7
+    found = softsort_apply(
+        scores.masked_fill(masked, -torch.inf), values.masked_fill(masked[:, None], torch.nan), k, tau=0.3
+    )
+    expected = reference.softsort(scores[:, ~masked], k, tau=0.3) @ values[:, ~masked]
+    for pair in zip(
+        *[(each, *torch.autograd.grad(each.sin().sum(), (scores, values))) for each in (found, expected)],
+        strict=True,
+    ):
+        assert_close(*pair)
+    assert {name for _, name, _ in kernel_calls} <= {"softsort"}

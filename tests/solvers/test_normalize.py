@@ -16,9 +16,10 @@ from support.calls import (
     times,
 )
 
+import greedy_ops
 from greedy_ops import Status, iht, omp, reference
 from greedy_ops.operators import Dictionary, Operator
-from greedy_ops.solvers import _lengths, _report
+from greedy_ops.solvers import _lengths, _problem, _report
 
 EVERY_SOLVER = [name for name in SOLVERS + RELATIVES if name not in ("iht", "soft_iht")]  # no fixed step
 every_solver = pytest.mark.parametrize("name", EVERY_SOLVER)
@@ -138,3 +139,29 @@ def test_vanishing_columns_do_not_stop_the_others(backend, solver, large, monkey
     usable = A[:, :20] if large or A.is_cuda else A
     expected = solver(usable.double(), y.double(), 4, **options)
     assert_close(times(A.double(), found), times(usable.double(), expected), 1e-5)
+
+
+@on_cpu_backends
+@pytest.mark.no_kernel
+@pytest.mark.parametrize("name", ["iht", "soft_omp", "htp", "cosamp", "soft_htp"])
+def test_a_large_stack_is_normalised_without_a_copy(backend, monkeypatch, name):
+    A = gaussian_matrix(2, 1, 40, 30) * (1 + torch.rand(2, 1, 1, 30))
+    y, options = randn(2, 2, 40), {"tau": 0.1} if name.startswith("soft") else {}
+
+    def solve():
+        leaf = A.clone().requires_grad_()
+        result = getattr(greedy_ops, name)(leaf, y, 3, full_output=True, **options)
+        return (
+            result.solution,
+            result.residual_norm,
+            *torch.autograd.grad(result.solution.square().sum(), leaf),
+        )
+
+    expected, made = solve(), []
+    monkeypatch.setattr(_lengths, "_MOST_COPIED_ON_CPU", 0)
+    monkeypatch.setattr(
+        _problem, "UnitColumns", lambda *given: made.append(1) or _lengths.UnitColumns(*given)
+    )
+    for found, wanted in zip(solve(), expected, strict=True):
+        assert_close(found, wanted, 1e-7)
+    assert made

@@ -34,11 +34,11 @@ BUDGETS = {
     Case("soft_iht", 2, 36, 256, 10, "weights", torch.complex64, layers=30): 12,
 }
 # These counts are about a tenth above what the calls take.
-MOST_CALLS = {"soft_topk_mask": 210, "omp": 190, "iht": 260, "soft_omp": 460, "soft_iht": 580}
+MOST_CALLS = {"soft_topk_mask": 210, "omp": 230, "iht": 260, "soft_omp": 490, "soft_iht": 580}
 MOST_NATIVE_CALLS = {
     Case("soft_topk_mask", 2, 8, 16, 3): 72,
-    Case("omp", 2, 8, 16, 3): 102,
-    Case("omp", 2, 8, 16, 3, "report"): 170,
+    Case("omp", 2, 8, 16, 3): 113,
+    Case("omp", 2, 8, 16, 3, "report"): 185,
 }
 
 
