@@ -120,17 +120,17 @@ class SparseOmp(Omp):
             "data_sampler": random.standard_normal,
         }
         sparse = pytest.importorskip("scipy.sparse").random_array((self.m, self.n), **options)
-        self.matrix = sparse.astype(self.y.numpy().dtype)
+        self.entries = sparse.astype(self.y.numpy().dtype)
 
     def ours(self) -> Any:
-        return greedy_ops.omp(self.matrix, self.y, self.k)
+        return greedy_ops.omp(self.entries, self.y, self.k)
 
     def products(self) -> Callable[[], Any]:
         residuals = self.y.T.contiguous().numpy()
-        return lambda: [(self.matrix.T @ residuals).shape for _ in range(self.k)]
+        return lambda: [(self.entries.T @ residuals).shape for _ in range(self.k)]
 
     def check(self, answer: Any, peer: str | None, peer_answer: Any) -> dict[str, int]:
-        dense = torch.from_numpy(self.matrix.toarray())
+        dense = torch.from_numpy(self.entries.toarray())
         assert_rows_close("x", answer[:4], plain.omp(dense, self.y[:4], self.k), 1e-4)
         return {"judged": 4}
 
