@@ -195,12 +195,12 @@ def test_an_allocation_that_fails_in_the_cpp_core_is_an_exception():
         scores = torch.zeros(2, 10**7)
         values = scores[..., None]
         with greedy_ops.use_backend("native"):
-            small = greedy_ops.softsort_apply(scores[:, :10**5], values[:, :10**5] + 1, 1, tau=1.0)
+            small = greedy_ops.softsort_apply(scores[:, :10**5], values[:, :10**5] + 1, 9, tau=1.0)
             cap(2**24)
-            attempt(greedy_ops.softsort_apply, scores, values, 1, tau=1.0)
-            attempt(greedy_ops.softsort_apply, scores[0], values[0], 1, tau=1.0)
+            attempt(greedy_ops.softsort_apply, scores, values, 9, tau=1.0)
+            attempt(greedy_ops.softsort_apply, scores[0], values[0], 9, tau=1.0)
             cap(2**30)
-            again = greedy_ops.softsort_apply(scores[:, :10**5], values[:, :10**5] + 1, 1, tau=1.0)
+            again = greedy_ops.softsort_apply(scores[:, :10**5], values[:, :10**5] + 1, 9, tau=1.0)
         assert torch.equal(small, again)
     """
     assert [line.split()[0] for line in run_python(CAP + script).splitlines()] == ["MemoryError"] * 2
