@@ -57,14 +57,14 @@ def pull_back(
     if not positions:
         return []
     with modes.without_autocast(grads[0].device):
-        if modes.transformed():
-            return list(
-                torch.func.vjp(of_wanted, *[values[position] for position in positions])[1](list(grads))
-            )
         options = {"create_graph": modes.needs_grad((*values, *grads)), "materialize_grads": True}
         with torch.enable_grad():
-            # A view of its own keeps a tensor that fills two slots from collecting both gradients twice.
+            # A view of its own keeps a tensor that fills two slots from collecting both gradients twice. It
+            # also sheds the wrapper of a transform that has ended, on which `vjp` would fail.
             views = [values[position].view_as(values[position]) for position in positions]
+        if modes.transformed():
+            return list(torch.func.vjp(of_wanted, *views)[1](list(grads)))
+        with torch.enable_grad():
             wanted = [view if view.requires_grad else view.detach().requires_grad_() for view in views]
             return list(torch.autograd.grad(of_wanted(*wanted), wanted, grads, **options))
 

@@ -187,6 +187,21 @@ def test_compiled_transforms_run_on_the_kernels(backend, name, kernel_calls):
 
 
 @on_native
+@pytest.mark.parametrize(("name", "order"), [("soft_omp", 2), ("soft_iht", 2), ("soft_topk_mask", 3)])
+def test_grad_of_grad(backend, name, order):
+    def nested(function, tensors):
+        def squared_gradient(loss):
+            return lambda *each: torch.func.grad(loss)(*each).square().sum()
+
+        loss = loss_of(function)
+        for _ in range(order - 1):
+            loss = squared_gradient(loss)
+        return torch.func.grad(loss)(*tensors)
+
+    assert_transform_agrees(small(name), nested)
+
+
+@on_native
 def test_vmap_of_omp_is_one_solve(backend, kernel_calls):
     call = small("omp")
     torch.vmap(lambda y: call(y=y))(call["y"])
