@@ -32,4 +32,6 @@ def valid_scores(scores: Tensor, *shared: Tensor) -> Tensor | None:
 
 def filled(rows: Tensor, valid: Tensor | None, value: float) -> Tensor:
     """`rows` (B?, ...) with `value` for each signal that is not `valid`. No gradient passes through those."""
-    return rows if valid is None else torch.where(valid.view(-1, *[1] * (rows.ndim - 1)), rows, value)
+    if valid is None:
+        return rows
+    return torch.where(valid.view(valid.shape[0], *[1] * (rows.ndim - 1)), rows, value)

@@ -311,7 +311,7 @@ class Problem:
     def in_given_units(self, x: Tensor, support: Tensor | None = None) -> Tensor:
         """x (B, ..., N), or (B, ..., k) on a `support` (B, k), in the units of A and y as given."""
         inner = [1] * (x.ndim - 2)
-        x = x if self.units is None else x * self.units.view(-1, *inner, 1)
+        x = x if self.units is None else x * self.units.view(x.shape[0], *inner, 1)
         if self.lengths is None:
             return x
         if support is None:

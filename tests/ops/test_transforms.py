@@ -202,6 +202,15 @@ def test_grad_of_grad(backend, name, order):
 
 
 @on_native
+@every_function
+def test_vmap_over_no_samples(backend, name):
+    call = small(name)
+    tensors = tuple(call.differentiable.values())
+    grads = torch.vmap(gradient_of(call.positional, tensors))(*like(tensors, 0))
+    assert [grad.shape for grad in grads] == [(0, *tensor.shape) for tensor in tensors]
+
+
+@on_native
 def test_vmap_of_omp_is_one_solve(backend, kernel_calls):
     call = small("omp")
     torch.vmap(lambda y: call(y=y))(call["y"])
