@@ -34,7 +34,8 @@ def measure_columns(A: Tensor) -> tuple[Tensor, float, float]:
 def units_of(y: Tensor) -> Tensor:
     """For each signal of y (B, ...), a power of two (B, 1) near its largest entry; 1 if that is 0 or NaN."""
     peaks = torch.linalg.vector_norm(y.detach().flatten(1), math.inf, -1, keepdim=True)
-    return (peaks / (2 * peaks.frexp().mantissa)).nan_to_num(1.0)
+    powers = (peaks / (2 * peaks.frexp().mantissa)).nan_to_num(1.0)
+    return powers.clamp(min=torch.finfo(powers.dtype).tiny)  # a complex division takes the reciprocal
 
 
 def is_in_range(y: Tensor) -> bool:

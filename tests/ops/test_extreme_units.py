@@ -76,3 +76,11 @@ def test_each_signal_of_a_batch_has_its_own_unit(backend, name, way):
     torch.compiler.reset()
     wrap = {"eager": lambda f: f, "mapped": torch.vmap, "compiled": torch.compile(backend="aot_eager")}[way]
     assert_near(wrap(solve)(y, units), expected, 1e-5)
+
+
+@CPU_BACKENDS
+@pytest.mark.parametrize("name", ["mp", "iht", "htp"])
+def test_complex_signals_of_subnormal_entries(backend, name):
+    A, unit = gaussian_matrix(12, 20, dtype=torch.complex64), 2.0**-130
+    y, solve = measure(A, (3,), 2), getattr(greedy_ops, name)
+    assert_near(solve(A, y * unit, 2).to(torch.complex128) / unit, solve(A, y, 2), 1e-3)
