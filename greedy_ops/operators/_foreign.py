@@ -20,6 +20,8 @@ def as_operator(A: Any) -> Operator | None:
     """`A` as an `Operator` if it is matrix-free, else None."""
     if isinstance(A, (Tensor, np.ndarray)):
         return None
+    if isinstance(A, ForeignOperator):  # a net's, whose matrix may have changed since its forms were cached
+        A = A.wrapped
     if isinstance(A, Operator):
         return A
     if not is_one_of(A, LINEAR_OPERATORS + SPARSE_MATRICES) or len(A.shape) != 2:
@@ -71,6 +73,10 @@ def sparse_product(signals: Tensor, matrix: Any) -> Tensor:
 
 class SparseOperator(ForeignOperator):
     """Wraps a SciPy sparse matrix, whose columns can be read without a product."""
+
+    def dense(self) -> Tensor:
+        """The matrix (m, N). SciPy cannot make one of float16 dense."""
+        return as_tensor("A", self.wrapped.astype(np.promote_types(self.wrapped.dtype, np.float32)))
 
     def squared_entries(self) -> Operator:
         """`|A|^2` entry by entry."""

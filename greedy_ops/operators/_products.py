@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from greedy_ops._base import modes
-from greedy_ops._base.arguments import as_tensor
 from greedy_ops.operators._dot_test import dot_test
 from greedy_ops.operators._foreign import SparseOperator
 from greedy_ops.operators._operator import Operator
@@ -26,7 +25,7 @@ class OperatorProducts:
     def matrix(self) -> Tensor:
         """The matrix (1, m, N), from m adjoint products. It is never kept, since an operator may change."""
         if self.sparse is not None:
-            return as_tensor("A", self.sparse.wrapped).to(self._device, self._dtype).unsqueeze(0)
+            return self.sparse.dense().to(self._device, self._dtype).unsqueeze(0)
         identity = torch.eye(self._operator.shape[0], dtype=self._dtype, device=self._device)
         try:
             if modes.readable(identity) and not (modes.captured(identity) or modes.transformed()):

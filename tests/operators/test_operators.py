@@ -393,3 +393,19 @@ def test_sparse_products_are_those_of_the_dense_matrix(dtype, form, batch):
     torch.testing.assert_close(A(x), x @ dense.T)
     torch.testing.assert_close(A.adjoint(r), r @ dense.conj())
     torch.testing.assert_close(A._columns(torch.tensor([36, 2, 2]), A.dtype), dense.T[[36, 2, 2]])
+
+
+def test_a_net_follows_changes_of_its_sparse_matrix():
+    A = scipy.sparse.random(600, 1800, density=0.02, format="csr", random_state=0)
+    net, y = nn.IHTNet(A, K, n_layers=3), randn(4, 600, dtype=torch.float64)
+    before = net(y)
+    A.data *= -1
+    torch.testing.assert_close(net(y), -before)
+
+
+def test_a_small_sparse_matrix_of_float16_is_read():
+    try:
+        A = scipy.sparse.csr_array((np.array([2.0, 4.0], np.float16), [0, 1], [0, 1, 2]))
+    except ValueError:
+        pytest.skip("this SciPy refuses float16")
+    assert omp(A, torch.tensor([2.0, 2.0]), 2).tolist() == [1.0, 0.5]
