@@ -8,6 +8,8 @@ from sklearn import linear_model
 from greedy_ops.sklearn import _solve
 from greedy_ops.solvers._tall import inner_products
 
+_CORRELATION_UNIT = 16 * np.finfo(np.float64).eps ** 0.5  # as a share of the largest
+
 
 class Folds:
     """A tall X is read only through inner products. A fold subtracts those of the rows that it leaves out."""
@@ -44,10 +46,18 @@ class Folds:
         return support, linalg.solve_triangular(R[:, :-1], np.triu(np.tile(R[:, -1:], len(support))))
 
     def _path_from(self, products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same from the inner products, which is as accurate as scikit-learn's own folds."""
+        """The same from the inner products, which is as accurate as scikit-learn's own folds.
+
+        scikit-learn stops at a squared pivot or correlation below eps, in any unit. In these units, both
+        are then rounding error.
+        """
         gram, Xy = products[:-2, :-2], products[:-2, -2]
-        path = linear_model.orthogonal_mp_gram(gram, Xy, n_nonzero_coefs=self._count, return_path=True)
-        path = path.reshape(len(gram), path.size // len(gram))
+        gram_unit = max(np.median(gram.diagonal()), np.finfo(np.float64).eps * gram.max()) or 1.0
+        Xy_unit = abs(Xy).max() * _CORRELATION_UNIT or 1.0
+        path = linear_model.orthogonal_mp_gram(
+            gram / gram_unit, Xy / Xy_unit, n_nonzero_coefs=self._count, return_path=True
+        )
+        path = path.reshape(len(gram), path.size // len(gram)) * (Xy_unit / gram_unit)
         support = np.flatnonzero(path.any(1))
         return support, path[support]
 

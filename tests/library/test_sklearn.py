@@ -242,6 +242,14 @@ def test_cross_validation_chooses_as_the_original_does(options, dtype, shape, ke
     assert kernel_calls
 
 
+@pytest.mark.parametrize(("of_X", "of_y"), [(1e-6, 1e-6), (1e-10, 1.0), (1.0, 1e-12), (1e10, 1e10)])
+def test_cross_validation_of_a_tall_matrix_ignores_the_units(of_X, of_y):
+    X, noise = problem(shape=(120, N))
+    y = X[:, [3, 20, 41]] @ [3.0, -2.0, 4.0] + 0.01 * noise
+    expected = linear_model.OrthogonalMatchingPursuitCV().fit(X, y).coef_
+    assert_same(ours.OrthogonalMatchingPursuitCV().fit(X * of_X, y * of_y).coef_ * (of_X / of_y), expected)
+
+
 def test_cross_validation_routes_groups_to_the_splitter():
     X, y = problem()
     groups = np.arange(M) % 3
