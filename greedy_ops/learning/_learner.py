@@ -46,7 +46,6 @@ _DARING_SIGNALS = 500
 _DISCOUNT = 0.75
 """The share of tol^2 that a new atom earns nothing for, since a residual within `tol` is mostly noise."""
 
-
 _SMALL_DICTIONARY = 1 << 18
 """Above this many entries the residual rule gives no better atoms, and it rules out `omp`'s fastest paths."""
 
