@@ -14,7 +14,7 @@ class Codes(NamedTuple):
 
     support: Tensor
     values: Tensor
-    iterations: Tensor
+    iterations: Tensor  # the atoms held, which under `positive` are fewer than the steps
     residual_norm: Tensor
 
     def energies(self, n_atoms: int) -> Tensor:

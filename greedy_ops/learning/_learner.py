@@ -204,7 +204,8 @@ class Learner:
         if batch.observed is not None:
             options |= {"observed": batch.observed, "normalize": True}
         result = omp(self.atoms.T, batch.y, settings.k, tol=batch.tol, full_output=True, **options)
-        return Codes(*[getattr(result, name) for name in Codes._fields])
+        codes = Codes(*[getattr(result, name) for name in Codes._fields])
+        return codes._replace(iterations=codes.values.count_nonzero(-1)) if settings.positive else codes
 
     def _move_atoms(self, batch: Batch, codes: Codes, energy: Tensor) -> None:
         """Takes one step of preconditioned gradient descent on the move D of the atoms, of the best length.

@@ -14,7 +14,6 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-import safetensors.torch
 import scipy.io
 import scipy.sparse
 import torch
@@ -48,6 +47,12 @@ def save_mat73(path, arrays):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
+def save_safetensors(*arguments, **options):
+    import safetensors.torch  # only here, since it does not load under wine
+
+    safetensors.torch.save_file(*arguments, **options)
+
+
 def tensors(arrays):
     return {name: torch.tensor(array).contiguous() for name, array in arrays.items()}
 
@@ -59,7 +64,7 @@ ARCHIVES = {
     "v7.mat": lambda path, arrays: scipy.io.savemat(path, arrays, do_compression=True),
     "v73.mat": save_mat73,
     "zip.pt": lambda path, arrays: torch.save(tensors(arrays), path),
-    "weights.safetensors": lambda path, arrays: safetensors.torch.save_file(tensors(arrays), path),
+    "weights.safetensors": lambda path, arrays: save_safetensors(tensors(arrays), path),
     "old.pt": lambda path, arrays: torch.save(tensors(arrays), path, _use_new_zipfile_serialization=False),
 }
 
@@ -355,7 +360,7 @@ def test_files_that_matlab_itself_wrote():
 
 def test_safetensors_in_a_type_that_numpy_lacks(files):
     A = torch.tensor(files[0]).bfloat16()
-    safetensors.torch.save_file({"block.0.weight": A}, "model.bin", metadata={"format": "pt"})
+    save_safetensors({"block.0.weight": A}, "model.bin", metadata={"format": "pt"})
     assert_equal(recover(inputs="model.bin Y.npy"), omp(A.double(), files[1], K))
 
 

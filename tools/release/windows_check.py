@@ -20,7 +20,8 @@ VARIABLES = {
 TESTS = Path(__file__).with_name("system_tests.txt").read_text().split()
 # Triton has no Windows build, and the "torch" back end holds no code that depends on the system.
 # Each read of a .mat file starts an interpreter, which is slow under wine, so few such tests run.
-SELECTION = ["-k", "not triton and not [torch and not v4.mat and (not v7.mat or float32)"]
+# safetensors needs bcryptprimitives.dll, which wine 8 lacks.
+SELECTION = ["-k", "not triton and not safetensors and not [torch and not v4.mat and (not v7.mat or float32)"]
 
 
 def install(wheel: Path) -> Path:
