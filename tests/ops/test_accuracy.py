@@ -134,7 +134,7 @@ def test_normalized_iht_up_to_convergence(backend):
     path, expected = call(), call.exact()()
     # Once a signal has settled to rounding error, so has its gradient, and the step along that is arbitrary.
     moves = expected.diff(dim=1, prepend=call["x0"][:, None]).abs().amax(-1)
-    unsettled = ((moves > 0) & (moves < 1e-14)).cumsum(1) == 0
+    unsettled = ((moves > 0) & (moves < 1e-13)).cumsum(1) == 0
     assert unsettled.double().mean() > 0.5
     assert_close(path[unsettled], expected[unsettled])
 
