@@ -36,6 +36,9 @@ below_autograd = torch._C._AutoDispatchBelowAutograd
 at_this_level = enable_single_level_autograd_function
 """Lets an op's autograd kernel apply a Function under `torch.func`, which then calls it for each level."""
 
+LevelFunction: Any = torch.autograd.function._SingleLevelFunction
+"""`torch.autograd.Function` for one such level, without the work that hands a call to `torch.func`."""
+
 _hooks_on_saves = torch._C._autograd._top_saved_tensors_default_hooks
 
 
@@ -86,11 +89,6 @@ def under_vmap(
 def in_backward() -> bool:
     """Whether this thread runs a backward pass, as it does while a checkpoint is recomputed."""
     return torch._C._current_graph_task_id() != -1
-
-
-def apply_of(function: Any) -> Callable[..., Any]:
-    """An autograd Function's `apply`, without the Python around it that serves only `torch.func`."""
-    return super(torch.autograd.Function, function).apply
 
 
 def batched(tensor: Tensor) -> bool:

@@ -11,7 +11,7 @@ from greedy_ops._base import modes
 from greedy_ops.ops._definition import pull_back
 
 
-class _Function(torch.autograd.Function):
+class _Function(modes.LevelFunction):
     """It has no `setup_context`, which would slow every call. Transforms reach it through the op."""
 
     @staticmethod
@@ -49,7 +49,7 @@ class _Function(torch.autograd.Function):
         return None, *spread(grads, needs)
 
 
-class _Backward(torch.autograd.Function):
+class _Backward(modes.LevelFunction):
     """The backward kernel, for gradients that may be differentiated in turn, as those of `torch.func` may."""
 
     @staticmethod
@@ -72,7 +72,7 @@ class _Backward(torch.autograd.Function):
         return None, *spread(pull_back(gradients, ctx.saved_tensors, wanted, grads), wanted)
 
 
-differentiable_backward = modes.apply_of(_Backward)
+differentiable_backward = _Backward.apply
 
 
 def _is_watched(grad: Tensor, saved: Sequence[Any]) -> bool:
@@ -94,7 +94,8 @@ def spread(grads: Sequence[Tensor], needs: Sequence[bool]) -> list[Tensor | None
 
 def differentiable_forward(name: str) -> Callable[..., Any]:
     """`_Function.apply`, of a subclass that gives a result's `grad_fn` the primitive's name."""
-    apply = modes.apply_of(type(name.title().replace("_", ""), (_Function,), {}))
+    named: Any = type(name.title().replace("_", ""), (_Function,), {})
+    apply = named.apply
 
     def apply_exactly(*arguments: Any) -> Any:
         with modes.exact_saves() or contextlib.nullcontext():

@@ -34,4 +34,6 @@ def filled(rows: Tensor, valid: Tensor | None, value: float) -> Tensor:
     """`rows` (B?, ...) with `value` for each signal that is not `valid`. No gradient passes through those."""
     if valid is None:
         return rows
-    return torch.where(valid.view(valid.shape[0], *[1] * (rows.ndim - 1)), rows, value)
+    cannot_be_saved = torch.compiler.is_exporting() and math.isnan(value)  # a constant NaN, by torch 2.8
+    filler = rows.new_zeros(()) / 0 if cannot_be_saved else value
+    return torch.where(valid.view(valid.shape[0], *[1] * (rows.ndim - 1)), rows, filler)

@@ -47,7 +47,8 @@ def search(problem: Problem, primitive: Primitive, divides: bool, **arguments: A
         return primitive(A=A, y=problem.y, **arguments)
 
     def solve(call: Call) -> Outputs:
-        own = dict(zip(call._fields, call, strict=True))
+        names = [slot.name for slot in signature.inputs] + [option.name for option in signature.options]
+        own = {name: getattr(call, name) for name in names}  # Dynamo in torch 2.8 cannot read `_fields`
         if divides:
             lengths = squared_column_norms(products(call.A), call.y, own.get("observed")).sqrt()
             inverse = torch.threshold(lengths, SHORTEST[lengths.dtype], math.inf).reciprocal().unsqueeze(0)

@@ -161,7 +161,7 @@ def omp(
     refits = return_path or problem.needs_grad()
     steadies = problem.operands.result_dtype in HALVES and not (positive or return_path)
     kept = int(not (refits or steadies or full_output))
-    settings["max_steps"] = _STEPS_PER_ATOM * k * positive
+    settings["max_steps"] = _STEPS_PER_ATOM * k if positive else 0
     found = search(problem, OMP, divides, k=k, kept=kept, report=bool(full_output), **settings)
     if kept:
         return problem.finish(found.x.squeeze(1))
