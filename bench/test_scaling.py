@@ -22,7 +22,8 @@ SMALL = [
     Omp(200, 400, 15, 4096),
     Iht(200, 400, 15, 1024, step=0.5),
     SOFT_OMP,
-    replace(SOFT_IHT, options={"step": None, "n_iter": 30}),  # its fixed step diverges at ten times N
+    # At ten times N a fixed step diverges, and after 30 layers one eps in y moves the gradient by 4e-5.
+    replace(SOFT_IHT, options={"step": None, "n_iter": 12}),
 ]
 
 

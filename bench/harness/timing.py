@@ -18,7 +18,7 @@ MIN_ROUNDS = 5
 SLOW_PEER_SECONDS = 4.0
 """A peer that cannot finish `MIN_ROUNDS` calls in this time sits out the later rounds."""
 
-SETTLE_SECONDS = 0.05
+SETTLE_SECONDS = 0.15
 """Idle workers spin for a while, and would take the cores from a library with another thread pool."""
 
 

@@ -60,7 +60,7 @@ def run_trial(case: Case, shape: Shape, seed: int) -> Trial:
     """Layers multiply rounding error at each near-tie, so answers that differ get a second try in double."""
     pair = case.pair(shape, seed)
     error = _error(pair)
-    ours, peer = _least_seconds(pair, 3 * SETTLE_SECONDS * (case.interface == "scikit-learn"))
+    ours, peer = _least_seconds(pair, SETTLE_SECONDS * (case.interface == "scikit-learn"))
     agrees, wide = error <= tolerance(shape.dtype), shape.in_double_precision()
     if not agrees and wide != shape:
         agrees = _error(case.pair(wide, seed)) <= tolerance(wide.dtype)

@@ -42,13 +42,16 @@ class _Fold:
         """Joins the first dimension with the `axis` of the rest, expanded to `inner`, by default B."""
         shape = [self._size, *tensor.shape[1:]]
         shape[1 + axis] = self._batch if inner is None else inner
-        return tensor.expand(shape).movedim(0, axis + self._interleaves).flatten(axis, axis + 1)
+        full = tensor if list(tensor.shape) == shape else tensor.expand(shape)  # under vmap each view is slow
+        place = axis + self._interleaves
+        return (full.movedim(0, place) if place else full).flatten(axis, axis + 1)
 
     def unfold(self, tensor: Tensor, axis: int = 0, inner: int | None = None) -> Tensor:
         """Undoes `fold`."""
         sizes = [self._size, self._batch if inner is None else inner]
         split = tensor.unflatten(axis, sizes[::-1] if self._interleaves else sizes)
-        return split.movedim(axis + self._interleaves, 0)
+        place = axis + self._interleaves
+        return split.movedim(place, 0) if place else split
 
 
 def _axis(slot: Slot) -> int:
