@@ -9,7 +9,7 @@ from bench.report import tables
 from greedy_ops import problems
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "large.md"
-SETTINGS = (1, 2, 4, 8, 16)
+SETTINGS = (1, 2, 4, 8)  # with 16, a call on 16,384 atoms is exact
 SIGNALS = 1000
 
 
