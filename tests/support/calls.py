@@ -368,11 +368,13 @@ def assert_backward_stable(call, *, least_judged=0.9):
     """
     dtype = call[call.signal].dtype
     exact = call.exact()
-    nudges = {key: 32 * torch.finfo(dtype).eps * randn(*t.shape) for key, t in exact.differentiable.items()}
-    calls = [
-        exact.replace(**{key: exact[key] * (1 + sign * nudge) for key, nudge in nudges.items()}).tracked()
-        for sign in (0, 1, -1)
-    ]
+
+    def nudged_by(size):
+        inputs = exact.differentiable.items()
+        return exact.replace(**{key: t * (1 + size * randn(*t.shape)) for key, t in inputs}).tracked()
+
+    # Two directions, since a signal near a tie can by chance be deaf to one and to its opposite.
+    calls = [nudged_by(size * torch.finfo(dtype).eps) for size in (0, 32, 32)]
     outputs = [each() for each in calls]
     call = call.tracked()
     output = call()
