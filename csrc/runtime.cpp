@@ -91,10 +91,11 @@ std::vector<std::string> instruction_sets() {
 
 std::string names_of(Paths paths) {
   std::string names;
-  for (const char* name : {"gram", "borrowed_gram", "cholesky", "bounded_search", "refinement", "residual",
-                           "in_place", "forecast", "shortlist", "screen", "normal_equations", "wide_ridge",
-                           "subset_product", "sparse_product", "dense_product", "split_product",
-                           "warm_ranking", "comparison_sort", "radix_sort"}) {
+  for (const char* name : {"gram",          "borrowed_gram",  "cholesky",         "bounded_search",
+                           "refinement",    "residual",       "in_place",         "forecast",
+                           "shortlist",     "screen",         "normal_equations", "weak_atoms",
+                           "wide_ridge",    "subset_product", "sparse_product",   "dense_product",
+                           "split_product", "warm_ranking",   "comparison_sort",  "radix_sort"}) {
     if (paths & 1) names.append(name).append(" ");
     paths >>= 1;
   }

@@ -79,6 +79,7 @@ enum class Path {
   kShortlist,
   kScreen,
   kNormalEquations,
+  kWeakAtoms,
   kWideRidge,
   kSubsetProduct,
   kSparseProduct,

@@ -21,7 +21,9 @@ class GramFit {
   explicit GramFit(Index capacity)
       : inverse_(capacity, capacity), work_(2, capacity), lengths_(1, capacity) {}
 
-  void reset() { size_ = 0; }
+  void reset() { growth_ = size_ = 0; }
+  // The most that one atom has added to that trace.
+  R growth() const { return growth_; }
   Index size() const { return size_; }
   Vector<F> solution() const { return {work_[0].data(), size_}; }
 
@@ -74,6 +76,7 @@ class GramFit {
     if (!(lane_sum(spread) <= kMostGrowth * pivot && pivot > kNegligible<R> && pivot < kInfinity<R>))
       return -1;
     const R scale = 1 / pivot;
+    growth_ = larger(growth_, lane_sum(spread) * scale);
     for (Index p = 0; p < packs; ++p) x[p] = add_product(x[p], v[p], -c * scale);
     for_each_block<kBlock>(packs, [&](Index first, auto size) GREEDY_LAMBDA {
       Pack<F> scaled[kBlock];
@@ -100,6 +103,7 @@ class GramFit {
   Vectors<F> work_;
   Vectors<R> lengths_;
   Index size_ = 0;
+  R growth_ = 0;
 };
 
 template <class F>

@@ -1,8 +1,9 @@
 // Least squares on a list of atoms C by the normal equations: (C^H C + P) x = C^H y, for a diagonal P >= 0.
 //
 // They take a quarter of the work of QR, but square the condition number, so coherent atoms are refused.
-// A short list goes to `GramFit`. A long one is factorised as R R^H, with R upper triangular, and each
-// solution is then corrected once from its residual, which gives it the accuracy of QR.
+// A short list goes to `GramFit`, and a long one is factorised as R R^H, with R upper triangular. Unless the
+// list is short and nearly orthogonal, a solution is corrected once from its residual, which gives it the
+// accuracy of QR.
 #pragma once
 
 #include "math/gram_fit.h"
@@ -27,6 +28,7 @@ class NormalEquations {
   // Takes atoms in increasing order, and the diagonal of P or null. Returns false if they are refused.
   bool factorise(const Position* atoms, Index size, const R* penalties = nullptr);
 
+  Index size() const { return overlaps_.size(); }
   Vector<F> atom(Position j) const { return overlaps_.atom(j); }
 
   // Returns the fit of y, which lasts until the next solve. `adjoint_of_y` is A^H y, or null. A short list's
@@ -39,14 +41,19 @@ class NormalEquations {
   // target = y - C x for the last solution x, where a null y is 0.
   void subtract(const Pack<F>* y, Vector<F> target) const;
 
+  // Corrects x and its `residual` y - C x, towards the solution for the right side C^H y + v. v may be null.
+  // The correction becomes the last solution.
+  void refine(F* x, const F* v, Vector<F> residual) const;
+
  private:
   // The most that the inverse may stretch a vector, for atoms of unit norm. Orthogonal ones give 1.
   static constexpr R kMostStretch = sizeof(R) == 4 ? 256 : 1 << 20;
+  static constexpr R kHarmlessGrowth = 4;  // as `GramFit` measures it
   // How many columns of R share one product with the later ones.
   static constexpr Index kBlock = 24;
 
-  Index size() const { return overlaps_.size(); }
   bool is_short() const { return size() <= kLongestShortList; }
+  bool needs_correction() const { return !is_short() || short_.growth() > kHarmlessGrowth; }
   Vector<F> right_side() const { return work_[0]; }
   Vector<F> solution() const { return work_[1]; }
   R penalty(Index n) const { return penalties_ ? penalties_[n] : 0; }
@@ -191,7 +198,7 @@ Vector<F> NormalEquations<F>::fit(Vector<F> y, const Vector<F>* adjoint_of_y, R 
   solution().clear();
   add_inverse(side, solution());
   const bool nearly_exact = least_left > 0 && real_dot(side, solution()) > (1 - least_left) * squared_norm(y);
-  if (!is_short() || nearly_exact) correct(y.data(), nullptr);
+  if (needs_correction() || nearly_exact) correct(y.data(), nullptr);
   return solution();
 }
 
@@ -200,7 +207,7 @@ Vector<F> NormalEquations<F>::solve(const F* v) const {
   right_side().read(v);
   solution().clear();
   add_inverse(right_side(), solution());
-  if (!is_short()) correct(nullptr, v);
+  if (needs_correction()) correct(nullptr, v);
   return solution();
 }
 
@@ -219,6 +226,17 @@ void NormalEquations<F>::correct(const Pack<F>* y, const F* v) const {
     side.set(n, side.get(n) + (v ? v[n] : F{}) - solution().get(n) * penalty(n));
   }
   add_inverse(side, solution());
+}
+
+template <class F>
+void NormalEquations<F>::refine(F* x, const F* v, Vector<F> residual) const {
+  const Vector<F> side = right_side();
+  correlate(residual);
+  for (Index n = 0; n < size(); ++n) side.set(n, side.get(n) + (v ? v[n] : F{}) - x[n] * penalty(n));
+  solution().clear();
+  add_inverse(side, solution());
+  subtract(residual.data(), residual);
+  for (Index n = 0; n < size(); ++n) x[n] = x[n] + solution().get(n);
 }
 
 GREEDY_SHARED_CLASS(NormalEquations)

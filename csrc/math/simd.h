@@ -6,6 +6,10 @@
 #define GREEDY_INLINE inline __attribute__((always_inline))
 #define GREEDY_LAMBDA __attribute__((always_inline))
 #define GREEDY_UNROLL _Pragma("GCC unroll 16")
+// Keeps a function out of line, since inlining takes most of a build's time.
+#define GREEDY_APART __attribute__((noinline))
+// Marks a function that runs once a call, so that it is compiled for size.
+#define GREEDY_COLD __attribute__((cold, noinline))
 
 namespace greedy::GREEDY_ISA {
 

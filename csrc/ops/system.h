@@ -3,11 +3,6 @@
 
 #include "math/matrix.h"
 
-// Keeps a function out of line, since inlining takes most of a build's time.
-#define GREEDY_APART __attribute__((noinline))
-// Marks a function that runs once a call, so that it is compiled for size.
-#define GREEDY_COLD __attribute__((cold, noinline))
-
 namespace greedy::GREEDY_ISA {
 
 // A (G, m, N) and y (B, m). Each matrix serves B / G consecutive signals, and lies in memory in that `order`.

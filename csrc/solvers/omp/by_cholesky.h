@@ -215,7 +215,7 @@ class CholeskyOmp {
   Vector<R> energies_;
   WeightCache<F>& weights_;
   Scorer<F> scorer_;
-  Columns<F> columns_;
+  FittedColumns<F> columns_;
   Cholesky<F> cholesky_;
   Progress progress_;
   Vectors<F> vectors_;  // z, x and a correction

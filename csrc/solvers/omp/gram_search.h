@@ -109,7 +109,7 @@ class BoundedSearch {
   GREEDY_APART Pick<F> refresh(const Progress& taken, Vector<F> start, Vector<F> x, const Vec<R>* weights) {
     stale_[0].clear();
     Vector<F>(stale_[0].data(), x.size()).copy(x);
-    subtract_rows(estimates_[0], start, rows_, x);
+    subtract_rows(estimates_[0], start.data(), rows_, x);
     const Choice<R> choice = scorer_.best({estimates_[0], 1, 0}, weights, {}, taken);
     const Pick<F> pick = examine(choice.atom, taken, start, x, weights);
     return {choice, pick.correlation, pick.overlaps};

@@ -64,7 +64,7 @@ class GramOmp {
   const OmpOutputs<F>& out_;
   const Gram<F>& gram_;
   WeightCache<F>& weights_;
-  Columns<F> columns_;
+  FittedColumns<F> columns_;
   Progress taken_;
   GramFit<F> fit_;
   BoundedSearch<F> search_;

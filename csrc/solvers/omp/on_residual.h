@@ -183,7 +183,7 @@ class ResidualOmp {
   const OmpOutputs<F>& out_;
   typename Pursuit<F>::Tools tools_;
   Correlator<F> products_;
-  Columns<F> columns_;
+  FittedColumns<F> columns_;
   Index most_foreseen_;
   Index vectors_;  // how many vectors of correlations a slot has
   std::vector<Slot> slots_;

@@ -4,6 +4,7 @@
 // its squared norm, and that of a signal is the sum over its vectors.
 #pragma once
 
+#include "math/columns.h"
 #include "solvers/problem.h"
 
 namespace greedy::GREEDY_ISA {
@@ -156,60 +157,30 @@ class ScaledSignal {
   Buffer<Vec<R>> mask_;
 };
 
-// target = start - the sum of x_i rows[i].
+// The columns of a signal's atoms, with the residuals that they leave.
 template <class F>
-GREEDY_APART void subtract_rows(Vector<F> target, Vector<F> start, const Pack<F>* const* rows, Vector<F> x) {
-  combine_rows(
-      target, start.data(), x.size(), [=](Index i) { return rows[i]; }, [=](Index i) { return -x.get(i); });
-}
-
-// Products with a few columns of A, which use() names.
-template <class F>
-class Columns {
+class FittedColumns : public Columns<F> {
  public:
-  GREEDY_COLD Columns(const Matrix<F>& matrix, Index most)
-      : matrix_(matrix), columns_(most), residual_(1, matrix.rows()) {}
-
-  GREEDY_APART void use(const Position* atoms, Index count) {
-    count_ = count;
-    if (matrix_.has_atoms()) {
-      for (Index i = 0; i < count; ++i) columns_[i] = matrix_.atom(atoms[i]).data();
-      return;
-    }
-    copies_.reshape(count, matrix_.rows());
-    for (Index i = 0; i < count; ++i) {
-      matrix_.read_atom(atoms[i], copies_[i]);
-      columns_[i] = copies_[i].data();
-    }
-  }
+  GREEDY_COLD FittedColumns(const Matrix<F>& matrix, Index most)
+      : Columns<F>(matrix, most), residual_(1, matrix.rows()) {}
 
   // Returns the residual of vector l for the coefficients x. The buffer is reused by the next call.
   Vector<F> residual(const ScaledSignal<F>& signal, Index l, Vector<F> x) const {
-    subtract_rows(residual_[0], signal.y[l], columns_, x);
+    this->subtract(signal.y[l].data(), x, residual_[0]);
     signal.hide_unobserved(residual_[0]);
     return residual_[0];
   }
 
   // The energy of all residuals, for coefficients x of these atoms.
   GREEDY_APART Real<F> misfit(const ScaledSignal<F>& signal, const Position* atoms, Bundle<F> x) {
-    use(atoms, x.first.size());
+    this->use(atoms, x.first.size());
     Real<F> sum = 0;
     for (Index l = 0; l < x.count; ++l) sum += squared_norm(residual(signal, l, x[l]));
     return sum;
   }
 
-  GREEDY_APART void correlate(Vector<F> r, Vector<F> output) const {
-    dot_rows(
-        count_, [columns = columns_.data()](Index i) { return columns[i]; }, r,
-        [=](Index i, F value) { output.set(i, value); });
-  }
-
  private:
-  const Matrix<F>& matrix_;
-  Buffer<const Pack<F>*> columns_;
-  Vectors<F> copies_;
   Vectors<F> residual_;
-  Index count_ = 0;
 };
 
 // x (B, T, L, N), support (B, k), values (B, L, k), and the report of each signal if that is wanted.
