@@ -31,13 +31,13 @@ class SortedKernel {
   double decay_after(Index i) const { return decays_[0].get(i); }
 
   // above_i sums K_il v(l) over l < i, and below_i over l > i. So K v = v + above + below, and the signed
-  // product is S v = below - above.
+  // product is S v = below - above. `tail` is below_last: the sum over any scores that follow these.
   template <class T, class Values>
-  GREEDY_INLINE void sweep(Values v, T* above, T* below) const {
+  GREEDY_INLINE void sweep(Values v, T* above, T* below, T tail = T{}) const {
     const double* decays = decays_[0].reals();
     const Index last = size_ - 1;
     T from_above{};
-    T from_below{};
+    T from_below = tail;
     for (Index i = 0; i < last; ++i) {
       above[i] = from_above;
       below[last - i] = from_below;
@@ -67,20 +67,48 @@ class SortedKernel {
   Vectors<double> decays_;
 };
 
+// Rows that the caller needs next. They are prefetched while the exponentials keep the processor busy.
+template <class R>
+struct Upcoming {
+  const R* rows[3];
+};
+
+// Stores e in whole vectors, for a head that ends at the position `last`. It is 0 on the head. Returns its
+// sum T.
+template <class R>
+double weigh_tail(const R* scores, Index n, Position last, Decay<R> decay, R* e, Upcoming<R> upcoming) {
+  const R threshold = scores[last];
+  const Vec<R> before_last = broadcast(threshold);
+  const Vec<R> after_last = broadcast(next_above(threshold));  // past `last`, a tie is in the tail
+  return sum_over_vectors<R>(n, [=](Index j, auto extent) GREEDY_LAMBDA {
+    GREEDY_UNROLL for (int i = 0; i < 3; ++i) __builtin_prefetch(upcoming.rows[i] + j, 0, 2);
+    const Vec<R> score = load(scores + j, extent, -kInfinity<R>);
+    const Vec<R> limit = lane_numbers<R>() > static_cast<Position>(last - j) ? after_last : before_last;
+    const Vec<R> weight = decay.where_below(score, limit, score - threshold);
+    store(e + j, weight);
+    return weight;
+  });
+}
+
+// The sum over the tail of (v_j - s_k) / tau * dv_j, while the head's gradient is still zero.
+template <class R>
+double tail_moment(const R* scores, Index n, Position last, R coldness, const R* grad_scores) {
+  const R threshold = scores[last];
+  return sum_over_vectors<R>(n, [=](Index j, auto extent) GREEDY_LAMBDA {
+    const Vec<R> slope = load(grad_scores + j, extent);
+    return slope != 0 ? (load(scores + j, extent) - threshold) * coldness * slope : slope;
+  });
+}
+
 template <class R>
 class SoftMask {
  public:
   // Tail entries whose exponent is below `least` count as 0.
   SoftMask(Index n, Index k, R least) : k_(k), least_(least), kernel_(k), tail_(1, n), work_(kArrays, k) {}
 
-  // Rows that the caller needs next. They are prefetched while the exponentials keep the processor busy.
-  struct Upcoming {
-    const R* rows[3];
-  };
-
   // Computes what `write` and `backward` share, for a row no longer than the constructor's n.
   // `scores` and `head` must outlive those calls.
-  void prepare(const R* scores, Index n, const Position* head, R tau, Upcoming upcoming) {
+  void prepare(const R* scores, Index n, const Position* head, R tau, Upcoming<R> upcoming) {
     n_ = n;
     scores_ = scores;
     head_ = head;
@@ -89,7 +117,7 @@ class SoftMask {
     kernel_.prepare(scores, head, k_, tau);
     const Index k = kernel_.size();
     if (hard_ || k == 0) return;
-    T_ = weigh_tail(head[k - 1], Decay<R>(tau, least_), upcoming);
+    T_ = weigh_tail(scores, n, head[k - 1], Decay<R>(tau, least_), tail_[0].reals(), upcoming);
 
     double* a = array(kA);
     double* inverse = array(kInverseZ);
@@ -147,8 +175,10 @@ class SoftMask {
       const Vec<R> slope = weight * (load(grad + j, extent) * c - offset) * coldness;
       store(grad_scores + j, weight != 0 ? slope : weight, extent);
     });
-    if (grad_tau)
-      *grad_tau = static_cast<R>(-tail_moment(grad_scores) - kernel_.moment(array(kSlope)) * coldness);
+    if (grad_tau) {
+      const double of_tail = tail_moment(scores_, n_, head_[k - 1], coldness, grad_scores);
+      *grad_tau = static_cast<R>(-of_tail - kernel_.moment(array(kSlope)) * coldness);
+    }
     for (Index i = 0; i < k; ++i) grad_scores[head_[i]] = static_cast<R>(array(kSlope)[i] * coldness);
   }
 
@@ -167,23 +197,6 @@ class SoftMask {
     kArrays
   };
   double* array(Array which) const { return work_[which].reals(); }
-
-  // Stores e, which is 0 on the head, and returns its sum T.
-  double weigh_tail(Position last, Decay<R> decay, Upcoming upcoming) {
-    const R* scores = scores_;
-    const R threshold = scores[last];
-    const Vec<R> before_last = broadcast(threshold);
-    const Vec<R> after_last = broadcast(next_above(threshold));  // past `last`, a tie is in the tail
-    R* e = tail_[0].reals();
-    return sum_over_vectors<R>(n_, [=](Index j, auto extent) GREEDY_LAMBDA {
-      GREEDY_UNROLL for (int i = 0; i < 3; ++i) __builtin_prefetch(upcoming.rows[i] + j, 0, 2);
-      const Vec<R> score = load(scores + j, extent, -kInfinity<R>);
-      const Vec<R> limit = lane_numbers<R>() > static_cast<Position>(last - j) ? after_last : before_last;
-      const Vec<R> weight = decay.where_below(score, limit, score - threshold);
-      store(e + j, weight);
-      return weight;
-    });
-  }
 
   // Stores tau times the gradient of the head, and returns the sum of a_i mu_i / Z_i.
   double differentiate_head(const R* grad, double G) {
@@ -210,17 +223,6 @@ class SoftMask {
       store(slope + i, load(slope + i) + (load(below + i, extent) - load(above + i, extent)));
     });
     return offset;
-  }
-
-  // The sum over the tail of (v_j - s_k) / tau * dv_j, while the head's gradient is still zero.
-  double tail_moment(const R* grad_scores) const {
-    const R* scores = scores_;
-    const R threshold = scores[head_[kernel_.size() - 1]];
-    const R coldness = coldness_;
-    return sum_over_vectors<R>(n_, [=](Index j, auto extent) GREEDY_LAMBDA {
-      const Vec<R> slope = load(grad_scores + j, extent);
-      return slope != 0 ? (load(scores + j, extent) - threshold) * coldness * slope : slope;
-    });
   }
 
   Index n_ = 0;

@@ -1,4 +1,5 @@
 // softsort_apply: (K V) / (K 1) in sorted order, for values (B, N, D), by the recurrences of SortedKernel.
+// Only the head is sorted. The tail reaches the rows through one sum, of its values weighted by e.
 #pragma once
 
 #include "math/soft_mask.h"
@@ -15,18 +16,21 @@ class SortedProduct {
       : n_(call.size("N")),
         k_(call.size("k")),
         width_(call.size("D")),
-        kernel_(n_),
-        order_(n_),
-        inverse_(n_),
-        values_(n_),
-        above_(n_),
-        below_(n_) {}
+        kernel_(k_),
+        head_(k_),
+        inverse_(k_),
+        values_(k_),
+        above_(k_),
+        below_(k_),
+        tail_(1, n_),
+        row_(1, width_),
+        tail_sums_(ceil_div(width_, kColumns)) {}
 
-  // The caller puts the positions of the scores here, by rank.
-  Position* order() const { return order_; }
+  // The caller puts the positions of the k largest scores here, by rank.
+  Position* head() const { return head_; }
 
   void forward(ScaledScores<R> scores, const R* values, R* result) {
-    const Index rows = prepare(scores);
+    const Index rows = prepare(scores, values);
     const double* inverse = inverse_;
     fill_zeros(result + rows * width_, (k_ - rows) * width_);
     for (Index column = 0; column < width_ && rows > 0; column += kColumns) {
@@ -39,70 +43,119 @@ class SortedProduct {
   // With h_i = g_i / Z_i and w_i = <h_i, result_i>, the gradient of K_il is <h_i, V_l> - w_i.
   // Returns the gradient of tau.
   double backward(ScaledScores<R> scores, const R* values, const R* grad, R* grad_scores, R* grad_values) {
-    const Index rows = prepare(scores);
-    const Index unmasked = kernel_.size();
+    const Index rows = prepare(scores, values);
     fill_zeros(grad_scores, n_);
     if (grad_values) fill_zeros(grad_values, n_ * width_);
-    if (unmasked == 0) return 0;
+    if (rows == 0) return 0;
+
     const double* inverse = inverse_;
-    means_.reserve(n_);
-    slopes_.reserve(n_);
+    means_.reserve(k_);
+    slopes_.reserve(k_);
     double* w = means_;
     double* slope = slopes_;
-    fill_zeros(w, unmasked);
-    fill_zeros(slope, unmasked);
-    scaled_grad_.reserve(n_);
+    fill_zeros(w, rows);
+    fill_zeros(slope, rows);
+    scaled_grad_.reserve(k_);
     T* h = scaled_grad_;
     for (Index column = 0; column < width_; column += kColumns) {
       sweep_values(values, column);
-      for (Index i = 0; i < unmasked; ++i) {
-        h[i] = i < rows ? take(grad, i, column) * inverse[i] : T{};
+      for (Index i = 0; i < rows; ++i) {
+        h[i] = take(grad, i, column) * inverse[i];
         w[i] += total(h[i] * (values_[i] + above_[i] + below_[i])) * inverse[i];
         slope[i] -= total(h[i] * (below_[i] - above_[i]));
       }
       kernel_.sweep([=](Index i) GREEDY_LAMBDA { return h[i]; }, above_.data(), below_.data());
-      for (Index i = 0; i < unmasked; ++i) {
+      for (Index i = 0; i < rows; ++i) {
         slope[i] -= total(values_[i] * (below_[i] - above_[i]));
-        if (grad_values) put(grad_values, order_[i], column, h[i] + above_[i] + below_[i]);
+        if (grad_values) put(grad_values, head_[i], column, h[i] + above_[i] + below_[i]);
       }
+      put(row(), 0, column, h[rows - 1] + above_[rows - 1]);
     }
-    const auto [above, below] = sweep_scalars([](Index) { return 1.0; });
-    for (Index i = 0; i < unmasked; ++i) slope[i] += w[i] * (below[i] - above[i]);
-    sweep_scalars([=](Index i) { return w[i]; });
-    const double coldness = scores.tau == 0 ? 0 : coldness_of(scores.tau);
-    for (Index i = 0; i < unmasked; ++i) {
+
+    const auto [above, below] = sweep_scalars([](Index) { return 1.0; }, tail_weight_);
+    for (Index i = 0; i < rows; ++i) slope[i] += w[i] * (below[i] - above[i]);
+    sweep_scalars([=](Index i) { return w[i]; }, 0);
+    const R coldness = scores.tau == 0 ? 0 : coldness_of(scores.tau);
+    differentiate_tail(values, w[rows - 1] + above[rows - 1], coldness, grad_scores, grad_values);
+    const double of_tail = tail_moment(scores.values, tail_end_, head_[rows - 1], coldness, grad_scores);
+    for (Index i = 0; i < rows; ++i) {
       slope[i] += below[i] - above[i];
-      grad_scores[order_[i]] = static_cast<R>(slope[i] * coldness * scores.factor);
+      grad_scores[head_[i]] = static_cast<R>(slope[i] * coldness);
     }
-    return -kernel_.moment(slope) * coldness * scores.factor;
+    return -of_tail - kernel_.moment(slope) * coldness;
   }
 
  private:
   static constexpr Index kColumns = sizeof(T) / sizeof(double);
+  static constexpr Index kRun = 16;  // how many rows of the tail are summed before the sum moves to doubles
+
+  R* row() const { return row_[0].reals(); }  // scratch with an entry for each column
 
   // Sweeps one column, and returns its sums from above and below. These overwrite `above_` and `below_`.
   template <class Values>
-  std::pair<const double*, const double*> sweep_scalars(Values values) {
+  std::pair<const double*, const double*> sweep_scalars(Values values, double tail) {
     double* above = reinterpret_cast<double*>(above_.data());
     double* below = reinterpret_cast<double*>(below_.data());
-    kernel_.sweep(values, above, below);
+    kernel_.sweep(values, above, below, tail);
     return {above, below};
   }
 
-  // Makes K and 1 / Z for the scores. Returns how many rows of the result are not masked.
-  Index prepare(ScaledScores<R> scores) {
-    kernel_.prepare(scores.values, order_, n_, scores.tau);
+  // Makes K, the tail's sums and 1 / Z. Returns how many rows of the result are not masked.
+  Index prepare(ScaledScores<R> scores, const R* values) {
+    kernel_.prepare(scores.values, head_, k_, scores.tau);
     if (kernel_.size() == 0) return 0;
-    const auto [above, below] = sweep_scalars([](Index) { return 1.0; });
+    tail_end_ = kernel_.size() == k_ && k_ < n_ ? n_ : 0;
+    sum_tail(scores, values);
+    const auto [above, below] = sweep_scalars([](Index) { return 1.0; }, tail_weight_);
     for (Index i = 0; i < kernel_.size(); ++i) inverse_[i] = 1 / (1 + above[i] + below[i]);
-    return std::min(k_, kernel_.size());
+    return kernel_.size();
+  }
+
+  // A NaN among the values of the unmasked scores spoils its column, even at the weight 0.
+  void sum_tail(ScaledScores<R> scores, const R* values) {
+    const R* s = scores.values;
+    R* e = tail_[0].reals();
+    const Decay<R> decay(scores.tau, kLeastExponent<R>);
+    tail_weight_ = scores.tau == 0 ? 0 : weigh_tail(s, tail_end_, head_[k_ - 1], decay, e, {{s, s, s}});
+    if (scores.tau == 0) fill_zeros(e, tail_end_);
+    fill_zeros(tail_sums_.data(), ceil_div(width_, kColumns));
+    for (Index first = 0; first < tail_end_; first += kRun) {
+      for_each_vector<R>(width_,
+                         [&, end = std::min(first + kRun, n_)](Index column, auto extent) GREEDY_LAMBDA {
+                           Vec<R> sum{};
+                           for (Index j = first; j < end; ++j) {
+                             if (s[j] > -kInfinity<R>)
+                               sum += load(values + j * width_ + column, extent) * e[j];
+                           }
+                           store(row() + column, sum);
+                         });
+      for (Index column = 0; column < width_; column += kColumns)
+        tail_sums_[column / kColumns] += take(row(), 0, column);
+    }
+    checkpoint(tail_end_ * width_);
+  }
+
+  // With H = (K h)_last in row() and `mean` = (K w)_last, the gradient of V_j is e_j H, and that of
+  // score j is e_j (<H, V_j> - mean) / tau.
+  void differentiate_tail(const R* values, double mean, R coldness, R* grad_scores, R* grad_values) const {
+    const R* e = tail_[0].reals();
+    for (Index j = 0; j < tail_end_; ++j) {
+      if (e[j] == 0) continue;
+      Vec<R> products{};
+      for_each_vector<R>(width_, [&, pull = row(), weight = e[j]](Index column, auto extent) GREEDY_LAMBDA {
+        products += load(pull + column, extent) * load(values + j * width_ + column, extent);
+        if (grad_values) store(grad_values + j * width_ + column, load(pull + column) * weight, extent);
+      });
+      grad_scores[j] = static_cast<R>((lane_sum(products) - mean) * e[j] * coldness);
+    }
   }
 
   void sweep_values(const R* values, Index column) {
     T* sorted = values_;
-    for (Index i = 0; i < kernel_.size(); ++i) sorted[i] = take(values, order_[i], column);
-    kernel_.sweep([=](Index i) GREEDY_LAMBDA { return sorted[i]; }, above_.data(), below_.data());
-    checkpoint(8 * n_);
+    for (Index i = 0; i < kernel_.size(); ++i) sorted[i] = take(values, head_[i], column);
+    kernel_.sweep([=](Index i) GREEDY_LAMBDA { return sorted[i]; }, above_.data(), below_.data(),
+                  tail_sums_[column / kColumns]);
+    checkpoint(8 * k_);
   }
 
   GREEDY_INLINE T take(const R* matrix, Index row, Index column) const {
@@ -141,11 +194,16 @@ class SortedProduct {
   Index k_;
   Index width_;
   SortedKernel kernel_;
-  Buffer<Position> order_;
+  Buffer<Position> head_;
   Buffer<double> inverse_;  // 1 / Z
   Buffer<T> values_;
   Buffer<T> above_;
   Buffer<T> below_;
+  Vectors<R> tail_;  // e
+  Vectors<R> row_;
+  Buffer<T> tail_sums_;     // for each column, the sum of e_j V_j
+  double tail_weight_ = 0;  // the sum of e
+  Index tail_end_ = 0;      // N, or 0 if the head holds all the unmasked scores
   Buffer<T> scaled_grad_;
   Buffer<double> means_;
   Buffer<double> slopes_;
@@ -155,7 +213,8 @@ class SortedProduct {
 template <class R, class Body>
 void with_sorted_products(const Call& call, Body body) {
   const Index width = call.size("D");
-  parallel(call.threads, call.size("B"), call.size("N") * (64 + 8 * width), [&](Queue& queue) {
+  const Index cost = call.size("N") * (4 + width) + call.size("k") * (64 + 8 * width);
+  parallel(call.threads, call.size("B"), cost, [&](Queue& queue) {
     if (width > 2) {
       SortedProduct<R, Vec<double>> product(call);
       body(product, queue);
@@ -174,11 +233,11 @@ void softsort_apply(const Call& call) {
   Position* tape = call.output<Position>("head");
   with_sorted_products<R>(call, [&](auto& product, Queue& queue) {
     Scores<R> scores(call);
-    Ranker<R> ranker(n, n);
+    Ranker<R> ranker(n, k);
     for (Index b; queue.next(b);) {
       const ScaledScores<R> row = scores.read(b);
-      const bool valid = ranker.rank(row.values, product.order());
-      record_head(tape, b, n, product.order(), valid);
+      const bool valid = ranker.rank(row.values, product.head());
+      record_head(tape, b, k, product.head(), valid);
       if (valid) {
         product.forward(row, values + b * n * width, result + b * k * width);
       } else {
@@ -195,23 +254,25 @@ void softsort_apply_backward(const Call& call) {
   const R* values = call.input<R>("values");
   const R* grad = call.input<R>("grad");
   const Position* tape = call.input<Position>("head");
-  R* grad_scores = fresh_output<R>(call, "grad_scores", batch * n);
+  Rows<R>::expect_writes(call, "grad_scores");
   R* grad_values = fresh_output<R>(call, "grad_values", batch * size);
   R* grad_tau = call.output<R>("grad_tau");
   with_sorted_products<R>(call, [&](auto& product, Queue& queue) {
     Scores<R> scores(call);
+    const Rows<R> grad_scores(call, "grad_scores");
     for (Index b; queue.next(b);) {
-      R* of_scores = grad_scores + b * n;
+      const ScaledScores<R> row = scores.read(b);
+      R* of_scores = grad_scores.room(b);
       R* of_values = grad_values ? grad_values + b * size : nullptr;
       double of_tau = kNaN<double>;
-      if (recall_head(tape, b, n, n, product.order())) {
-        of_tau =
-            product.backward(scores.read(b), values + b * size, grad + b * k * width, of_scores, of_values);
+      if (recall_head(tape, b, k, n, product.head())) {
+        of_tau = product.backward(row, values + b * size, grad + b * k * width, of_scores, of_values);
       } else {
         fill(of_scores, n, kNaN<R>);
         if (of_values) fill(of_values, size, kNaN<R>);
       }
-      if (grad_tau) grad_tau[b] = static_cast<R>(of_tau);
+      grad_scores.write(b, row.factor);
+      if (grad_tau) grad_tau[b] = static_cast<R>(of_tau * row.factor);
     }
   });
 }

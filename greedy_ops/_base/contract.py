@@ -24,7 +24,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-REVISION = 4
+REVISION = 5
 """Raise this number when a tape's layout, or a primitive's `keeps_result`, changes.
 
 Each traced call holds it. torch's compile cache on disk would otherwise serve a graph with the old buffers.

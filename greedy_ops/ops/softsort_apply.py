@@ -72,12 +72,15 @@ def softsort_apply(scores: ArrayLike, values: ArrayLike, k: int | None = None, *
 
 
 def _product(scores: Tensor, values: Tensor, tau: Tensor, k: int) -> Tensor:
-    """A few rows of the matrix cost less than sorting all the scores."""
-    if not (type(scores.shape[1]) is int and k <= _MOST_FORMED_ROWS and scores.shape[1] >= 32 * max(k, 4)):
-        return SOFTSORT_APPLY(scores=scores, values=values, tau=tau, k=k)
-    first_node = modes.next_node()
-    if valid_rows(values) is not None:
-        values = torch.where(scores.unsqueeze(-1) > -torch.inf, values, 0.0)
+    """On a GPU, a few rows of the matrix cost less than sorting all the scores."""
+    n = scores.shape[1]
+    if not scores.is_cpu and type(n) is int and k <= _MOST_FORMED_ROWS and n >= 32 * max(k, 4):
+        return _by_rows(scores, values, tau, k)
+    return SOFTSORT_APPLY(scores=scores, values=values, tau=tau, k=k)
+
+
+def _by_rows(scores: Tensor, values: Tensor, tau: Tensor, k: int) -> Tensor:
+    first_node, values = modes.next_node(), torch.where(scores.unsqueeze(-1) > -torch.inf, values, 0.0)
     with modes.without_autocast(scores.device):
         result = linalg.product(SOFTSORT(scores=scores, tau=tau, k=k), values)
     modes.keep_autocast_off(result, first_node)

@@ -1,5 +1,7 @@
 """The soft sorting ops at their edges: ties, masked scores, tau = 0, `hard=True` and extreme values."""
 
+import sys
+
 import pytest
 import torch
 from support.calls import (
@@ -238,13 +240,19 @@ def test_every_back_end_cuts_the_exponential_at_the_same_distance(backend, dtype
     assert (row > 0).tolist() == [True, True, False]
 
 
-@pytest.mark.parametrize("k", [1, 8])
-def test_softsort_apply_forms_a_few_long_rows(backend, kernel_calls, k):
+def apply_as_on_a_gpu(scores, values, k, *, tau):
+    """The route of a few long rows, which CPU tensors never take."""
+    return sys.modules["greedy_ops.ops.softsort_apply"]._by_rows(scores, values, scores.new_full([1], tau), k)
+
+
+@pytest.mark.parametrize(("k", "columns"), [(1, 3), (8, 1), (40, 21)])
+@pytest.mark.parametrize("apply", [softsort_apply, apply_as_on_a_gpu])
+def test_softsort_apply_to_a_few_long_rows(backend, apply, k, columns):
     scores, values = (
-        torch.randn(shape, dtype=torch.float64, requires_grad=True) for shape in ((2, 300), (2, 300, 3))
+        torch.randn(shape, dtype=torch.float64, requires_grad=True) for shape in ((2, 300), (2, 300, columns))
     )
     masked = torch.arange(300) == 7
-    found = softsort_apply(
+    found = apply(
         scores.masked_fill(masked, -torch.inf), values.masked_fill(masked[:, None], torch.nan), k, tau=0.3
     )
     expected = reference.softsort(scores[:, ~masked], k, tau=0.3) @ values[:, ~masked]
@@ -253,4 +261,3 @@ def test_softsort_apply_forms_a_few_long_rows(backend, kernel_calls, k):
         strict=True,
     ):
         assert_close(*pair)
-    assert {name for _, name, _ in kernel_calls} <= {"softsort"}

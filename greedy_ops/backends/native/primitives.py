@@ -32,11 +32,6 @@ def _head(sizes: Sizes) -> list[Recorded]:
     return [Recorded("head", "position", (sizes["B"], sizes["k"]))]
 
 
-def _order(sizes: Sizes) -> list[Recorded]:
-    """The positions of all of each row's scores, from the largest down."""
-    return [Recorded("head", "position", (sizes["B"], sizes["N"]))]
-
-
 def _thresholds(sizes: Sizes) -> list[Recorded]:
     """Each row's `Threshold` of csrc/math/bounded_mask.h."""
     return [Recorded("thresholds", "field", (sizes["B"], 7))]
@@ -62,7 +57,7 @@ def _soft_iht_layers(sizes: Sizes) -> list[Recorded]:
 
 softsort = Kernel("softsort", records=_head)
 soft_topk_mask = Kernel("soft_topk_mask", records=_head)
-softsort_apply = Kernel("softsort_apply", records=_order)
+softsort_apply = Kernel("softsort_apply", records=_head)
 bounded_topk_mask = Kernel("bounded_topk_mask", records=_thresholds)
 masked_lstsq = Kernel("masked_lstsq")
 projected_lstsq = Kernel("projected_lstsq")
