@@ -59,12 +59,12 @@ def candidate_offsets(y: Tensor, tol: Tensor | None, most: int) -> list[Tensor]:
         return [y[:0]]
     # Faint signals count for less, and no outlier counts for more than a typical signal.
     weighted = rows * norms.clamp_max(norms.median()).unsqueeze(1)
-    _, sizes, axes = torch.linalg.svd(weighted, full_matrices=False)
+    sizes, axes = _leading_axes(weighted, most + 1)
     axes = axes * torch.where((weighted @ axes.mH).real.sum(0) < 0, -1, 1).unsqueeze(1)  # for positive codes
     candidates, rest = [axes[:0]], rows
     for count in range(1, min(most, len(axes) - 1) + 1):
         outside = rows - rows @ axes[:count].mH @ axes[:count]
-        shares = outside.abs().square().sum(1)
+        shares = torch.linalg.vector_norm(outside, dim=1).square()
         if sizes[count - 1] ** 2 > _GAP * sizes[count] ** 2 and 1 - shares.median() > LEAST_SHARE:
             if shares.quantile(0.9) < _CERTAIN and rest is rows:
                 candidates, rest = [], outside
@@ -73,7 +73,7 @@ def candidate_offsets(y: Tensor, tol: Tensor | None, most: int) -> list[Tensor]:
     cosines = (rest @ rest.mH).fill_diagonal_(0).abs()
     # The squared sine of the angle from a typical signal to its nearest neighbour.
     apart = float(1 - cosines.amax(1).median() ** 2) if len(rest) else 1.0
-    detail = (rows - rows @ axes[:1].mH @ axes[:1]).abs().square().sum(1).median()
+    detail = torch.linalg.vector_norm(rows - rows @ axes[:1].mH @ axes[:1], dim=1).median() ** 2
     # The lower bounds spare signals that are multiples of one another, up to rounding.
     if 1e-13 < apart < 16 * eps or max(eps**2, 1e-26) < detail < (48 * eps) ** 2:
         warn_caller(
@@ -83,7 +83,14 @@ def candidate_offsets(y: Tensor, tol: Tensor | None, most: int) -> list[Tensor]:
     return [offsets.to(y) for offsets in candidates]
 
 
+def _leading_axes(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Returns the largest singular values, and their right vectors as rows. A whole SVD is far slower."""
+    mixtures = torch.linalg.eigh(rows @ rows.mH).eigenvectors[:, -count:].flip(1)
+    Q, R = torch.linalg.qr(rows.mH @ mixtures)
+    return R.diagonal().abs(), Q.mH
+
+
 def _directions(rows: Tensor) -> tuple[Tensor, Tensor]:
     """Returns the rows that are not 0 at unit norm, and their norms."""
     norms = torch.linalg.vector_norm(rows, dim=1)
-    return rows[norms > 0] / norms[norms > 0, None], norms[norms > 0]
+    return (rows if norms.all() else rows[norms > 0]) / norms[norms > 0, None], norms[norms > 0]

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 from scipy import linalg
-from sklearn import linear_model
+from sklearn import config_context, linear_model
 
 from greedy_ops.sklearn import _solve
 from greedy_ops.solvers._tall import inner_products
@@ -54,9 +54,10 @@ class Folds:
         gram, Xy = products[:-2, :-2], products[:-2, -2]
         gram_unit = max(np.median(gram.diagonal()), np.finfo(np.float64).eps * gram.max()) or 1.0
         Xy_unit = abs(Xy).max() * _CORRELATION_UNIT or 1.0
-        path = linear_model.orthogonal_mp_gram(
-            gram / gram_unit, Xy / Xy_unit, n_nonzero_coefs=self._count, return_path=True
-        )
+        with config_context(assume_finite=True, skip_parameter_validation=True):
+            path = linear_model.orthogonal_mp_gram(
+                gram / gram_unit, Xy / Xy_unit, n_nonzero_coefs=self._count, return_path=True
+            )
         path = path.reshape(len(gram), path.size // len(gram)) * (Xy_unit / gram_unit)
         support = np.flatnonzero(path.any(1))
         return support, path[support]

@@ -87,8 +87,9 @@ def _factorized(
     X[:rank, pivots - 1] = np.triu(factor[:rank])
     if not rank or np.abs(X.T @ X - cosines).max() > _allowed_error(Gram):
         return None
-    Q, R = linalg.qr(X[:rank].T, mode="economic")  # Solving from the pivots' rows alone amplifies rounding.
-    y[:rank] = linalg.solve_triangular(R, Q.T @ products)
+    # Solving from the pivots' rows alone amplifies rounding. SciPy's LAPACK would wait for NumPy's threads.
+    Q, R = np.linalg.qr(X[:rank].T)
+    y[:rank] = np.linalg.solve(R, Q.T @ products)
     inside = np.square(y).sum(0)
     if (np.abs(X.T @ y - products).max(0) > _allowed_error(Gram, Xy) * np.sqrt(inside)).any():
         return None

@@ -53,14 +53,14 @@ def add_gram(rows: Tensor, sums: Tensor) -> None:
 def inner_products(A: Tensor, signals: Tensor) -> tuple[Tensor, Tensor]:
     """A^H A and A^H Y in double precision, for A (G, m, N) and Y (G, m, n). Neither is copied whole."""
     (groups, _, n_atoms), wide = A.shape, torch.promote_types(A.dtype, torch.float64)
-    sums, cross = (A.new_zeros(groups, n_atoms, size, dtype=wide) for size in (n_atoms, signals.shape[-1]))
+    sums, cross = (A.new_zeros(groups, size, n_atoms, dtype=wide) for size in (n_atoms, signals.shape[-1]))
     height = max((_ENTRIES_ON_CPU if A.is_cpu else _ENTRIES_ON_DEVICE) // (groups * n_atoms), 512)
     for block, part in zip(A.split(height, 1), signals.split(height, 1), strict=True):
         rows = block.to(wide).resolve_conj().contiguous()
         add_gram(rows, sums)
-        cross.baddbmm_(rows.mH, part.to(wide))
+        cross.baddbmm_(part.to(wide).mT, rows.conj())  # MKL takes a third of the time of its transpose
     below = torch.ones(n_atoms, n_atoms, dtype=torch.bool, device=A.device).tril_()
-    return torch.where(below, sums.conj(), sums.mT), cross
+    return torch.where(below, sums.conj(), sums.mT), cross.mT
 
 
 def _by_cholesky(A: Tensor, signals: Tensor) -> tuple[Tensor, Tensor]:

@@ -16,6 +16,8 @@ from greedy_ops.cli.recovery._method import Method
 
 _CHUNK_ENTRIES = 1 << 22
 _FEWEST_CHUNKS = 16  # so that a small job still shows progress, resumes and fills several processes
+_LEAST_CHUNK_SIGNALS = 32  # which share a pass over A
+_LEAST_CHUNK_ENTRIES = 1 << 15  # A smaller chunk takes less time to solve than to put on disk.
 
 
 class Chunk(NamedTuple):
@@ -33,7 +35,8 @@ class Job:
         self.method, self.batches, self.workers, signals = method, batches, workers, batches.signals
         # The size of a chunk does not depend on the number of processes, so neither does any rounding.
         by_memory = max(_CHUNK_ENTRIES // max(method.shape), 1)
-        chunk = chunk or min(by_memory, max(-(-signals.count // _FEWEST_CHUNKS), _FEWEST_CHUNKS))
+        least = max(_LEAST_CHUNK_ENTRIES // max(method.shape), _LEAST_CHUNK_SIGNALS)
+        chunk = chunk or min(by_memory, max(-(-signals.count // _FEWEST_CHUNKS), least))
         self.chunk = max(chunk // batches.group, 1) * batches.group
         # Solving no signals checks the options before any file is made.
         self.dtype = method.solve(batches.read(0, 0))[0].dtype

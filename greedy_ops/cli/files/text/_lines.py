@@ -110,10 +110,13 @@ def _all_rows(path: Path, separator: str, settings: Settings) -> Iterator[Row]:
                 raise Misread(number, "a quotation mark is never closed; remove it") from None
 
 
+def _without_end_comment(text: str) -> str:
+    return _END_COMMENT.sub("", text) if "#" in text or "%" in text else text
+
+
 def _split(text: str, separator: str, following: Iterator[str] | None = None) -> list[str]:
     """A quoted cell may go on into `following`. Unless strict, csv would let a stray quote swallow them."""
-    if "#" in text or "%" in text:
-        text = _END_COMMENT.sub("", text)
+    text = _without_end_comment(text)
     if separator != SPACE and '"' in text:
         lines = itertools.chain([text], following or ())
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=bool(following))
@@ -133,7 +136,7 @@ def likely_separators(path: Path, settings: Settings) -> list[str]:
     head = [text[:_SNIFFED_CHARACTERS] for _, text in itertools.islice(lines, _SNIFFED_LINES)]
     if head and (declared := _DECLARATION.fullmatch(head[0])):
         return [declared[1]]
-    texts = [_END_COMMENT.sub("", text) for text in head if not (has_comments and _COMMENT.match(text))]
+    texts = [_without_end_comment(text) for text in head if not (has_comments and _COMMENT.match(text))]
     voters = [text for text in texts if re.search(r"\d", text)][-_VOTERS:] or texts  # Titles come first.
     winner = max("\t;|," + SPACE, key=lambda separator: sum(_score(text, separator) for text in voters))
     voters = [text for text in voters if _score(text, winner)]
