@@ -78,6 +78,24 @@ def kernel_calls(monkeypatch):
 
 
 @pytest.fixture
+def step_calls(monkeypatch):
+    """The set of (back end, step) for each step that a back end has run in place of its definition."""
+    calls = set()
+    load = backends._step_of
+
+    def watched(name, step):
+        def kernel(*arguments, **keywords):
+            found = load(name, step)(*arguments, **keywords)
+            calls.update([(name, step)] if found is not NotImplemented else [])
+            return found
+
+        return load(name, step) and kernel
+
+    monkeypatch.setattr(backends, "_step_of", watched)
+    return calls
+
+
+@pytest.fixture
 def always_lists(monkeypatch):
     """Makes `omp` follow `atoms_per_pass` even on a dictionary so small that exact OMP is faster."""
     monkeypatch.setattr(sys.modules["greedy_ops.solvers.omp"], "_lists_pay", lambda *_: True)
@@ -94,7 +112,7 @@ def _poisoned_allocations():
 
 
 @pytest.fixture(params=backends.NAMES)
-def backend(request, kernel_calls):
+def backend(request, kernel_calls, step_calls):
     """Runs the test on each back end, whose name it yields, and checks that it and no other ran.
 
     Fresh buffers hold NaN, so an element that a kernel skips shows. Under `--device cuda`, the GPU is the
@@ -110,7 +128,8 @@ def backend(request, kernel_calls):
 
             interpreter.accelerate()
         yield name
-    ran = {call[0] for call in kernel_calls}
+    # A hard solver's loop on an operator selects by a step, and may call no primitive.
+    ran = {call[0] for call in kernel_calls} | {owner for owner, step in step_calls if step == "keep_largest"}
     assert ran <= {name}, f"asked for {name}, but {ran} ran"
     passed = request.node.stash.get(_PASSED, False)  # a test that was skipped or failed owes no kernel
     if name != "torch" and passed and not request.node.get_closest_marker("no_kernel"):

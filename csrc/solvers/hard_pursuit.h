@@ -101,7 +101,8 @@ struct PursuitProblem : Problem<F> {
         x(fresh_output<F>(call, "x", this->batch * this->kept * this->n)),
         support(call.output<Index>("support")),
         values(call.output<F>("values")),
-        iterations(call.output<Index>("iterations")) {}
+        iterations(call.output<Index>("iterations")),
+        fitted(call.output<std::uint8_t>("fitted")) {}
 
   // Whether the signals of a tile keep their atoms and inner products from one iteration to the next.
   bool has_own_fits(const Matrix<F>& matrix) const {
@@ -113,12 +114,12 @@ struct PursuitProblem : Problem<F> {
   const F* const x0;
   const Layered<const Real<F>> step;
   const Layered<const Real<F>> tol;
-  const Real<F>* const
-      lengths;  // (G, N), or null. The problem is that of A with its columns divided by these.
+  const Real<F>* const lengths;  // (G, N), or null: the columns of A count as divided by these
   F* const x;
   Index* const support;
   F* const values;
   Index* const iterations;
+  std::uint8_t* const fitted;  // (B, N), which marks the atoms of the last fit, or null
 };
 
 template <class F>
@@ -189,6 +190,7 @@ class PursuitWorker {
   void start(Signal& signal, Index b) {
     signal.b = b;
     signal.iterations = signal.x.size = 0;
+    mark_fitted(signal, signal.x);
     signal.y().read(in_.y(b));
     signal.unit = signal.y().rescale();
     signal.norm = signal.misfit = square_root(squared_norm(signal.y()));
@@ -242,6 +244,13 @@ class PursuitWorker {
   void fit(Signal& signal, SparseVector<F>& x) const {
     const Vector<F> adjoint_of_y = signal.adjoint_of_y();
     signal.fit.solve(signal.y(), gram_ ? &adjoint_of_y : nullptr, x);
+    mark_fitted(signal, x);
+  }
+
+  void mark_fitted(const Signal& signal, const SparseVector<F>& x) const {
+    if (in_.fitted == nullptr) return;
+    fill_zeros(in_.fitted + signal.b * in_.n, in_.n);
+    for (Index i = 0; i < x.size; ++i) in_.fitted[signal.b * in_.n + x.atoms[i]] = 1;
   }
 
   // HTP's choice. Like `merge_and_prune`, it returns whether the atoms are those of the last iterate.

@@ -33,6 +33,8 @@ unallocated = Tensor._is_zerotensor
 """Whether a tensor is one of autograd's zeros that have no memory, such as the gradient of `sgn`."""
 
 below_autograd = torch._C._AutoDispatchBelowAutograd
+outside_transforms = torch._C._DisableFuncTorch
+"""Inside it, ops on real tensors give real tensors, which `torch.func.grad` would otherwise wrap."""
 at_this_level = enable_single_level_autograd_function
 """Lets an op's autograd kernel apply a Function under `torch.func`, which then calls it for each level."""
 
@@ -137,6 +139,28 @@ def at_hand(tensor: Tensor) -> bool:
     return tensor.is_cpu and readable(tensor)
 
 
+def is_known(test: Callable[[Tensor], Any], tensor: Tensor) -> bool:
+    """Whether the values are at hand, even inside `vmap` or `grad`, and pass a test that allows a short cut.
+
+    Under `vmap` the test gets the values of all the mapped calls, with their dimensions in any order.
+    """
+    if not tensor.is_cpu or torch.compiler.is_compiling():
+        return False
+    while _functorch.is_batchedtensor(tensor) or _functorch.is_gradtrackingtensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    with outside_transforms():
+        return at_hand(tensor) and bool(test(tensor.detach() if tensor.requires_grad else tensor))
+
+
+def as_constant(tensor: Tensor) -> Tensor | None:
+    """The real tensor behind this one, or None if a tracer, `vmap` or a derivative follows it."""
+    if torch.compiler.is_compiling() or needs_grad([tensor]):
+        return None
+    while _functorch.is_gradtrackingtensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return None if observed([tensor]) or _functorch.is_functorch_wrapped_tensor(tensor) else tensor
+
+
 def captured(tensor: Tensor) -> bool:
     """Whether work on a real tensor is recorded to be run later: in a CUDA graph, or by XLA."""
     return torch.cuda.is_current_stream_capturing() if tensor.is_cuda else tensor.device.type == "xla"
@@ -148,11 +172,10 @@ def all_stopped(done: Tensor, iterations: int) -> bool:
     Asking a device is a wait, so it is asked at intervals that add at most a fifth to the loop. A loop that
     is traced or captured is never told to end.
     """
-    if not at_hand(done):
-        interval = 1 if iterations < 4 else 2 if iterations < 16 else 4
-        if iterations % interval or not readable(done) or captured(done):
-            return False
-    return bool(done.all())
+    if at_hand(done) or transformed():
+        return is_known(torch.all, done)
+    interval = 1 if iterations < 4 else 2 if iterations < 16 else 4
+    return iterations % interval == 0 and readable(done) and not captured(done) and bool(done.all())
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:

@@ -180,22 +180,20 @@ def _interpreted() -> bool:
 def step(definition: Step) -> Step:
     """Marks a function in plain PyTorch that a back end may replace, by one of the same name in its `steps`.
 
-    Unlike a primitive it has no op and no derivative, so the definition runs wherever a tracer, a transform
-    or autograd follows the first argument. It also runs if the replacement returns `NotImplemented`.
+    Unlike a primitive it has no op and no derivative, so the definition runs wherever a tracer, `vmap` or
+    autograd follows the first argument, and under any transform if there are other arguments. It also runs if
+    the replacement returns `NotImplemented`.
     """
 
     @functools.wraps(definition)
     def routed(first: torch.Tensor, *others: Any, **keywords: Any) -> Any:
-        if not torch.compiler.is_compiling():
-            kernel = _step_of(resolve(requested(), modes.device_type(first)), definition.__name__)
-            if (
-                kernel
-                and first.numel()
-                and not (modes.observed([first]) or modes.transformed() or modes.needs_grad([first]))
-            ):
-                found = kernel(first, *others, **keywords)
-                if found is not NotImplemented:
-                    return found
+        real = modes.as_constant(first)
+        if real is not None and real.numel() and not ((others or keywords) and modes.transformed()):
+            kernel = _step_of(resolve(requested(), modes.device_type(real)), definition.__name__)
+            with modes.outside_transforms():
+                found = kernel(real, *others, **keywords) if kernel else NotImplemented
+            if found is not NotImplemented:
+                return found
         return definition(first, *others, **keywords)
 
     return cast(Step, routed)

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import Parameter
-from torch.nn.functional import normalize
 
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import REAL_OF, ArrayLike, Operands, Scalar, check_count, check_number
+from greedy_ops.backends.plain.linalg import column_norms
 from greedy_ops.nn._start import finite_rows, start_from
 from greedy_ops.nn._state import StableModule, outside_inference
 from greedy_ops.solvers.omp import omp
@@ -189,7 +189,8 @@ class DictionaryNet(StableModule):
     def _code(self, z: Tensor, *, hard: bool = False) -> Tensor:
         length = torch.linalg.vector_norm(z, dim=-1, keepdim=True)
         projected = (z / torch.where(length > 0, length, 1.0)) @ self.projection.to(z.dtype)
-        atoms = normalize(self.atoms.to(z.dtype), dim=0)
+        atoms = self.atoms.to(z.dtype)
+        atoms = atoms / column_norms(atoms.unsqueeze(0))[0].clamp(min=1e-12)
         solve: Any = omp if hard else functools.partial(soft_omp, tau=self.tau)
         return length * solve(atoms, projected, self.k, weights=self.weights, normalize=False)
 

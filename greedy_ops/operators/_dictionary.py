@@ -130,7 +130,7 @@ class Dictionary(ComplexSafeModule):
 
     def _gram(self, A: Tensor) -> Tensor | None:
         """A^H A (G, N, N) for this matrix in the form (G, m, N) that a call uses, or None if none is kept."""
-        if not may_read_gram(A.detach()):
+        if modes.transformed() or not may_read_gram(A.detach()):
             return None
         dtype = work_dtype(A.dtype)
         if not 0 < A.shape[0] * A.shape[-1] ** 2 * dtype.itemsize <= self.max_gram_bytes:

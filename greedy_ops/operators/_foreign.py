@@ -14,6 +14,7 @@ from greedy_ops._base.containers import LINEAR_OPERATORS, SPARSE_MATRICES, is_on
 from greedy_ops.operators._operator import Operator
 
 _DTYPES = {"e": torch.float32, "f": torch.float32, "F": torch.complex64, "D": torch.complex128}
+_LEAST_BLOCK = 3  # Fewer signals would leave most lanes of a block product idle.
 
 
 def as_operator(A: Any) -> Operator | None:
@@ -44,10 +45,15 @@ class ForeignOperator(Operator):
         self.wrapped = wrapped
 
     def matvec(self, x: Tensor) -> Tensor:
-        return _NumpyProduct.apply(x, self, False)
+        return self._in_numpy(x, False)
 
     def rmatvec(self, r: Tensor) -> Tensor:
-        return _NumpyProduct.apply(r, self, True)
+        return self._in_numpy(r, True)
+
+    def _in_numpy(self, rows: Tensor, adjoint: bool) -> Tensor:
+        """An autograd Function would take longer than a small product, so it runs only where it is needed."""
+        is_followed = modes.transformed() or modes.as_constant(rows) is None
+        return (_NumpyProduct.apply if is_followed else _NumpyProduct.forward)(rows, self, adjoint)
 
     def _argument_dtype(self, wanted: torch.dtype) -> torch.dtype:
         return torch.promote_types(wanted, self.dtype)  # NumPy promotes, so float64 signals keep their bits.
@@ -74,6 +80,8 @@ def sparse_product(signals: Tensor, matrix: Any) -> Tensor:
 class SparseOperator(ForeignOperator):
     """Wraps a SciPy sparse matrix, whose columns can be read without a product."""
 
+    _entries_per_step = 1 << 17
+
     def dense(self) -> Tensor:
         """The matrix (m, N). SciPy cannot make one of float16 dense."""
         return as_tensor("A", self.wrapped.astype(np.promote_types(self.wrapped.dtype, np.float32)))
@@ -98,7 +106,10 @@ class SparseOperator(ForeignOperator):
         return self._by_column.T.conj(copy=False)
 
     def _foreign_product(self, rows: Tensor, adjoint: bool) -> Tensor:
-        return sparse_product(rows, self._adjoint if adjoint else self._by_row)
+        if len(rows) >= _LEAST_BLOCK:
+            return sparse_product(rows, self._adjoint if adjoint else self._by_row)
+        matrix = self._adjoint if adjoint else self._by_column
+        return torch.from_numpy(np.array([matrix @ row for row in rows.numpy(force=True)]))
 
     def _columns(self, atoms: Tensor, dtype: torch.dtype) -> Tensor:
         if not modes.readable(atoms):

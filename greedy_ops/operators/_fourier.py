@@ -1,6 +1,5 @@
 """The paper's partial Fourier matrix, by FFT."""
 
-import functools
 import math
 from typing import Any
 
@@ -10,29 +9,6 @@ from torch import Tensor
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import REAL_OF, ArrayLike, as_tensor, check_count
 from greedy_ops.operators._operator import Operator
-
-_RADIX = 16
-_LEAST_SPLIT = 1 << 16  # entries for each signal of the batch
-
-
-def _twiddles(signals: Tensor, n_atoms: int, sign: int) -> Tensor | None:
-    """The factors (radix, N / radix) between the two stages of a split FFT, or None if one stage is faster.
-
-    On a CPU torch plans each FFT anew, and for a few long signals that takes as long as the transform.
-    """
-    if modes.transformed() or not modes.at_hand(signals) or n_atoms % _RADIX or not signals.is_complex():
-        return None
-    return (
-        _roots(n_atoms, signals.dtype, sign) if signals.shape[:-1].numel() * _LEAST_SPLIT <= n_atoms else None
-    )
-
-
-@functools.lru_cache(maxsize=4)
-@torch.inference_mode(False)
-def _roots(n_atoms: int, dtype: torch.dtype, sign: int) -> Tensor:
-    steps = torch.arange(_RADIX, device="cpu").outer(torch.arange(n_atoms // _RADIX, device="cpu"))
-    angle = steps.double() * (sign * 2 * math.pi / n_atoms)
-    return torch.complex(angle.cos(), angle.sin()).to(dtype)
 
 
 class PartialFourier(Operator):
@@ -55,6 +31,7 @@ class PartialFourier(Operator):
     frequencies: Tensor
     # Frequencies that were left on the CPU, and their copy on a device.
     _sent: tuple[Tensor, Tensor] | None = None
+    _entries_per_step = 1 << 15
     _may_repeat = True  # False if the frequencies are known to be distinct
 
     def __init__(self, n_atoms: int, frequencies: ArrayLike, *, dtype: torch.dtype = torch.complex64) -> None:
@@ -79,39 +56,31 @@ class PartialFourier(Operator):
         self._look_for_repeats()
         self.register_load_state_dict_post_hook(PartialFourier._look_for_repeats)
 
+    def __init_subclass__(cls) -> None:
+        """A subclass with another product has other columns, which only that product can show."""
+        super().__init_subclass__()
+        for name in ("_columns", "_column_norms", "_entries_per_step") if "matvec" in vars(cls) else ():
+            setattr(cls, name, getattr(Operator, name))
+
     def _look_for_repeats(self, _keys: Any = None) -> None:
         own = self.frequencies
         self._may_repeat = not modes.readable(own) or len(own.unique()) < len(own)
 
     def matvec(self, x: Tensor) -> Tensor:
         """`A x` (B, m) for x (B, N)."""
-        (m, n_atoms), frequencies = self.shape, self._frequencies_on(x.device)
-        if (twiddles := _twiddles(x, n_atoms, -1)) is None:
-            spectrum = torch.fft.fft(x)
-        else:
-            spectrum = torch.fft.fft(twiddles * torch.fft.fft(x.unflatten(-1, twiddles.shape), dim=-2))
-            spectrum, frequencies = spectrum.flatten(-2), self._split_places()
-        return spectrum.gather(-1, frequencies.expand(*x.shape[:-1], m)) * m**-0.5
+        m, frequencies = self.shape[0], self._frequencies_on(x.device)
+        return torch.fft.fft(x).gather(-1, frequencies.expand(*x.shape[:-1], m)) * m**-0.5
 
     def rmatvec(self, r: Tensor) -> Tensor:
         """`A^H r` (B, N) for r (B, m)."""
         m, n_atoms = self.shape
         spectrum = r.new_zeros(*r.shape[:-1], n_atoms)
         frequencies, terms = self._frequencies_on(r.device), r * m**-0.5
-        if (twiddles := _twiddles(r, n_atoms, 1)) is not None:
-            spectrum = spectrum.index_add_(-1, self._split_places(), terms).unflatten(-1, twiddles.shape)
-            spectrum = torch.fft.ifft(spectrum, norm="forward").mul_(twiddles)
-            return torch.fft.ifft(spectrum, dim=-2, norm="forward").flatten(-2)
         if self._may_repeat and r.is_cuda:  # on a GPU, `index_add_` sums repeats in an order that varies
             spectrum.movedim(-1, 0).index_put_((frequencies,), terms.movedim(-1, 0), accumulate=True)
         else:
             spectrum.index_add_(-1, frequencies, terms)
         return torch.fft.ifft(spectrum, norm="forward")
-
-    def _split_places(self) -> Tensor:
-        """Where a split FFT leaves each frequency: the spectrum (N / radix, radix) lies transposed."""
-        own = self.frequencies.cpu()
-        return (own & (_RADIX - 1)) * (self.shape[1] // _RADIX) + (own >> _RADIX.bit_length() - 1)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_sent": None}

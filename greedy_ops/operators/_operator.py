@@ -43,6 +43,9 @@ class Operator(ComplexSafeModule):
         tensor([0., 0., 2., 0.])
     """
 
+    # How many entries can be read while Python takes one step of OMP; 0 if a column needs a product.
+    _entries_per_step = 0
+
     def __init__(
         self,
         shape: tuple[int, int],
@@ -108,10 +111,19 @@ class Operator(ComplexSafeModule):
         if signals.is_complex() and not self.dtype.is_complex:
             parts = self._product(torch.stack([signals.real, signals.imag]), adjoint=adjoint)
             return torch.complex(parts[0], parts[1])
-        rows = signals.reshape(-1, signals.shape[-1]).to(self._argument_dtype(signals.dtype))
+        dtype, is_flat = (
+            signals.dtype,
+            signals.ndim == 2,
+        )  # A small product costs less than a few casts would.
+        rows, own = (
+            signals if is_flat else signals.reshape(-1, signals.shape[-1]),
+            self._argument_dtype(dtype),
+        )
+        rows = rows if own == dtype else rows.to(own)
         result = self.rmatvec(rows) if adjoint else self.matvec(rows)
         _check_product("rmatvec" if adjoint else "matvec", rows, result, shape[-1])
-        return result.to(signals.dtype).reshape(shape)
+        result = result if result.dtype == dtype else result.to(dtype)
+        return result if is_flat else result.reshape(shape)
 
     def _argument_dtype(self, wanted: torch.dtype) -> torch.dtype:
         """The type in which the two functions are called, for signals of the `wanted` one."""
@@ -135,8 +147,8 @@ class Operator(ComplexSafeModule):
 
     def _probe(self, indices: Tensor, dtype: torch.dtype, *, adjoint: bool) -> Tensor:
         """The products with the unit vectors that `indices` names."""
-        positions = torch.arange(self.shape[not adjoint], device=indices.device)
-        return self._product((indices.unsqueeze(-1) == positions).to(dtype), adjoint=adjoint)
+        zeros = indices.new_zeros(indices.shape[0], self.shape[not adjoint], dtype=dtype)
+        return self._product(zeros.scatter(-1, indices.unsqueeze(-1), 1), adjoint=adjoint)
 
     def _held_device(self) -> torch.device | None:
         """The device of the operator's parameters and buffers, or None if it has none."""

@@ -1,5 +1,7 @@
 """An operator as the solvers' loops use it."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -21,6 +23,11 @@ class OperatorProducts:
         self.sparse = operator if isinstance(operator, SparseOperator) else None
         longest = self.n_atoms if self.sparse is not None else max(operator.shape)
         self.is_small = operator.shape[0] * longest <= SMALL_OPERATOR
+        self.has_entries = operator._entries_per_step > 0  # whether its columns cost no product
+
+    def is_read_within(self, steps: int) -> bool:
+        """Whether its matrix is known to take less time to read than Python takes for these steps of OMP."""
+        return self.is_small and math.prod(self._operator.shape) <= steps * self._operator._entries_per_step
 
     def matrix(self) -> Tensor:
         """The matrix (1, m, N), from m adjoint products. It is never kept, since an operator may change."""
@@ -28,7 +35,8 @@ class OperatorProducts:
             return self.sparse.dense().to(self._device, self._dtype).unsqueeze(0)
         identity = torch.eye(self._operator.shape[0], dtype=self._dtype, device=self._device)
         try:
-            if modes.readable(identity) and not (modes.captured(identity) or modes.transformed()):
+            is_watched = not modes.readable(identity) or modes.captured(identity) or modes.transformed()
+            if not (is_watched or self.has_entries):
                 dot_test(self._operator, device=self._device)
         except ValueError:  # the adjoint is wrong, so only the forward product shows the matrix
             return self.columns(torch.arange(self.n_atoms, device=self._device).unsqueeze(0)).mT

@@ -4,20 +4,20 @@ A backward pass multiplies what it saved by the incoming gradient, and NaN times
 is replaced by zeros before the computation, and its result by NaN after it.
 """
 
-import cmath
 import math
 
 import torch
 from torch import Tensor
 
 from greedy_ops._base import modes
+from greedy_ops.backends.plain.linalg import is_known_finite
 
 
 def valid_rows(*inputs: Tensor | None) -> Tensor | None:
     """Which signals (B,) are finite in all these inputs (B?, ...), or None if all are known to be."""
     valid = None
     for rows in inputs:
-        if rows is not None and not (modes.at_hand(rows) and cmath.isfinite(rows.detach().sum().item())):
+        if rows is not None and not is_known_finite(rows):
             finite = torch.linalg.vector_norm(rows.detach().flatten(1), math.inf, dim=-1) < math.inf
             valid = finite if valid is None else valid & finite
     return valid
@@ -25,7 +25,7 @@ def valid_rows(*inputs: Tensor | None) -> Tensor | None:
 
 def valid_scores(scores: Tensor, *shared: Tensor) -> Tensor | None:
     """`valid_rows` for scores (B, N), in which -inf is allowed, if any of `shared` needs a gradient."""
-    if not modes.needs_grad(shared) or (modes.at_hand(scores) and scores.detach().sum().item() < math.inf):
+    if not modes.needs_grad(shared) or modes.is_known(lambda values: values.sum() < math.inf, scores):
         return None
     return scores.detach().amax(-1) < math.inf
 

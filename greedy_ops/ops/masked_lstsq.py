@@ -11,6 +11,8 @@ from greedy_ops.ops._invalid import filled, valid_rows
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.ops._registered import register_public
 
+_MOST_SPOILT = 1 / 16  # the share of a signal by which rounding may move its fit
+
 
 def _check_options(sizes: Sizes) -> None:
     if check_number("ridge", sizes["ridge"]) == 0 and sizes["mask"] != torch.bool:
@@ -43,12 +45,21 @@ def steadied(
     Coherent atoms get large opposite coefficients. The ridge is the expected square of their rounding.
     """
     with modes.without_autocast(x.device):
-        spoilt = ~(norm(Matrices(A).apply(x - rounded)) <= norm(y) / 16)
-    if modes.at_hand(spoilt) and not spoilt.any():
+        sound = norm(Matrices(A).apply(x - rounded)) <= _MOST_SPOILT * norm(y)
+    if modes.is_known(torch.all, sound):
         return x
     mask = (by_group(x != 0, A.shape[0]) / column_norms(A.detach()).clamp(min=1e-13)).reshape(x.shape)
     damped = MASKED_LSTSQ(A=A, y=y, mask=mask, ridge=torch.finfo(half).eps ** 2 / 12, max_support=bound)
-    return torch.where(spoilt & ~x.isnan(), damped, x)
+    return torch.where(sound | x.isnan(), x, damped)
+
+
+def _survives_rounding(A: Tensor, y: Tensor, x: Tensor, half: torch.dtype) -> bool:
+    """Whether the triangle inequality shows that no fit is spoilt, without a product with A for each."""
+    if not modes.is_known(lambda signals: signals.numel() > 8 * A.shape[0] * A.shape[1], y) or not A.numel():
+        return False
+    limits, sums = torch.finfo(half), torch.linalg.vector_norm(x.detach(), 1, -1, keepdim=True)
+    error = (sums + x.shape[-1] * limits.tiny) * (limits.eps / 2) * column_norms(A.detach()).amax()
+    return modes.is_known(torch.all, (error <= _MOST_SPOILT * norm(y)) & (sums < limits.max))
 
 
 def masked_lstsq(
@@ -91,7 +102,7 @@ def masked_lstsq(
     valid = valid_rows(y, mask if mask.is_floating_point() else None) if modes.needs_grad((A, mask)) else None
     y, mask = filled(y, valid, 0.0), filled(mask, valid, 0.0) if mask.is_floating_point() else mask
     x = MASKED_LSTSQ(A=A, y=y, mask=mask, ridge=check_ridge(ridge), max_support=max_support)
-    if (half := operands.result_dtype) in HALVES:
+    if (half := operands.result_dtype) in HALVES and not _survives_rounding(A, y, x, half):
         x = steadied(A, y, x, x.to(half), half, max_support)
     return operands.result(filled(x, valid, torch.nan), batch)
 

@@ -7,11 +7,9 @@ from torch import Tensor
 
 from greedy_ops._base import modes
 from greedy_ops._base.arguments import check_count
-from greedy_ops._base.constants import constant
 from greedy_ops._base.contract import Call, Sizes
 from greedy_ops._base.signature import Option, Signature, Slot
-from greedy_ops.backends.plain.linalg import Matrices, fitted_level, norm_in_range, poison
-from greedy_ops.backends.plain.ranking import top_indices
+from greedy_ops.backends.plain.linalg import Matrices, fitted_level, norm_in_range, poison, support_of
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.solvers._iterate import Iterate
 from greedy_ops.solvers._lengths import UnitColumns, is_stack
@@ -25,11 +23,12 @@ _LEAST_PROGRESS = 1e-3
 atoms, a few that fit noise keep changing places long after the others have settled."""
 
 
-def _definition(call: Call) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _definition(call: Call) -> list[Tensor]:
     """Returns the last `kept` iterates (0, 1 or all), the increasing support, its values, and the iterations.
 
     A signal is done once its residual is within `tol` or rounding error, or its iterate repeats. With
-    `lengths`, the problem is that of A with its columns divided by them.
+    `lengths`, the problem is that of A with its columns divided by them. With `marks_fit`, a last output
+    marks the atoms of the fit that gave CoSaMP its values.
     """
     y, tol = call.y, -1.0 if call.tol is None else call.tol.unsqueeze(-1)
     pursuit = Pursuit(
@@ -42,18 +41,18 @@ def _definition(call: Call) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         ends_unfitted=call.ends_unfitted,
         weights=call.weights,
         step=call.step,
-        tau=constant(0.0, y.real.dtype, y.device),
     )
     current, noise, size = pursuit.start(call.x0), fitted_level(y.dtype, call.k), norm_in_range(y)
     done = size <= (tol if call.x0 is None else -1.0)
     iterations = torch.zeros_like(done, dtype=torch.int64)
     least, best_mask = torch.full_like(size, torch.inf), current.mask
-    misfit = least
+    misfit, before_last = least, current
     path: list[Tensor] = []
     for iteration in range(1, call.n_iter + 1):
         previous, current = current, _advance_unless(done, Pursuit.advance, pursuit, current)
         path = [*path, current.x] if call.kept > 1 else [current.x]
         iterations = iterations + ~done
+        before_last = previous.unless(done, before_last) if call.marks_fit else before_last
         last_misfit, misfit = misfit, norm_in_range(current.residual)
         if not is_stored(pursuit.A):
             done = done | ((last_misfit - misfit).abs() <= _LEAST_PROGRESS * misfit)
@@ -64,14 +63,15 @@ def _definition(call: Call) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         if modes.all_stopped(done, iteration):
             break
     path += path[-1:] * (call.kept - len(path))
+    fitted = [pursuit.merged(before_last) > 0] if call.marks_fit else []
     if call.ends_unfitted and not modes.all_stopped(sound := ~(misfit > size), 0):
         current = current.with_mask(torch.where(sound, current.mask, best_mask))
         current = _advance_unless(sound, _refit, pursuit, current)
-        path[-1] = current.x
+        path[-1], fitted = current.x, [torch.where(sound, wide, best_mask > 0) for wide in fitted]
     soundness = poison(current.mask).unsqueeze(-1)
     x = _without_rounding_error(pursuit.A, torch.stack(path, 1), noise * size) * soundness
-    support = top_indices(current.mask.nan_to_num(0.0), call.k)
-    return x[:, : call.kept], support, x[:, -1].gather(-1, support), iterations.squeeze(-1)
+    support = support_of(current.mask, call.k)
+    return [x[:, : call.kept], support, x[:, -1].gather(-1, support), iterations.squeeze(-1), *fitted]
 
 
 def _refit(pursuit: Pursuit, current: Iterate) -> Iterate:
@@ -105,6 +105,10 @@ def _check_options(sizes: Sizes) -> None:
     check_count("added", sizes["added"], sizes["N"], least=0)
     if ("step" in sizes) != (sizes["added"] == 0) or ("step" in sizes and sizes["ends_unfitted"]):
         raise ValueError("a pursuit takes either a step and refits, or adds atoms")
+    if sizes["marks_fit"] and not sizes["ends_unfitted"]:
+        raise ValueError(
+            "marks_fit needs ends_unfitted, since any other pursuit's last fit is on its support"
+        )
 
 
 HARD_PURSUIT = Primitive(
@@ -118,8 +122,13 @@ HARD_PURSUIT = Primitive(
             TOL,
             Slot("lengths", "real", "G N", optional=True, since=2),
         ],
-        options=[*OPTIONS, Option("added", "SymInt"), Option("ends_unfitted", "bool")],
-        outputs=OUTPUTS,
+        options=[
+            *OPTIONS,
+            Option("added", "SymInt"),
+            Option("ends_unfitted", "bool"),
+            Option("marks_fit", "bool", default=False, since=2),
+        ],
+        outputs=[*OUTPUTS, Slot("fitted", "flag", "B N", when="marks_fit")],
         rule=_check_options,
     ),
     _definition,

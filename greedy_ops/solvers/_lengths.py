@@ -39,13 +39,18 @@ def units_of(y: Tensor) -> Tensor:
 
 
 def is_in_range(y: Tensor) -> bool:
-    """Whether kernels can square the entries of the signals y (B, ...). It reads their values."""
-    rows, shortest = y.detach().flatten(1), SHORTEST[y.dtype.to_real()]
-    if rows.shape[0] < 2:
-        return shortest < torch.linalg.vector_norm(rows).item() < 1 / shortest
-    norms = norm(rows).squeeze(-1) if rows.is_complex() else torch.linalg.vector_norm(rows, dim=-1)
-    least, greatest = norms.aminmax()
-    return greatest.item() < 1 / shortest and (shortest < least.item() or not rows[norms <= shortest].any())
+    """Whether kernels are known to be able to square the entries of the signals y (B, ...)."""
+    if not y.is_cpu or torch.compiler.is_compiling():
+        return False
+    rows, shortest = y.flatten(1), SHORTEST[y.dtype.to_real()]
+
+    def are_safe(norms: Tensor) -> bool:
+        least, greatest = (norms, norms) if norms.numel() == 1 else norms.aminmax()
+        if not greatest.item() < 1 / shortest:
+            return False
+        return shortest < least.item() or (modes.at_hand(y) and not rows[norms[:, 0] <= shortest].any())
+
+    return modes.is_known(lambda norms: not norms.numel() or are_safe(norms), norm(rows))
 
 
 def lengths_of(A: Tensor, result: torch.dtype, *, blank: float) -> tuple[Tensor | None, bool]:
@@ -59,7 +64,7 @@ def lengths_of(A: Tensor, result: torch.dtype, *, blank: float) -> tuple[Tensor 
     if result == torch.float16:  # a nearly subnormal column would get a coefficient over 65,504
         return lengths.masked_fill(lengths <= (lengths.amax(-1, True) / 1024).clamp(max=2**-12), blank), False
     rounding = noise_level(lengths.dtype) / 2
-    if 1 - rounding <= low <= high <= 1 + rounding and not modes.needs_grad([lengths]):
+    if 1 - rounding <= low <= high <= 1 + rounding and not modes.needs_grad([A]):
         return None, False
     if shortest < low and high < 1 / shortest:
         return lengths, False

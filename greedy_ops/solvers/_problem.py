@@ -152,13 +152,11 @@ class Problem:
 
         OMP's kernels solve tiny signals, and solve or refuse huge ones, so a GPU is spared this work.
         """
-        is_safe = is_in_range(self.y) if modes.at_hand(self.y) else is_omp
-        if not is_safe:
-            self.units = units_of(
-                self.y if self.observed is None else torch.where(self.observed, self.y, 0.0)
-            )
-            self.y = self.y / (self.units if self.y.ndim == 2 else self.units.unsqueeze(-1))
-            self.x0 = None if self.x0 is None else self.x0 / self.units
+        if (is_omp and not modes.at_hand(self.y)) or is_in_range(self.y):
+            return
+        self.units = units_of(self.y if self.observed is None else torch.where(self.observed, self.y, 0.0))
+        self.y = self.y / (self.units if self.y.ndim == 2 else self.units.unsqueeze(-1))
+        self.x0 = None if self.x0 is None else self.x0 / self.units
 
     def _in_own_units(self, values: Tensor) -> Tensor:
         """A tolerance or temperature (..., B?) in the signals' new units. It is finite only if it was."""
@@ -297,11 +295,12 @@ class Problem:
             return primitive.by_definition(A=self.A, y=self.y, **arguments)
 
     def read_small_operator(self, steps: int) -> None:
-        """Reads an operator's matrix for OMP, if that takes no more products than so many steps would."""
+        """Reads an operator's matrix for OMP, if that takes no longer than so many steps would."""
         A, y = self.A, self.y
         if not isinstance(A, OperatorProducts) or not A.is_small or modes.transformed():
             return
-        if modes.readable(y) and math.prod(y.shape[:-1]) * steps < self.n_rows:  # a traced batch may vary
+        has_few_products = modes.readable(y) and math.prod(y.shape[:-1]) * steps < self.n_rows
+        if has_few_products and not A.is_read_within(steps):  # a traced batch may vary
             return
         with torch.no_grad(), modes.without_autocast(y.device):
             self.read_matrix = A.matrix()

@@ -42,7 +42,8 @@ def run_pursuit(
     """
     k = check_steps(k, problem.n_rows, problem.n_atoms)
     n_iter, tol = check_count("n_iter", n_iter), problem.tolerance(tol)
-    soft, tau, ridge = _check_softness(problem, softness)
+    tau, ridge = _check_softness(problem, softness)
+    soft = tau is not None
     problem.set_aside_invalid(step, tau)
     problem.normalize(normalize, step)
     iterations, sparse, problem.first_node = None, None, problem.first_node or modes.next_node()
@@ -62,10 +63,10 @@ def run_pursuit(
         # The soft loop holds several vectors at once, and autograd keeps a few from each iteration that runs.
         problem.check_room(kept + (6 + 3 * n_iter * tracked if soft else 3 * tracked))
         if soft:
-            pursuit = Pursuit(A=A, tau=tau, soft=True, ridge=ridge, **shared)
+            pursuit = Pursuit(A=A, tau=tau, ridge=ridge, **shared)
             x = _unroll(pursuit, problem.x0, n_iter, keep_path=return_path)
         else:
-            found = _solve(A, tau, shared, x0=problem.x0, tol=tol, n_iter=n_iter, kept=kept)
+            found = _solve(A, shared, x0=problem.x0, tol=tol, n_iter=n_iter, kept=kept)
             x, iterations, sparse = found.x, found.iterations, (found.support, found.values)
             if (half := problem.operands.result_dtype) in HALVES:
                 atoms, rounded = A.columns(sparse[0]).mT, as_returned(problem, found.values, found.support)
@@ -112,11 +113,10 @@ def _step_length(step: Scalar | None, problem: Problem, A: Products, normalize: 
     return by_signal(A.n_atoms / torch.where(energy == 0, 1.0, energy), problem.y.shape[0])
 
 
-def _solve(A: Products, tau: Tensor, shared: dict[str, Any], **loop: Any) -> Outputs:
+def _solve(A: Products, shared: dict[str, Any], **loop: Any) -> Outputs:
     """Runs a hard pursuit. `shared` holds the arguments that `Pursuit` takes too.
 
-    The gradient is that of the fit on the support. Autograd follows the whole loop instead for a path, for
-    CoSaMP, whose values come from a wider fit, and for an operator.
+    The gradient is that of the last fit. Autograd follows the whole loop instead for a path or an operator.
     """
     given, lengths = (A.given, A.lengths.squeeze(1)) if isinstance(A, UnitColumns) else (A, None)
     if not isinstance(given, Matrices):
@@ -126,24 +126,25 @@ def _solve(A: Products, tau: Tensor, shared: dict[str, Any], **loop: Any) -> Out
     # An exported program may be asked for a gradient later.
     if not (modes.needs_grad(tensors) or torch.compiler.is_exporting()):
         return HARD_PURSUIT(**arguments)
-    if loop["kept"] > 1 or shared["ends_unfitted"]:
+    if loop["kept"] > 1:
         return HARD_PURSUIT.by_definition(**arguments)
-    x, support, values, iterations = HARD_PURSUIT(**arguments)
+    x, support, values, iterations, fitted = HARD_PURSUIT(**arguments, marks_fit=shared["ends_unfitted"])
     zeros = values.new_zeros(values.shape[0], A.n_atoms)
-    fit = Pursuit(A=A, tau=tau, **shared).fit(zeros.real.scatter(-1, support, 1), zeros, shared["k"])
+    mask = zeros.real.scatter(-1, support, 1) if fitted is None else fitted
+    fit = Pursuit(A=A, **shared).fit(mask, zeros, shared["k"] + shared["added"] * shared["ends_unfitted"])
     fit = fit.gather(-1, support)
     values = values + torch.where(values != 0, fit - fit.detach(), 0.0)
     x = scatter(support, values, A.n_atoms).unsqueeze(1) if loop["kept"] else x
     return HARD_PURSUIT.signature.out(x, support, values, iterations)
 
 
-def _check_softness(problem: Problem, softness: tuple[Scalar, float] | None) -> tuple[bool, Tensor, float]:
-    """Whether the steps are soft, tau (B?,), and the ridge. tau = 0 is hard, unless weights want a graph."""
+def _check_softness(problem: Problem, softness: tuple[Scalar, float] | None) -> tuple[Tensor | None, float]:
+    """tau (B?,), or None for the hard steps, and the ridge. tau = 0 is hard, unless weights want a graph."""
     if softness is None:
-        return False, problem.parameter("tau", 0.0)[0], 0.0
+        return None, 0.0
     tau, ridge = softness[0], check_ridge(softness[1], positive=True)
     is_hard = isinstance(tau, (int, float)) and tau == 0 and not modes.needs_grad([problem.weights])
-    return not is_hard, problem.parameter("tau", tau)[0], 0.0 if is_hard else ridge
+    return None if is_hard else problem.parameter("tau", tau)[0], ridge
 
 
 def _unroll(pursuit: Pursuit, x0: Tensor | None, n_iter: int, keep_path: bool) -> Tensor:

@@ -4,19 +4,30 @@ import dataclasses
 
 from torch import Tensor
 
+from greedy_ops._base import modes
 from greedy_ops._base.shapes import smaller
-from greedy_ops.backends.plain.linalg import Matrices
+from greedy_ops.backends.plain.linalg import Matrices, marked, scatter
+from greedy_ops.operators._products import OperatorProducts
 from greedy_ops.ops.masked_lstsq import MASKED_LSTSQ
 from greedy_ops.ops.soft_topk_mask import SOFT_TOPK_MASK
 from greedy_ops.solvers import _conjugate_gradients
 from greedy_ops.solvers._iterate import Iterate
 from greedy_ops.solvers._lengths import UnitColumns
 from greedy_ops.solvers._problem import Products, by_signal, selection_scores
+from greedy_ops.solvers._thresholding import keep_largest
 
 
 def is_stored(A: Products) -> bool:
     """Whether the entries of A are in memory, so that its fits are exact."""
     return isinstance(A.given if isinstance(A, UnitColumns) else A, Matrices)
+
+
+def _lists_columns(A: Products, y: Tensor, size: int) -> bool:
+    """Whether an operator's columns make a fit of so many atoms faster than conjugate gradients do."""
+    given, m = A.given if isinstance(A, UnitColumns) else A, y.shape[-1]
+    if not isinstance(given, OperatorProducts) or not given.has_entries or not modes.at_hand(y):
+        return False
+    return m * size * (1 + size / 256) <= 32 * (A.n_atoms + m)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,8 +41,7 @@ class Pursuit:
     ends_unfitted: bool  # CoSaMP keeps the values of the wide fit, where the others fit again
     weights: Tensor | None
     step: Tensor | None
-    tau: Tensor
-    soft: bool = False
+    tau: Tensor | None = None  # None for the hard steps
     ridge: float = 0.0
 
     def start(self, x0: Tensor | None) -> Iterate:
@@ -40,21 +50,24 @@ class Pursuit:
 
     def advance(self, current: Iterate) -> Iterate:
         """One iteration: estimate x, keep its k largest entries, and refit on them."""
-        gradient = self.A.adjoint(current.residual)
         if self.step is not None:
-            estimate = current.x + self.step.unsqueeze(-1) * gradient
+            estimate = current.x + self.step.unsqueeze(-1) * self.A.adjoint(current.residual)
         else:
-            estimate = self.fit(
-                current.mask + self.select(gradient, self.added), current.x, self.k + self.added
-            )
+            estimate = self.fit(self.merged(current), current.x, self.k + self.added)
         mask = self.select(estimate, self.k)
         pruned = mask * estimate
         return self.iterate(pruned if self.ends_unfitted else self.fit(mask, pruned, self.k), mask)
 
+    def merged(self, current: Iterate) -> Tensor:
+        """The mask of the iterate's atoms and those that the next iteration adds."""
+        return current.mask + self.select(self.A.adjoint(current.residual), self.added)
+
     def select(self, quantity: Tensor, count: int) -> Tensor:
         """The mask of the `count` largest `|weights * quantity|`."""
-        scores = selection_scores(quantity, self.weights, 0)
-        return SOFT_TOPK_MASK(scores=scores if self.soft else scores.detach(), tau=self.tau, k=count)
+        if self.tau is None:
+            weights = None if self.weights is None else self.weights[0]
+            return keep_largest(quantity.detach(), weights=weights, k=count)[0]
+        return SOFT_TOPK_MASK(scores=selection_scores(quantity, self.weights, 0), tau=self.tau, k=count)
 
     def fit(self, mask: Tensor, guess: Tensor, size: int) -> Tensor:
         """Least squares on a mask that selects up to `size` atoms.
@@ -62,16 +75,20 @@ class Pursuit:
         Where a ridge or an iteration makes it inexact, it solves for the correction to a `guess` on that
         mask, so that the error shrinks as the pursuit settles.
         """
-        A = self.A
+        A, soft = self.A, self.tau is not None
         if isinstance(A, UnitColumns) and is_stored(A):
             lengths = by_signal(A.lengths.squeeze(1), mask.shape[0])
             return lengths * dataclasses.replace(self, A=A.given).fit(mask / lengths, guess / lengths, size)
-        if isinstance(A, Matrices) and not self.soft:
+        if isinstance(A, Matrices) and not soft:
             return MASKED_LSTSQ(A=A.A, y=self.y, mask=mask != 0, max_support=smaller(size, A.n_atoms))
-        guess = guess if self.soft else guess.detach()
+        if not soft and _lists_columns(A, self.y, size):
+            support = marked(mask, size)
+            values = MASKED_LSTSQ(A=A.columns(support).mT, y=self.y, mask=support >= 0, max_support=size)
+            return scatter(support, values, A.n_atoms)
+        guess = guess if soft else guess.detach()
         residual = self.y - A.apply(guess)
         if not isinstance(A, Matrices):
-            mask = mask if self.soft else mask.clamp(max=1)
+            mask = mask if soft else mask.clamp(max=1)
             return guess + _conjugate_gradients.masked_lstsq(A, residual, mask, self.ridge)
         bound = None if mask.is_cpu else A.n_atoms  # a GPU would wait to count a soft mask
         return guess + MASKED_LSTSQ(A=A.A, y=residual, mask=mask, ridge=self.ridge, max_support=bound)

@@ -5,7 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from greedy_ops import backends
+from greedy_ops._base import modes
 from greedy_ops._base.arguments import check_count
+from greedy_ops._base.constants import constant
 from greedy_ops._base.contract import Call, Sizes
 from greedy_ops._base.signature import Option, Slot
 from greedy_ops.backends.plain.linalg import inner, magnitude
@@ -16,13 +19,29 @@ from greedy_ops.solvers._problem import Products, at_layer, products, selection_
 from greedy_ops.solvers._slots import KEPT, PATH, SYSTEM
 
 
-def iterates(call: Call, tau: Tensor) -> Iterator[Iterate]:
-    """The iterate after each layer, for a call of `iht` or `soft_iht` at the temperature (layers?, B?)."""
+@backends.step
+def keep_largest(u: Tensor, *, weights: Tensor | None, k: int) -> tuple[Tensor, Tensor]:
+    """The mask of the k largest `|weights * u|` in each row of u (B, N), and u times that mask."""
+    scores = magnitude(u) if weights is None else magnitude(u) * weights.abs()
+    mask = SOFT_TOPK_MASK(scores=scores.detach(), tau=constant(0.0, scores.dtype, scores.device), k=k)
+    return mask, mask * u
+
+
+def iterates(call: Call, tau: Tensor | None) -> Iterator[Iterate]:
+    """The iterate after each layer, for a call of `iht`, or of `soft_iht` at the temperature (layers?, B?).
+
+    With a fixed step nothing reads the last one's residual, so it keeps that of the iterate before.
+    """
     A, y, x0, step = products(call.A), call.y, call.x0, call.step
 
-    def mask_of(u: Tensor, layer: int) -> Tensor:
-        scores = selection_scores(u, call.weights, layer)
-        return SOFT_TOPK_MASK(scores=scores, tau=at_layer(tau, layer), k=call.k)
+    def threshold(u: Tensor, layer: int) -> tuple[Tensor, Tensor]:
+        if tau is not None:
+            scores = selection_scores(u, call.weights, layer)
+            mask = SOFT_TOPK_MASK(scores=scores, tau=at_layer(tau, layer), k=call.k)
+            return mask, mask * u
+        weights = None if call.weights is None else at_layer(call.weights, layer)
+        mask, kept = keep_largest(u.detach(), weights=weights, k=call.k)
+        return mask, mask * u if modes.needs_grad([u]) else kept
 
     x = y.new_zeros(y.shape[0], A.n_atoms) if x0 is None else x0
     current = Iterate(x, x.real, y if x0 is None else y - A.apply(x))
@@ -33,12 +52,11 @@ def iterates(call: Call, tau: Tensor) -> Iterator[Iterate]:
             length = at_layer(step, layer).unsqueeze(-1)
         else:
             if layer == 0:
-                current = current.with_mask(mask_of(x + gradient, 0))
+                current = current.with_mask(threshold(x + gradient, 0)[0])
             length = damping * _normalized_step(A, current.mask * gradient)
-        u = torch.addcmul(current.x, length.to(gradient.dtype), gradient)
-        mask = mask_of(u, layer)
-        x = mask * u
-        candidate = Iterate(x, mask, y - A.apply(x))
+        mask, x = threshold(torch.addcmul(current.x, length.to(gradient.dtype), gradient), layer)
+        is_unused = layer == call.n_iter - 1 and step is not None
+        candidate = Iterate(x, mask, current.residual if is_unused else y - A.apply(x))
         if step is None and layer > 0:  # x0 need not be sparse, so it must not stay as an iterate
             rejected = _overshoots(current, candidate, gradient, length)
             candidate = candidate.unless(rejected, current)

@@ -9,8 +9,9 @@ from greedy_ops._base import modes
 from greedy_ops._base.arguments import ArrayLike, Scalar, check_count
 from greedy_ops._base.contract import Call, Outputs
 from greedy_ops._base.signature import Signature, cut
-from greedy_ops.backends.plain.linalg import norm
+from greedy_ops.backends.plain.linalg import norm, support_of
 from greedy_ops.backends.plain.ranking import top_indices
+from greedy_ops.operators._products import OperatorProducts
 from greedy_ops.ops._primitive import Primitive
 from greedy_ops.solvers._divergence import LONG_STEP, warn_if_diverged
 from greedy_ops.solvers._iterate import Iterate
@@ -33,19 +34,18 @@ def _definition(call: Call) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     x = y.new_zeros(y.shape[0], n_atoms)
     last = Iterate(x, x.real, y)
     done = norm(y) <= (-1.0 if tol is None or call.x0 is not None else tol.unsqueeze(-1))
-    iterations = torch.zeros_like(done, dtype=torch.int64)
+    iterations = torch.full_like(done, call.n_iter if tol is None else 0, dtype=torch.int64)
     path = []
-    for count, iterate in enumerate(iterates(call, tau=y.real.new_zeros(1, 1)), 1):
-        iterations = iterations + ~done
+    for count, iterate in enumerate(iterates(call, tau=None), 1):
         last = iterate if tol is None else iterate.unless(done, last)
         if call.kept > 1:
             path.append(last.x)
         if tol is not None:
-            done = done | (norm(last.residual) <= tol.unsqueeze(-1))
+            iterations, done = iterations + ~done, done | (norm(last.residual) <= tol.unsqueeze(-1))
             if modes.all_stopped(done, count):
                 break
     path += [last.x] * (call.kept - len(path))
-    support = top_indices(last.mask.detach().nan_to_num(0.0), call.k)
+    support = support_of(last.mask, call.k)
     dense = torch.stack(path, 1) if call.kept else y.new_zeros(y.shape[0], 0, n_atoms)
     return dense, support, last.x.gather(-1, support), iterations.squeeze(-1)
 
@@ -112,6 +112,8 @@ def iht(
     tol = problem.tolerance(tol)
     problem.set_aside_invalid(step)
     problem.normalize(normalize, step)
+    if isinstance(problem.A, OperatorProducts) and problem.A.is_read_within(n_iter // 4):
+        problem.A = problem.A.matrix()  # An iteration costs Python a quarter of what a step of OMP does.
     return solve(
         problem, k, step=step, n_iter=n_iter, tol=tol, return_path=return_path, full_output=full_output
     )

@@ -51,10 +51,8 @@ def counted(solve, monkeypatch):
     monkeypatch.setattr("greedy_ops.operators._products.SMALL_OPERATOR", 0)
     A, calls = PartialFourier(512, problems.random_support(512, 128, seed=0)), []
     y = A(problems.sparse_signals(2, 512, 8, seed=0))
-    matvec, rmatvec = A.matvec, A.rmatvec
-    A.matvec = lambda x: calls.append(x) or matvec(x)
-    A.rmatvec = lambda r: calls.append(r) or rmatvec(r)
-    return solve(A, y), len(calls)
+    products = (lambda x: calls.append(x) or A.matvec(x), lambda r: calls.append(r) or A.rmatvec(r))
+    return solve(Operator(A.shape, *products, dtype=A.dtype), y), len(calls)
 
 
 LOOPS = {

@@ -4,12 +4,13 @@ import math
 
 import pytest
 import torch
-from support.calls import DEFINITIONS, assert_close, gaussian_matrix, measure, randn, ridge_solution
+from support.calls import DEFINITIONS, assert_close, gaussian_matrix, measure, randn, ridge_solution, widen
 
 import greedy_ops
 from greedy_ops import reference
 from greedy_ops.backends import native
 from greedy_ops.backends.native import steps
+from greedy_ops.solvers._thresholding import keep_largest
 
 DOUBLES = [torch.float64, torch.complex128]
 
@@ -74,6 +75,59 @@ def test_a_soft_mask_is_solved_on_its_significant_entries(paths, dtype, tau, wid
     cotangent = randn(3, 60, dtype=dtype)
     assert_close(*(torch.autograd.grad(output, mask, cotangent)[0] for output in (x, expected)), key="mask")
     assert ("wide_ridge" in paths) == wide
+
+
+def assert_ridge_fit_and_gradients(A, y, mask, ridge):
+    def run(solve, *tensors):
+        leaves = [tensor.detach().requires_grad_() for tensor in tensors]
+        x = solve(*leaves, ridge=ridge)
+        return x, *torch.autograd.grad(x, leaves, torch.arange(x.numel()).sin().view(x.shape).to(x.dtype))
+
+    exact = run(ridge_solution, *map(widen, (A, y, mask)))
+    found = run(greedy_ops.masked_lstsq, A, y, mask)
+    for key, actual, expected in zip(["output", "A", "y", "mask"], found, exact, strict=True):
+        assert_close(actual, expected, key=key)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64, *DOUBLES])
+@pytest.mark.parametrize(("m", "n_atoms", "k"), [(40, 300, 4), (210, 400, 70), (120, 90, 5)])
+@pytest.mark.parametrize(("tail", "ridge"), [(1e-3, 1e-2), (3e-4, 1e-6), (3e-3, 1e-4)])
+@pytest.mark.parametrize("batch", [1, 3])
+def test_the_tail_of_a_soft_mask_joins_the_fit_of_its_head(paths, dtype, m, n_atoms, k, tail, ridge, batch):
+    A, y = gaussian_matrix(m, n_atoms, dtype=dtype), 1e-9 * randn(batch, m, dtype=dtype)
+    mask = tail * randn(batch, n_atoms, dtype=dtype.to_real()).sigmoid()
+    mask[:, torch.randperm(n_atoms)[:k]] = 1
+    assert_ridge_fit_and_gradients(A, y, mask, ridge)
+    assert "weak_atoms" in paths and "wide_ridge" not in paths
+
+
+@pytest.mark.parametrize("dtype", DOUBLES)
+def test_a_tail_beside_a_coherent_head_goes_to_qr(paths, dtype):
+    A, mask = gaussian_matrix(40, 90, dtype=dtype), 1e-3 * randn(3, 90).sigmoid()
+    A[:, 1], mask[:, :2] = A[:, 0] + 1e-2 * A[:, 1], 1
+    assert_ridge_fit_and_gradients(A, randn(3, 40, dtype=dtype), mask, 1e-4)
+    assert paths == {"wide_ridge"}
+
+
+def test_a_short_list_of_atoms_that_lean_one_way_keeps_its_digits(paths):
+    A = (gaussian_matrix(400, 60) + 1.7 * gaussian_matrix(400, 1)).float()
+    y = (1 + torch.rand(8, 60)) @ A.T
+    x = greedy_ops.masked_lstsq(A, y, torch.ones(60, dtype=torch.bool))
+    assert_close(x, torch.linalg.lstsq(A.double(), y.double().T).solution.T)
+    assert "normal_equations" in paths
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, *DOUBLES])
+@pytest.mark.parametrize("weight_rows", [None, 1, 4])
+def test_keep_largest_is_its_definition(paths, step_calls, dtype, weight_rows):
+    u = (2 * randn(4, 77)).round().to(dtype) * (1j if dtype.is_complex else 1)  # with many ties
+    u[2, 5] = torch.nan
+    weights = weight_rows and torch.randint(-2, 3, (weight_rows, 77)).to(dtype.to_real())
+    found = keep_largest(u, weights=weights, k=9)
+    assert step_calls == {("native", "keep_largest")}
+    order = (u * (1 if weights is None else weights)).abs().argsort(dim=-1, descending=True, stable=True)
+    mask = torch.zeros_like(u.real).scatter(-1, order[:, :9], 1).index_fill(0, torch.tensor(2), torch.nan)
+    torch.testing.assert_close(found, (mask, mask * u), rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -11,11 +11,11 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
-from support.calls import assert_close, on_cpu_backends, randn, run_python
+from support.calls import on_cpu_backends, randn, run_python
 
 import greedy_ops
 from greedy_ops import Status, iht, nn, omp, soft_iht, soft_omp, somp, use_backend
-from greedy_ops.operators import Operator, PartialFourier, _fourier, _operator, dot_test
+from greedy_ops.operators import Operator, PartialFourier, _operator, _products, dot_test
 from greedy_ops.operators._foreign import as_operator
 from greedy_ops.operators._products import OperatorProducts
 
@@ -120,7 +120,7 @@ def test_omp_reads_a_small_operator_only_for_enough_signals(kernel_calls, solver
     y = torch.randn(batch, 2, M, dtype=torch.complex128)
     with use_backend("native"):
         x = solver(A, y, K, normalize=True)
-    assert kernel_calls == [("native", solver.__name__, "forward")] * (batch == 8)
+    assert kernel_calls == [("native", solver.__name__, "forward")] * (batch == 8 or kind == "fourier")
     torch.testing.assert_close(x, solver(matrix, y, K, normalize=True), rtol=0, atol=1e-10)
 
 
@@ -354,30 +354,10 @@ def test_a_small_operator_with_a_wrong_adjoint_is_read_by_its_forward_product(ba
     torch.testing.assert_close(result.residual_norm, (y - result.solution @ matrix.T).norm(dim=-1))
 
 
-@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128], ids=str)
-def test_a_long_fourier_transform_in_two_stages_is_the_plain_one(dtype):
-    n_atoms, frequencies = 3 << 16, torch.randint(3 << 16, (5000,))
-    A, x, r = (
-        PartialFourier(n_atoms, frequencies),
-        randn(2, n_atoms, dtype=dtype),
-        randn(2, 5000, dtype=dtype),
-    )
-    wide = x.to(torch.complex128).requires_grad_()
-    image = torch.fft.fft(wide)[:, frequencies] / 5000**0.5
-    (adjoint,) = torch.autograd.grad(image, wide, r.to(wide.dtype))
-    _fourier._roots.cache_clear()
-    with torch.inference_mode():
-        assert_close(A(x), image.detach())
-        assert_close(A.adjoint(r), adjoint)
-    assert _fourier._roots.cache_info().currsize == 2
-    assert_close(torch.autograd.grad(A(x.requires_grad_()), x, r)[0], adjoint)
-    assert_close(torch.autograd.grad(A.adjoint(r.requires_grad_()), r, x.detach())[0], image.detach())
-
-
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128, np.int64])
 @pytest.mark.parametrize("form", ["csr", "csc", "coo"])
 @pytest.mark.parametrize("batch", [1, 5, 70])
-def test_sparse_products_are_those_of_the_dense_matrix(dtype, form, batch):
+def test_sparse_products_are_those_of_the_dense_matrix(step_calls, dtype, form, batch):
     rng = np.random.default_rng(0)
     dense = (
         rng.integers(-9, 9, (23, 37))
@@ -393,6 +373,47 @@ def test_sparse_products_are_those_of_the_dense_matrix(dtype, form, batch):
     torch.testing.assert_close(A(x), x @ dense.T)
     torch.testing.assert_close(A.adjoint(r), r @ dense.conj())
     torch.testing.assert_close(A._columns(torch.tensor([36, 2, 2]), A.dtype), dense.T[[36, 2, 2]])
+    assert (("native", "sparse_product") in step_calls) == (batch > 1)
+
+
+@pytest.mark.parametrize("kind", ["fourier", "complex sparse"])
+@pytest.mark.parametrize("solver", PURSUITS)
+def test_a_pursuit_fits_on_the_columns_of_a_large_operator_that_has_them(
+    monkeypatch, kernel_calls, kind, solver
+):
+    monkeypatch.setattr(_products, "SMALL_OPERATOR", 0)
+    (A, matrix), y = pair(kind), torch.randn(5, M, dtype=torch.complex128)
+    options = {"n_iter": 2, "normalize": True}
+    y[3, 0] = torch.nan
+    x = solver(A, y, K, **options)
+    assert {call[1] for call in kernel_calls} == {"masked_lstsq"}
+    torch.testing.assert_close(x, solver(matrix, y, K, **options), rtol=0, atol=1e-10, equal_nan=True)
+
+
+@pytest.mark.parametrize("kind", ["fourier", "complex sparse", "complex"])
+def test_iht_reads_a_small_operator_that_has_its_entries(kernel_calls, kind):
+    (A, matrix), y = pair(kind), torch.randn(5, M, dtype=torch.complex128)
+    x = iht(A, y, K, step=0.3, n_iter=8)
+    assert kernel_calls == [("native", "iht", "forward")] * (kind != "complex")
+    torch.testing.assert_close(x, iht(matrix, y, K, step=0.3, n_iter=8), rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("solver", [omp, *PURSUITS])
+def test_a_subclass_of_partial_fourier_has_the_columns_of_its_own_product(monkeypatch, solver):
+    gains = 1 + torch.rand(N, dtype=torch.float64)
+
+    class Scaled(PartialFourier):
+        def matvec(self, x):
+            return super().matvec(x * gains)
+
+        def rmatvec(self, r):
+            return super().rmatvec(r) * gains
+
+    monkeypatch.setattr(_products, "SMALL_OPERATOR", 0)
+    frequencies = torch.randperm(N)[:M]
+    matrix = fourier_matrix(N, frequencies) * gains
+    x = solver(Scaled(N, frequencies, dtype=torch.complex128), matrix[:, 3] - matrix[:, 7], 2, normalize=True)
+    torch.testing.assert_close(x, torch.eye(N, dtype=x.dtype)[3] - torch.eye(N)[7])
 
 
 def test_a_net_follows_changes_of_its_sparse_matrix():

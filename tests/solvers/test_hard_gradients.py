@@ -15,7 +15,7 @@ def with_gradients(function, *tensors):
 
 
 @on_native
-@pytest.mark.parametrize("name", ["htp", "subspace_pursuit"])
+@pytest.mark.parametrize("name", ["htp", "cosamp", "subspace_pursuit"])
 def test_a_pursuit_differentiates_one_fit(backend, kernel_calls, name):
     A = gaussian_matrix(16, 24, dtype=torch.complex128)
     y, solve = measure(A, (5,), 3, noise=0.2), getattr(greedy_ops, name)
@@ -27,6 +27,22 @@ def test_a_pursuit_differentiates_one_fit(backend, kernel_calls, name):
     for pair in zip(ours, exact, strict=True):
         assert_close(*pair)
     assert torch.equal(ours[0], solve(A, y, 3, normalize=False, **options))
+
+
+@pytest.mark.parametrize("coherent", [False, True])
+def test_cosamp_has_the_gradient_of_its_loop_whenever_a_signal_stops(backend, coherent):
+    """The path runs the loop under autograd. Coherent atoms end signals on the fit of their best iterate."""
+    A = gaussian_matrix(16, 24) + 9 * coherent * gaussian_matrix(16, 1)
+    y = randn(8, 16) if coherent else measure(A, (8,), 3, noise=0.2)
+    tol = y.norm(dim=-1) * torch.tensor([0, 0, 0, 0, 0, 0.3, 0.6, 2], dtype=torch.float64)
+
+    def solve(A, y, return_path=False):
+        x = greedy_ops.cosamp(A, y, 3, n_iter=3, tol=tol, return_path=return_path)
+        return x[:, -1] if return_path else x
+
+    by_loop = with_gradients(lambda A, y: solve(A, y, return_path=True), A, y)
+    for pair in zip(with_gradients(solve, A, y), by_loop, strict=True):
+        assert_close(*pair, key="gradient")
 
 
 @pytest.mark.parametrize("step", [None, 0.5])

@@ -40,7 +40,7 @@ def add_gram(rows: Tensor, sums: Tensor) -> None:
 
 
 def sparse_product(signals: Tensor, matrix: Any) -> Any:
-    if len(signals) < 3 or matrix.nnz >= 1 << 31:  # few signals would leave most lanes idle
+    if matrix.nnz >= 1 << 31:
         return NotImplemented
     starts, indices = (np.ascontiguousarray(each, np.int32) for each in (matrix.indptr, matrix.indices))
     entries, result = (
@@ -59,10 +59,21 @@ def best_atom(
     score, atom, strength = torch.empty_like(norms), taken.new_empty(len(taken), 1), torch.empty_like(norms)
     arguments = in_memory_order(correlations=correlations, weights=weights, norms=norms, taken=taken)
     arguments.update(zip(("B", "L", "N"), correlations.shape, strict=True), steps=taken.shape[1])
-    if weights is not None and len(weights) > 1:
-        arguments["weights_stride"] = arguments["N"]
+    arguments["weights_stride"] = _stride(weights)
     run("best_atom", correlations.dtype, arguments | {"score": score, "atom": atom, "strength": strength})
     return score, atom, strength
+
+
+def keep_largest(u: Tensor, *, weights: Tensor | None, k: int) -> tuple[Tensor, Tensor]:
+    mask, kept = u.new_empty(u.shape, dtype=REAL_OF[u.dtype]), u.new_empty(u.shape)
+    sizes = {"B": len(u), "N": u.shape[1], "k": k, "weights_stride": _stride(weights)}
+    run("keep_largest", u.dtype, in_memory_order(u=u, weights=weights) | sizes | {"mask": mask, "kept": kept})
+    return mask, kept
+
+
+def _stride(rows: Tensor | None) -> int:
+    """That of contiguous rows (B?, N), or 0 if all signals share one."""
+    return 0 if rows is None or len(rows) == 1 else rows.shape[1]
 
 
 def correlations(atoms: Tensor, *, support: Tensor, **others: Tensor | None) -> Tensor:

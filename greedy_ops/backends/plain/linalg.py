@@ -1,5 +1,6 @@
 """Linear algebra on rows of signals, shared by the plain ops and the solvers' loops."""
 
+import cmath
 import functools
 import math
 from typing import Any
@@ -55,6 +56,11 @@ def norm_in_range(rows: Tensor) -> Tensor:
     return peak * norm(rows.detach() * peak.reciprocal())
 
 
+def is_known_finite(tensor: Tensor) -> bool:
+    """Whether the entries are at hand and finite. A sum is the quickest pass over them."""
+    return modes.is_known(lambda values: cmath.isfinite(values.sum().item()), tensor)
+
+
 def poison(*tensors: Tensor) -> Tensor:
     """A factor (B, 1): NaN for each signal with an entry that is not finite, else 1."""
     finite = torch.stack([tensor.isfinite().flatten(1).all(-1, keepdim=True) for tensor in tensors]).all(0)
@@ -63,14 +69,16 @@ def poison(*tensors: Tensor) -> Tensor:
 
 def column_norms(A: Tensor) -> Tensor:
     """The norms (G, 1, N) of the columns of A (G, m, N), without a copy of A. They carry its gradient."""
-    if A.stride(-1) != 1 or A.itemsize < 4 or not modes.at_hand(A):
-        return torch.linalg.vector_norm(A, dim=-2, keepdim=True, dtype=work_dtype(A.dtype))
+    dtype = work_dtype(A.dtype)
+    if A.stride(-1) != 1 or not modes.is_known(Tensor.numel, A):
+        return torch.linalg.vector_norm(A, dim=-2, keepdim=True, dtype=dtype)
     # On a CPU, torch's norm across rows takes ten times as long as a sum of squares.
-    parts = [A] if A.numel() <= _SQUARES_AT_ONCE else A.split(-(-_SQUARES_AT_ONCE // A[:, 0].numel()), 1)
+    blocks = [A] if A.numel() <= _SQUARES_AT_ONCE else A.split(-(-_SQUARES_AT_ONCE // A[:, 0].numel()), 1)
+    parts = (block.to(dtype) for block in blocks)
     terms = (((part.conj() * part).real if A.is_complex() else part * part).sum(1, True) for part in parts)
     squares = functools.reduce(torch.add, terms)
     # The root has no finite slope at 0.
-    return squares.clamp(min=torch.finfo(A.dtype).tiny).sqrt() if squares.requires_grad else squares.sqrt()
+    return (squares.clamp(min=torch.finfo(dtype).tiny) if modes.needs_grad([A]) else squares).sqrt()
 
 
 def by_group(signals: Tensor, groups: int) -> Tensor:
@@ -105,17 +113,21 @@ class Matrices:
     def __init__(self, A: Tensor) -> None:
         self.A = A
         self.n_atoms = A.shape[-1]
+        # One matrix needs no reshaping, of which each would be a node for autograd and a call for `vmap`.
+        self._only = A.squeeze(0) if not torch.compiler.is_compiling() and A.shape[0] == 1 else None
 
     def apply(self, x: Tensor) -> Tensor:
         """A x for x (B, ..., N)."""
+        if self._only is not None:
+            return torch.nn.functional.linear(x, self._only)
         return product(by_group(x, self.A.shape[0]), self.A.mT).reshape(*x.shape[:-1], self.A.shape[-2])
 
     def adjoint(self, r: Tensor) -> Tensor:
         """A^H r for r (B, ..., m)."""
-        # Conjugating the signals instead of A spares a copy of A in every product.
-        return (
-            product(by_group(r, self.A.shape[0]).conj(), self.A).conj().reshape(*r.shape[:-1], self.n_atoms)
-        )
+        signals = r.conj()  # Conjugating these instead of A spares a copy of A in every product.
+        if self._only is not None:
+            return (signals @ self._only).conj()
+        return product(by_group(signals, self.A.shape[0]), self.A).conj().reshape(*r.shape[:-1], self.n_atoms)
 
     def columns(self, support: Tensor) -> Tensor:
         """The columns (B, n, m) that `support` (B, n) names; zeros for an index of -1."""
@@ -188,10 +200,23 @@ class IncrementalQR:
 
 def scatter(support: Tensor, values: Tensor, n_atoms: int) -> Tensor:
     """The dense form (..., N) of sparse rows. An index of -1 is skipped; a NaN value fills its row."""
-    present = torch.where(support >= 0, values, 0.0)
-    dense = present.new_zeros(*values.shape[:-1], n_atoms).scatter_add_(-1, support.clamp(min=0), present)
-    invalid = values.isnan().any(-1, keepdim=True)
-    return dense if modes.at_hand(invalid) and not invalid.any() else torch.where(invalid, torch.nan, dense)
+    if not modes.is_known(lambda atoms: (atoms >= 0).all(), support):
+        support, values = support.clamp(min=0), torch.where((support >= 0) | values.isnan(), values, 0.0)
+    dense = values.new_zeros(*values.shape[:-1], n_atoms).scatter_add_(-1, support, values)
+    return dense if is_known_finite(values) else torch.where(values.isnan().any(-1, True), torch.nan, dense)
+
+
+def marked(mask: Tensor, count: int) -> Tensor:
+    """The places (B, count) of each row's first positive entries in increasing order, padded with -1."""
+    ranks = torch.arange(1, count + 1, device=mask.device).repeat(mask.shape[0], 1)
+    places = torch.searchsorted((mask > 0).cumsum(-1), ranks)
+    return torch.where(places < mask.shape[-1], places, -1)
+
+
+def support_of(mask: Tensor, k: int) -> Tensor:
+    """The increasing support (B, k) of a hard mask, whose rows have k ones or else stand for 0..k-1."""
+    places = marked(mask, k)
+    return torch.where(places < 0, torch.arange(k, device=mask.device), places)
 
 
 def pad_support(support: Tensor) -> Tensor:
