@@ -31,12 +31,11 @@ def _with_enough_signals(shape: Shape) -> Shape:
 
 
 def _extra_residual(y: Tensor, k: int, ours: Any, theirs: Any) -> float:
-    def residual(A: Tensor) -> float:
+    def residual(atoms: Any) -> float:
+        A = torch.as_tensor(atoms, dtype=y.dtype)
         return float((y - plain.omp(A, y, k) @ A.T).norm() / y.norm())
 
-    return max(
-        residual(torch.as_tensor(ours)) - residual(torch.as_tensor(theirs)) - _MOST_EXTRA_RESIDUAL, 0.0
-    )
+    return max(residual(ours) - residual(theirs) - _MOST_EXTRA_RESIDUAL, 0.0)
 
 
 def _learn_dictionary(convert: Callable[[Tensor], Any], shape: Shape) -> Pair:

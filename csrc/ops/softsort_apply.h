@@ -88,6 +88,7 @@ class SortedProduct {
  private:
   static constexpr Index kColumns = sizeof(T) / sizeof(double);
   static constexpr Index kRun = 16;  // how many rows of the tail are summed before the sum moves to doubles
+  static constexpr Index kAhead = 2048 / sizeof(R);
 
   R* row() const { return row_[0].reals(); }  // scratch with an entry for each column
 
@@ -120,6 +121,7 @@ class SortedProduct {
     if (scores.tau == 0) fill_zeros(e, tail_end_);
     fill_zeros(tail_sums_.data(), ceil_div(width_, kColumns));
     for (Index first = 0; first < tail_end_; first += kRun) {
+      prefetch(values + first * width_ + kAhead, kRun * width_);
       for_each_vector<R>(width_,
                          [&, end = std::min(first + kRun, n_)](Index column, auto extent) GREEDY_LAMBDA {
                            Vec<R> sum{};

@@ -1,7 +1,7 @@
 // The arguments that everything with a matrix A shares, and the loop over its groups of signals.
 #pragma once
 
-#include "math/matrix.h"
+#include "math/tile_products.h"
 
 namespace greedy::GREEDY_ISA {
 
@@ -20,6 +20,9 @@ struct System {
         y_(call.input<F>("y")) {}
 
   const F* y(Index b) const { return y_ + b * m; }
+
+  // Whether so few signals share so large a matrix that a packed copy of its rows would not pay.
+  bool reads_in_place() const { return group_size <= 3 && m * n * Index{sizeof(F)} > kCacheBytes; }
 
   // Calls body(group, matrix, threads). Threads share out many groups, and work together within few.
   template <class Body>

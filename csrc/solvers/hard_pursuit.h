@@ -6,7 +6,6 @@
 // atoms.
 #pragma once
 
-#include "math/adjoints.h"
 #include "math/normal_equations.h"
 #include "math/qr.h"
 #include "math/ranking.h"
@@ -391,7 +390,6 @@ class PursuitWorker {
 template <class F>
 void hard_pursuit(const Call& call) {
   constexpr Index kTypicalIterations = 4;
-  constexpr Index kMostSignalsInPlace = 3;
   const PursuitProblem<F> in(call);
   const Index iterations = std::min(in.layers, kTypicalIterations), width = in.k + in.added;
   const Index cost = iterations * (in.m * in.n / 32 + width * width * 4 + 512);
@@ -399,8 +397,7 @@ void hard_pursuit(const Call& call) {
   const double saving =
       (iterations - 1.0) * in.n * (in.m - 3.0 * in.k) + 1.0 * iterations * width * width * in.m;
   const bool by_gram = !in.lengths && Gram<F>::cost(in.m, in.n, nullptr) < in.group_size * saving;
-  const bool in_place = !by_gram && !in.x0 && in.group_size <= kMostSignalsInPlace &&
-                        in.m * in.n * Index{sizeof(F)} > kCacheBytes;
+  const bool in_place = !by_gram && !in.x0 && in.reads_in_place();
   const Index signal_bytes = (4 * (in.n + in.m) + (by_gram ? 0 : 3 * width * width)) * sizeof(F);
   in.for_each_group(cost, [&](Index group, Matrix<F>& matrix, int threads) {
     if (!in_place) {

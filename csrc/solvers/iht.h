@@ -95,7 +95,7 @@ void iht(const Call& call) {
   const Index cost = in.layers * (in.m * in.n / 32 + 512);
   const bool by_gram = gram_pays(in, given);
   in.for_each_group(cost, [&](Index group, Matrix<F>& matrix, int threads) {
-    matrix.pack_rows(threads);
+    if (by_gram || !in.reads_in_place()) matrix.pack_rows(threads);
     matrix.pack_atoms(threads);
     std::optional<Gram<F>> gram;
     if (by_gram) gram.emplace(matrix, given ? given + group * in.n * in.n : nullptr, threads);

@@ -162,7 +162,7 @@ void solve_in_tiles(const In& in) {
   const MatrixGradient<F> grad_A(in.call);
   const Index cost = in.layers * (in.m * in.n / 8 + 1024);
   in.for_each_group(cost, [&](Index group, Matrix<F>& matrix, int threads) {
-    matrix.pack_rows(threads);
+    if (!in.reads_in_place()) matrix.pack_rows(threads);
     matrix.pack_atoms(threads);
     const TilePlan plan(in, threads, in.signal_bytes(), 1, !grad_A.affords(threads));
     grad_A.sum_over(group, plan.count(), plan.size * cost, plan.threads, plan.shape.product_threads, [&] {

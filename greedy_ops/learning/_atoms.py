@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from greedy_ops.backends.plain.linalg import norm
+
 _BLOCK_ENTRIES = 1 << 22
 
 
@@ -34,5 +36,5 @@ def separated(atoms: Tensor, kept: list[int]) -> Tensor:
 
 def unit_rows(rows: Tensor, fallback: Tensor) -> Tensor:
     """Returns `rows` scaled to unit norm, with `fallback` in place of a zero row."""
-    norms = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+    norms = norm(rows)
     return torch.where(norms > 0, rows / norms, fallback)

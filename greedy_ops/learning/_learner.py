@@ -11,6 +11,7 @@ from torch import Tensor
 
 from greedy_ops._base import modes
 from greedy_ops._base.processes import Processes
+from greedy_ops.backends.plain.linalg import norm
 from greedy_ops.learning._atoms import removal_costs, separated, unit_rows
 from greedy_ops.learning._codes import Codes
 from greedy_ops.learning._loader import Loader
@@ -221,7 +222,7 @@ class Learner:
         move = descent * diagonal.reciprocal().unsqueeze(1)
         slope = torch.vdot(move.flatten(), descent.flatten()).real
         of_batch = -torch.vdot(move.flatten(), codes.correlations(move, None, batch.observed).flatten()).real
-        curvature = self._processes.sum(of_batch) + inertia @ torch.linalg.vector_norm(move, dim=1).square()
+        curvature = self._processes.sum(of_batch) + inertia @ norm(move)[:, 0].square()
         length = torch.where(curvature > 0, _RELAXATION * slope / curvature, 0)
         self.atoms = self._as_atoms(move.mul_(length).add_(self.atoms), self.atoms)
 
@@ -252,7 +253,7 @@ class Learner:
 
 def _with_offsets(atoms: Tensor, offsets: Tensor) -> tuple[Tensor, History]:
     """Returns the start of a run in which the `offsets` have replaced the atoms nearest to them."""
-    nearest = torch.linalg.vector_norm(atoms @ offsets.mH, dim=1).topk(len(offsets)).indices
+    nearest = norm(atoms @ offsets.mH)[:, 0].topk(len(offsets)).indices
     zeros = torch.zeros_like(atoms[:, 0].real)
     history = History(rescaling=1.0, offset_atoms=nearest.tolist(), inertia=zeros, energy=zeros.clone())
     return separated(atoms.index_copy(0, nearest, offsets), history.offset_atoms), history
@@ -265,6 +266,6 @@ def _thinned(batch: Batch, faint: float) -> Batch:
     """
     if batch.draws is None:
         return batch
-    chances = (torch.linalg.vector_norm(batch.y, dim=1).square() / faint).clamp_max(1)
+    chances = (norm(batch.y)[:, 0].square() / faint).clamp_max(1)
     batch.y.mul_(torch.where(batch.draws < chances, chances.rsqrt(), 0).unsqueeze(1))
     return batch._replace(tol=chances.new_zeros(1))  # so that a zero signal costs no product

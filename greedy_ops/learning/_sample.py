@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from greedy_ops._base.arguments import warn_caller
+from greedy_ops.backends.plain.linalg import norm
 from greedy_ops.learning._signals import Batch
 
 LEAST_SHARE = 0.15
@@ -38,7 +39,7 @@ def without_gaps(sample: Batch) -> Tensor:
 
 def drawn_signals(y: Tensor, tol: Tensor | None, count: int, random: "np.random.Generator") -> Tensor:
     """Draws up to `count` signals in proportion to their norms. Those within `tol` come last."""
-    norms = torch.linalg.vector_norm(y, dim=1)
+    norms = norm(y)[:, 0]
     chances = norms if tol is None else torch.where(norms > tol, norms, 1e-6 * norms)
     waits = torch.from_numpy(random.exponential(size=len(y))).to(norms) / chances
     return y[waits.argsort(stable=True)[:count]]
@@ -52,7 +53,7 @@ def candidate_offsets(y: Tensor, tol: Tensor | None, most: int) -> list[Tensor]:
     This warns if rounding will choose among the atoms all the same, or an offset has drowned the rest.
     """
     if tol is not None:
-        y = y[torch.linalg.vector_norm(y, dim=1) > tol]
+        y = y[norm(y)[:, 0] > tol]
     rows = y[torch.from_numpy(np.random.default_rng(0).permutation(len(y))[:_COMPARED])]
     rows, norms = _directions(rows.cpu().to(torch.promote_types(y.dtype, torch.float64)))
     if len(rows) < 2:
@@ -64,7 +65,7 @@ def candidate_offsets(y: Tensor, tol: Tensor | None, most: int) -> list[Tensor]:
     candidates, rest = [axes[:0]], rows
     for count in range(1, min(most, len(axes) - 1) + 1):
         outside = rows - rows @ axes[:count].mH @ axes[:count]
-        shares = torch.linalg.vector_norm(outside, dim=1).square()
+        shares = norm(outside)[:, 0].square()
         if sizes[count - 1] ** 2 > _GAP * sizes[count] ** 2 and 1 - shares.median() > LEAST_SHARE:
             if shares.quantile(0.9) < _CERTAIN and rest is rows:
                 candidates, rest = [], outside
@@ -73,7 +74,7 @@ def candidate_offsets(y: Tensor, tol: Tensor | None, most: int) -> list[Tensor]:
     cosines = (rest @ rest.mH).fill_diagonal_(0).abs()
     # The squared sine of the angle from a typical signal to its nearest neighbour.
     apart = float(1 - cosines.amax(1).median() ** 2) if len(rest) else 1.0
-    detail = torch.linalg.vector_norm(rows - rows @ axes[:1].mH @ axes[:1], dim=1).median() ** 2
+    detail = norm(rows - rows @ axes[:1].mH @ axes[:1])[:, 0].median() ** 2
     # The lower bounds spare signals that are multiples of one another, up to rounding.
     if 1e-13 < apart < 16 * eps or max(eps**2, 1e-26) < detail < (48 * eps) ** 2:
         warn_caller(
@@ -84,7 +85,9 @@ def candidate_offsets(y: Tensor, tol: Tensor | None, most: int) -> list[Tensor]:
 
 
 def _leading_axes(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Returns the largest singular values, and their right vectors as rows. A whole SVD is far slower."""
+    """Returns the largest singular values, and their right vectors as rows. An SVD of long rows is slow."""
+    if rows.shape[1] < len(rows):
+        return torch.linalg.svd(rows, full_matrices=False)[1:]
     mixtures = torch.linalg.eigh(rows @ rows.mH).eigenvectors[:, -count:].flip(1)
     Q, R = torch.linalg.qr(rows.mH @ mixtures)
     return R.diagonal().abs(), Q.mH
@@ -92,5 +95,5 @@ def _leading_axes(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 def _directions(rows: Tensor) -> tuple[Tensor, Tensor]:
     """Returns the rows that are not 0 at unit norm, and their norms."""
-    norms = torch.linalg.vector_norm(rows, dim=1)
+    norms = norm(rows)[:, 0]
     return (rows if norms.all() else rows[norms > 0]) / norms[norms > 0, None], norms[norms > 0]

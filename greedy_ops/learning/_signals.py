@@ -11,6 +11,7 @@ from torch import Tensor
 from greedy_ops._base.arguments import ArrayLike, Operands, Scalar, as_tensor
 from greedy_ops._base.processes import Processes
 from greedy_ops._base.shapes import broadcast
+from greedy_ops.backends.plain.linalg import norm
 
 _SCANNED_ENTRIES = 1 << 18
 
@@ -60,7 +61,7 @@ class Signals:
             if isinstance(self._data, np.ndarray) and self._data.dtype.kind in "iu":
                 self.operands.add("y", self._take(self._data, rows))  # Large integers need float64.
             y = self._read(rows).y
-            norms = torch.linalg.vector_norm(y, dim=1).cpu().numpy()
+            norms = norm(y)[:, 0].cpu().numpy()
             if not np.isfinite(norms).all() and (row := first_invalid(y)) is not None:
                 place = ", ".join(map(str, np.unravel_index(rows[row], self._shape)))
                 raise ValueError(

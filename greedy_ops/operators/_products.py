@@ -21,8 +21,7 @@ class OperatorProducts:
         self._operator, self._dtype, self._device = operator, dtype, device
         self.n_atoms = operator.shape[1]
         self.sparse = operator if isinstance(operator, SparseOperator) else None
-        longest = self.n_atoms if self.sparse is not None else max(operator.shape)
-        self.is_small = operator.shape[0] * longest <= SMALL_OPERATOR
+        self.is_small = math.prod(operator.shape) <= SMALL_OPERATOR
         self.has_entries = operator._entries_per_step > 0  # whether its columns cost no product
 
     def is_read_within(self, steps: int) -> bool:
@@ -30,17 +29,25 @@ class OperatorProducts:
         return self.is_small and math.prod(self._operator.shape) <= steps * self._operator._entries_per_step
 
     def matrix(self) -> Tensor:
-        """The matrix (1, m, N), from m adjoint products. It is never kept, since an operator may change."""
+        """The matrix (1, m, N), from min(m, N) products. It is never kept, since an operator may change."""
         if self.sparse is not None:
             return self.sparse.dense().to(self._device, self._dtype).unsqueeze(0)
-        identity = torch.eye(self._operator.shape[0], dtype=self._dtype, device=self._device)
+        m, n_atoms = self._operator.shape
+        if m < n_atoms and self._has_sound_adjoint():
+            identity = torch.eye(m, dtype=self._dtype, device=self._device)
+            return self.adjoint(identity).conj().resolve_conj().unsqueeze(0)
+        return self.columns(torch.arange(n_atoms, device=self._device).unsqueeze(0)).mT
+
+    def _has_sound_adjoint(self) -> bool:
+        """An adjoint is trusted if it is our own, or if no test can run."""
+        probe = torch.empty(0, device=self._device)
+        if self.has_entries or modes.transformed() or not modes.readable(probe) or modes.captured(probe):
+            return True
         try:
-            is_watched = not modes.readable(identity) or modes.captured(identity) or modes.transformed()
-            if not (is_watched or self.has_entries):
-                dot_test(self._operator, device=self._device)
-        except ValueError:  # the adjoint is wrong, so only the forward product shows the matrix
-            return self.columns(torch.arange(self.n_atoms, device=self._device).unsqueeze(0)).mT
-        return self.adjoint(identity).conj().resolve_conj().unsqueeze(0)
+            dot_test(self._operator, device=self._device)
+        except ValueError:  # Only the forward product then shows the matrix.
+            return False
+        return True
 
     def has_gradient(self) -> bool:
         """Whether the columns have a gradient. Only a product can tell, as a closure hides its tensors."""

@@ -187,7 +187,7 @@ class Primitive:
 
     def _run_backward(self, call: Call, request: str, *extras: Any, fake: bool = False) -> list[Tensor]:
         grad, result, tape, needs = extras
-        plan, device = self.plan(call, request, record=True), call[0].device
+        plan, device = (self.plan if fake else self.concrete_plan)(call, request, record=True), call[0].device
         kept = plan.outputs if self.keeps_result else []
         _check_layouts("grad", [grad], plan.outputs, device)
         _check_layouts("result", [] if result is None else [result], kept, device)

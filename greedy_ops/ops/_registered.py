@@ -92,16 +92,17 @@ class RegisteredOps:
         extras = FORWARD_EXTRAS if direction == "forward" else _BACKWARD_EXTRAS
         record = self._signature.call
 
-        def with_record(
-            kernel: Callable[..., Any], names: Sequence[str] = record._fields
-        ) -> Callable[..., Any]:
+        n_fields = len(record._fields)
+
+        def with_record(kernel: Callable[..., Any]) -> Callable[..., Any]:
             """`kernel(call, *extras)` as the dispatcher calls it: with one flat row of values."""
-            return lambda *values: kernel(
-                record(**dict(zip(names, values, strict=False))), *values[len(names) :]
-            )
+            return lambda *values: kernel(record._make(values[:n_fields]), *values[n_fields:])
+
+        def by_newest(op: Any, names: Sequence[str], *values: Any) -> list[Tensor]:
+            return op(*record(**dict(zip(names, values, strict=False))), *values[len(names) :])
 
         def mapped(size: int, flags: Sequence[bool], *values: Any) -> list[Tensor]:
-            return with_record(functools.partial(vmap, self, size, flags))(*values)
+            return vmap(self, size, flags, record._make(values[:n_fields]), *values[n_fields:])
 
         flat = {role: with_record(kernel) for role, kernel in kernels.items()}
         for overload in ("", ".bounded") if self._waits_without else ("",):
@@ -114,8 +115,7 @@ class RegisteredOps:
                     op = _register_raw(name, schema, waits=waits, vmap=mapped, **flat)
                     self._ops[direction + overload] = op
                 else:
-                    newest = with_record(lambda call, *rest, op=op: op(*call, *rest), list(arguments))
-                    register_alias(name, schema, newest)
+                    register_alias(name, schema, functools.partial(by_newest, op, list(arguments)))
 
     def _op(self, direction: str, call: Call) -> Any:
         bounded = self._waits_without is not None and getattr(call, self._waits_without) is not None

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
-from sklearn import linear_model
+from sklearn import config_context, linear_model
 
 from greedy_ops.sklearn._solve import as_floats, as_returned, atom_count, path, solve
 
@@ -56,7 +56,8 @@ def orthogonal_mp_gram(
     system = _factorized(Gram, Xy, norms_squared) if len(Gram) <= 64 + 12 * Xy.shape[1] else None
     if system is None:
         options = {"norms_squared": norms_squared, "return_path": return_path, "return_n_iter": return_n_iter}
-        return linear_model.orthogonal_mp_gram(Gram, Xy, n_nonzero_coefs=count, tol=tol, **options)
+        with config_context(assume_finite=True):
+            return linear_model.orthogonal_mp_gram(Gram, Xy, n_nonzero_coefs=count, tol=tol, **options)
     coef, n_iter = solve(*system, count, tol)
     return as_returned(path(*system, n_iter) if return_path else coef, n_iter, Gram.dtype, return_n_iter)
 

@@ -14,6 +14,7 @@ SHORTEST = {torch.float32: 1e-13, torch.float64: 1e-130}
 """Kernels square the columns' entries, which is safe for lengths between this and its inverse."""
 
 _MOST_COPIED_ON_CPU, _MOST_COPIED_ON_DEVICE = 1 << 23, 1 << 26  # entries of A
+_ENTRIES_IN_A_GATHER = 24  # Reading one entry of a column takes as long as so many of a whole row.
 
 
 def is_large(A: Tensor) -> bool:
@@ -99,7 +100,14 @@ class UnitColumns:
 
     def apply(self, x: Tensor) -> Tensor:
         """A x for x (B, ..., N)."""
-        return self.given.apply(divided(x, self.lengths))
+        x, given = divided(x, self.lengths), self.given
+        if not isinstance(given, Matrices) or is_stack(given):
+            return given.apply(x)
+        if modes.at_hand(x) and not modes.needs_grad((x, given.A)):
+            used = x.flatten(0, -2).any(0).nonzero()[:, 0]
+            if _ENTRIES_IN_A_GATHER * len(used) < self.n_atoms:
+                return x[..., used] @ given.A[0].index_select(1, used).mT
+        return given.apply(x)
 
     def adjoint(self, r: Tensor) -> Tensor:
         """A^H r for r (B, ..., m)."""

@@ -299,8 +299,9 @@ class Problem:
         A, y = self.A, self.y
         if not isinstance(A, OperatorProducts) or not A.is_small or modes.transformed():
             return
-        has_few_products = modes.readable(y) and math.prod(y.shape[:-1]) * steps < self.n_rows
-        if has_few_products and not A.is_read_within(steps):  # a traced batch may vary
+        # A traced batch may vary, so it always reads.
+        takes_more = modes.readable(y) and math.prod(y.shape[:-1]) * steps < min(self.n_rows, self.n_atoms)
+        if takes_more and not A.is_read_within(steps):
             return
         with torch.no_grad(), modes.without_autocast(y.device):
             self.read_matrix = A.matrix()

@@ -16,6 +16,9 @@ from greedy_ops.solvers._lengths import UnitColumns
 from greedy_ops.solvers._problem import Products, by_signal, selection_scores
 from greedy_ops.solvers._thresholding import keep_largest
 
+_PRODUCTS_OF_A_FIT = 16  # the least that conjugate gradients usually take
+_MOST_LISTED = 1 << 24  # entries of the columns that a batch fits on
+
 
 def is_stored(A: Products) -> bool:
     """Whether the entries of A are in memory, so that its fits are exact."""
@@ -25,9 +28,11 @@ def is_stored(A: Products) -> bool:
 def _lists_columns(A: Products, y: Tensor, size: int) -> bool:
     """Whether an operator's columns make a fit of so many atoms faster than conjugate gradients do."""
     given, m = A.given if isinstance(A, UnitColumns) else A, y.shape[-1]
-    if not isinstance(given, OperatorProducts) or not given.has_entries or not modes.at_hand(y):
+    if not isinstance(given, OperatorProducts) or not modes.at_hand(y) or y.numel() * size > _MOST_LISTED:
         return False
-    return m * size * (1 + size / 256) <= 32 * (A.n_atoms + m)
+    if given.has_entries:
+        return m * size * (1 + size / 256) <= 2 * _PRODUCTS_OF_A_FIT * (A.n_atoms + m)
+    return size <= _PRODUCTS_OF_A_FIT
 
 
 @dataclasses.dataclass(frozen=True)

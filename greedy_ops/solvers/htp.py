@@ -32,7 +32,7 @@ def htp(
 
     Args:
         A: (m, N), (..., m, N) broadcast against `y`, or an operator. An operator of over 2^20 entries is
-            never formed: its least squares run conjugate gradients, or use its columns if it has them.
+            never formed: its least squares run conjugate gradients, or for a small k use its columns.
         y: (..., m).
         k: The sparsity, in 1..min(m, N).
         step: A positive number, or a tensor that broadcasts to the batch. None is one over the mean

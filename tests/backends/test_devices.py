@@ -49,6 +49,7 @@ def leave_the_host(monkeypatch):
 def counted(solve, monkeypatch):
     """The solution and the number of products, for an operator that is never formed."""
     monkeypatch.setattr("greedy_ops.operators._products.SMALL_OPERATOR", 0)
+    monkeypatch.setattr("greedy_ops.solvers._pursuit_steps._MOST_LISTED", 0)
     A, calls = PartialFourier(512, problems.random_support(512, 128, seed=0)), []
     y = A(problems.sparse_signals(2, 512, 8, seed=0))
     products = (lambda x: calls.append(x) or A.matvec(x), lambda r: calls.append(r) or A.rmatvec(r))

@@ -4,7 +4,17 @@ import math
 
 import pytest
 import torch
-from support.calls import DEFINITIONS, assert_close, gaussian_matrix, measure, randn, ridge_solution, widen
+from support.calls import (
+    DEFINITIONS,
+    assert_close,
+    assert_matches_reference,
+    gaussian_matrix,
+    measure,
+    randn,
+    ridge_solution,
+    sample,
+    widen,
+)
 
 import greedy_ops
 from greedy_ops import reference
@@ -115,6 +125,16 @@ def test_a_short_list_of_atoms_that_lean_one_way_keeps_its_digits(paths):
     x = greedy_ops.masked_lstsq(A, y, torch.ones(60, dtype=torch.bool))
     assert_close(x, torch.linalg.lstsq(A.double(), y.double().T).solution.T)
     assert "normal_equations" in paths
+
+
+@pytest.mark.parametrize("dtype", DOUBLES)
+@pytest.mark.parametrize("name", ["iht", "soft_iht", "soft_omp"])
+@pytest.mark.parametrize("batch", [1, 3])
+def test_a_few_signals_read_the_rows_of_a_large_matrix_in_place(paths, dtype, name, batch):
+    A = gaussian_matrix(131, 603, dtype=dtype)
+    call = sample(name, dtype, batch=(batch,), A=A)
+    assert_matches_reference(call)
+    assert "in_place" in paths
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, *DOUBLES])

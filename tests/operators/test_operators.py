@@ -376,11 +376,9 @@ def test_sparse_products_are_those_of_the_dense_matrix(step_calls, dtype, form, 
     assert (("native", "sparse_product") in step_calls) == (batch > 1)
 
 
-@pytest.mark.parametrize("kind", ["fourier", "complex sparse"])
+@pytest.mark.parametrize("kind", ["fourier", "complex sparse", "complex"])
 @pytest.mark.parametrize("solver", PURSUITS)
-def test_a_pursuit_fits_on_the_columns_of_a_large_operator_that_has_them(
-    monkeypatch, kernel_calls, kind, solver
-):
+def test_a_pursuit_fits_a_few_atoms_of_a_large_operator_on_columns(monkeypatch, kernel_calls, kind, solver):
     monkeypatch.setattr(_products, "SMALL_OPERATOR", 0)
     (A, matrix), y = pair(kind), torch.randn(5, M, dtype=torch.complex128)
     options = {"n_iter": 2, "normalize": True}
@@ -388,6 +386,21 @@ def test_a_pursuit_fits_on_the_columns_of_a_large_operator_that_has_them(
     x = solver(A, y, K, **options)
     assert {call[1] for call in kernel_calls} == {"masked_lstsq"}
     torch.testing.assert_close(x, solver(matrix, y, K, **options), rtol=0, atol=1e-10, equal_nan=True)
+
+
+@pytest.mark.parametrize("solver", PURSUITS)
+@pytest.mark.parametrize("most_read", [0, 1 << 20], ids=["columns", "read"])
+@pytest.mark.parametrize("tall", [False, True])
+def test_a_pursuit_has_the_gradient_of_an_operator(monkeypatch, solver, most_read, tall):
+    monkeypatch.setattr(_products, "SMALL_OPERATOR", most_read)
+    matrix = (gaussian().T if tall else gaussian()).requires_grad_()
+    y = torch.randn(3, len(matrix), dtype=torch.float64, requires_grad=True)
+    A = Operator(tuple(matrix.shape), lambda x: x @ matrix.T, lambda r: r @ matrix, dtype=matrix.dtype)
+    ours, dense = (
+        torch.autograd.grad(solver(each, y, K, n_iter=2, normalize=True).square().sum(), (matrix, y))
+        for each in (A, matrix)
+    )
+    torch.testing.assert_close(ours, dense, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("kind", ["fourier", "complex sparse", "complex"])

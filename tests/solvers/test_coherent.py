@@ -99,8 +99,10 @@ def test_each_variant_sees_past_a_common_offset(backend, options, monkeypatch):
 @on_cpu_backends
 @every_family
 @pytest.mark.parametrize("solver", HARD_PURSUITS)
-def test_conjugate_gradients_fit_no_worse_than_zero(backend, name, solver, monkeypatch):
+@pytest.mark.parametrize("most_listed", [0, 1 << 20], ids=["conjugate gradients", "columns"])
+def test_a_large_operator_fits_no_worse_than_zero(backend, name, solver, most_listed, monkeypatch):
     monkeypatch.setattr("greedy_ops.operators._products.SMALL_OPERATOR", 0)
+    monkeypatch.setattr("greedy_ops.solvers._pursuit_steps._MOST_LISTED", most_listed)
     A, y = problem(name, torch.float32, "torch", noise=1e-3)
     operator = Operator(A.shape, lambda x: x @ A.T, lambda r: r @ A.conj(), dtype=A.dtype)
     assert (share_left(A, y, getattr(greedy_ops, solver)(operator, y, 12, n_iter=5)) <= 1).all()

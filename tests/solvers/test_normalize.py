@@ -49,6 +49,14 @@ def test_a_stack_and_a_large_matrix_report_in_their_own_units(backend, name, cop
     assert_close(result.residual_norm, residuals.flatten(1).norm(dim=1))
 
 
+def test_a_large_matrix_multiplies_a_sparse_iterate_by_its_atoms_alone(monkeypatch):
+    monkeypatch.setattr(_lengths, "_MOST_COPIED_ON_CPU", 0)
+    monkeypatch.delattr(_lengths.Matrices, "apply")
+    A, y = unequal(40, 150), randn(2, 40)
+    lengths = A.norm(dim=0)
+    assert_close(iht(A, y, 3, n_iter=5), greedy_ops.reference.piht(A / lengths, y, 3, n_iter=5) / lengths)
+
+
 @on_cpu_backends
 @pytest.mark.parametrize("name", ["iht-normalized", "htp"])
 def test_a_large_batch_scales_only_its_support(backend, name, monkeypatch):

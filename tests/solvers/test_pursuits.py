@@ -64,8 +64,9 @@ def as_operator(A):
 
 @pytest.fixture
 def matrix_free(monkeypatch):
-    """Small operators take the path of large ones."""
+    """Small operators take the path of large ones with a large k: conjugate gradients."""
     monkeypatch.setattr("greedy_ops.operators._products.SMALL_OPERATOR", 0)
+    monkeypatch.setattr("greedy_ops.solvers._pursuit_steps._MOST_LISTED", 0)
 
 
 @on_cpu_backends

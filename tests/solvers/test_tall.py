@@ -17,7 +17,8 @@ M, N = 301, 24
 def shortenings(monkeypatch):
     """Lowers the sizes from which a call is shortened, and checks that one was."""
     calls, pays = [], _tall._pays
-    for name, value in {"_LEAST_ROWS": 100, "_LEAST_ENTRIES": 0, "_ENTRIES_ON_CPU": 1}.items():
+    limits = {"_LEAST_ROWS": 100, "_LEAST_ENTRIES": 0, "_ENTRIES_ON_CPU": 1, "_VECTORS_IN_A_COPY": 0}
+    for name, value in limits.items():
         monkeypatch.setattr(_tall, name, value)
     monkeypatch.setattr(_tall, "_pays", lambda call: calls.append(pays(call)) or calls[-1])
     yield
