@@ -56,7 +56,8 @@ class WeakAtoms {
       descent.assign([&](Index p) { return descent[p] * gains()[p] + pull[p] - w[p]; });
       const R last_slope = std::exchange(slope, squared_norm(descent));
       const R terms = energy_ * squared_norm(r) / 4 + 4 * (pull_energy + squared_norm(w));
-      if (slope <= kEpsilon<R> * kEpsilon<R> * terms) break;  // the descent is their rounding error
+      if (terms < kNegligible<R> / kEpsilon<R>) return false;  // squares would underflow before the end
+      if (slope <= kEpsilon<R> * kEpsilon<R> * terms) break;   // the descent is their rounding error
       direction.assign([&](Index p) { return add_product(descent[p], direction[p], slope / last_slope); });
       scaled.assign([&](Index p) { return -direction[p] * gains()[p]; });
       columns_.subtract(nullptr, scaled, image);

@@ -57,6 +57,7 @@ class SortedProduct {
     fill_zeros(slope, rows);
     scaled_grad_.reserve(k_);
     T* h = scaled_grad_;
+    double of_origin = 0;
     for (Index column = 0; column < width_; column += kColumns) {
       sweep_values(values, column);
       for (Index i = 0; i < rows; ++i) {
@@ -70,13 +71,14 @@ class SortedProduct {
         if (grad_values) put(grad_values, head_[i], column, h[i] + above_[i] + below_[i]);
       }
       put(row(), 0, column, h[rows - 1] + above_[rows - 1]);
+      of_origin += total((h[rows - 1] + above_[rows - 1]) * values_[rows - 1]);
     }
 
     const auto [above, below] = sweep_scalars([](Index) { return 1.0; }, tail_weight_);
     for (Index i = 0; i < rows; ++i) slope[i] += w[i] * (below[i] - above[i]);
     sweep_scalars([=](Index i) { return w[i]; }, 0);
     const R coldness = scores.tau == 0 ? 0 : coldness_of(scores.tau);
-    differentiate_tail(values, w[rows - 1] + above[rows - 1], coldness, grad_scores, grad_values);
+    differentiate_tail(values, w[rows - 1] + above[rows - 1] - of_origin, coldness, grad_scores, grad_values);
     const double of_tail = tail_moment(scores.values, tail_end_, head_[rows - 1], coldness, grad_scores);
     for (Index i = 0; i < rows; ++i) {
       slope[i] += below[i] - above[i];
@@ -112,6 +114,9 @@ class SortedProduct {
     return kernel_.size();
   }
 
+  // The tail's values count from those of the head's last score, so that a common offset costs no digits.
+  const R* origin_of(const R* values) const { return values + head_[kernel_.size() - 1] * width_; }
+
   // A NaN among the values of the unmasked scores spoils its column, even at the weight 0.
   void sum_tail(ScaledScores<R> scores, const R* values) {
     const R* s = scores.values;
@@ -119,33 +124,37 @@ class SortedProduct {
     const Decay<R> decay(scores.tau, kLeastExponent<R>);
     tail_weight_ = scores.tau == 0 ? 0 : weigh_tail(s, tail_end_, head_[k_ - 1], decay, e, {{s, s, s}});
     if (scores.tau == 0) fill_zeros(e, tail_end_);
-    fill_zeros(tail_sums_.data(), ceil_div(width_, kColumns));
+    const R* origin = origin_of(values);
+    for (Index column = 0; column < width_; column += kColumns)
+      tail_sums_[column / kColumns] = tail_end_ ? take(origin, 0, column) * tail_weight_ : T{};
     for (Index first = 0; first < tail_end_; first += kRun) {
       prefetch(values + first * width_ + kAhead, kRun * width_);
-      for_each_vector<R>(width_,
-                         [&, end = std::min(first + kRun, n_)](Index column, auto extent) GREEDY_LAMBDA {
-                           Vec<R> sum{};
-                           for (Index j = first; j < end; ++j) {
-                             if (s[j] > -kInfinity<R>)
-                               sum += load(values + j * width_ + column, extent) * e[j];
-                           }
-                           store(row() + column, sum);
-                         });
+      const Index end = std::min(first + kRun, n_);
+      for_each_vector<R>(width_, [&](Index column, auto extent) GREEDY_LAMBDA {
+        const Vec<R> offset = load(origin + column, extent);
+        Vec<R> sum{};
+        for (Index j = first; j < end; ++j) {
+          if (s[j] > -kInfinity<R>) sum += (load(values + j * width_ + column, extent) - offset) * e[j];
+        }
+        store(row() + column, sum);
+      });
       for (Index column = 0; column < width_; column += kColumns)
         tail_sums_[column / kColumns] += take(row(), 0, column);
     }
     checkpoint(tail_end_ * width_);
   }
 
-  // With H = (K h)_last in row() and `mean` = (K w)_last, the gradient of V_j is e_j H, and that of
-  // score j is e_j (<H, V_j> - mean) / tau.
+  // With H = (K h)_last in row(), the gradient of V_j is e_j H, and that of score j is
+  // e_j (<H, V_j - origin> - mean) / tau, where `mean` is (K w)_last - <H, origin>.
   void differentiate_tail(const R* values, double mean, R coldness, R* grad_scores, R* grad_values) const {
     const R* e = tail_[0].reals();
+    const R* origin = origin_of(values);
     for (Index j = 0; j < tail_end_; ++j) {
       if (e[j] == 0) continue;
       Vec<R> products{};
       for_each_vector<R>(width_, [&, pull = row(), weight = e[j]](Index column, auto extent) GREEDY_LAMBDA {
-        products += load(pull + column, extent) * load(values + j * width_ + column, extent);
+        const Vec<R> value = load(values + j * width_ + column, extent) - load(origin + column, extent);
+        products += load(pull + column, extent) * value;
         if (grad_values) store(grad_values + j * width_ + column, load(pull + column) * weight, extent);
       });
       grad_scores[j] = static_cast<R>((lane_sum(products) - mean) * e[j] * coldness);

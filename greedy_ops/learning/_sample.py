@@ -86,11 +86,12 @@ def candidate_offsets(y: Tensor, tol: Tensor | None, most: int) -> list[Tensor]:
 
 def _leading_axes(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Returns the largest singular values, and their right vectors as rows. An SVD of long rows is slow."""
-    if rows.shape[1] < len(rows):
-        return torch.linalg.svd(rows, full_matrices=False)[1:]
-    mixtures = torch.linalg.eigh(rows @ rows.mH).eigenvectors[:, -count:].flip(1)
-    Q, R = torch.linalg.qr(rows.mH @ mixtures)
-    return R.diagonal().abs(), Q.mH
+    if rows.shape[1] > len(rows):
+        mixtures = torch.linalg.eigh(rows @ rows.mH).eigenvectors[:, -count:].flip(1)
+        Q, R = torch.linalg.qr(rows.mH @ mixtures)
+        if (sizes := R.diagonal().abs())[-1] > 1e-6 * sizes[0]:  # The squares of smaller ones are lost.
+            return sizes, Q.mH
+    return torch.linalg.svd(rows, full_matrices=False)[1:]
 
 
 def _directions(rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -57,10 +57,11 @@ class PartialFourier(Operator):
         self.register_load_state_dict_post_hook(PartialFourier._look_for_repeats)
 
     def __init_subclass__(cls) -> None:
-        """A subclass with another product has other columns, which only that product can show."""
+        """A subclass with other products has other columns, which only those products can show."""
         super().__init_subclass__()
-        for name in ("_columns", "_column_norms", "_entries_per_step") if "matvec" in vars(cls) else ():
-            setattr(cls, name, getattr(Operator, name))
+        if (cls.matvec, cls.rmatvec) != (PartialFourier.matvec, PartialFourier.rmatvec):
+            for name in ("_columns", "_column_norms", "_entries_per_step"):
+                setattr(cls, name, getattr(Operator, name))
 
     def _look_for_repeats(self, _keys: Any = None) -> None:
         own = self.frequencies

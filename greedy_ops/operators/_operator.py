@@ -111,14 +111,9 @@ class Operator(ComplexSafeModule):
         if signals.is_complex() and not self.dtype.is_complex:
             parts = self._product(torch.stack([signals.real, signals.imag]), adjoint=adjoint)
             return torch.complex(parts[0], parts[1])
-        dtype, is_flat = (
-            signals.dtype,
-            signals.ndim == 2,
-        )  # A small product costs less than a few casts would.
-        rows, own = (
-            signals if is_flat else signals.reshape(-1, signals.shape[-1]),
-            self._argument_dtype(dtype),
-        )
+        # Even a cast or reshape that does nothing would slow a small product.
+        dtype, own, is_flat = signals.dtype, self._argument_dtype(signals.dtype), signals.ndim == 2
+        rows = signals if is_flat else signals.reshape(-1, signals.shape[-1])
         rows = rows if own == dtype else rows.to(own)
         result = self.rmatvec(rows) if adjoint else self.matvec(rows)
         _check_product("rmatvec" if adjoint else "matvec", rows, result, shape[-1])

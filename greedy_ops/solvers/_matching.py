@@ -18,7 +18,7 @@ from greedy_ops.backends.plain.nonnegative import NonNegativeFit
 from greedy_ops.backends.plain.ranking import top_indices
 from greedy_ops.operators._products import OperatorProducts
 from greedy_ops.solvers._lengths import units_of
-from greedy_ops.solvers._problem import Products, at_layer, by_signal, check_steps, products
+from greedy_ops.solvers._problem import Products, by_signal, check_steps, products, weights_at
 from greedy_ops.solvers.result import Status
 
 _CHUNK_ENTRIES = 1 << 22
@@ -151,7 +151,7 @@ class _Rule:
 
     def choose(self, residual: Tensor, *, taken: Tensor, step: int, layer: int) -> _Choice:
         """The best atoms that are not `taken` (B, step), for the residuals (B, L, m)."""
-        weights = None if self._weights is None else at_layer(self._weights, layer)
+        weights = weights_at(self._weights, layer)
         self._misfit = norm(residual.flatten(1))
         self._unfitted = self._misfit >= fitted_level(residual.dtype, step) * self._norms
         correlation = self._A.adjoint(residual)

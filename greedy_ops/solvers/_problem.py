@@ -46,9 +46,13 @@ def at_layer(values: Tensor, layer: int) -> Tensor:
     return values[layer if values.shape[0] > 1 else 0]
 
 
-def selection_scores(quantity: Tensor, weights: Tensor | None, layer: int) -> Tensor:
+def weights_at(weights: Tensor | None, layer: int) -> Tensor | None:
+    return None if weights is None else at_layer(weights, layer)
+
+
+def selection_scores(quantity: Tensor, weights: Tensor | None) -> Tensor:
     """|weights * quantity|."""
-    return magnitude(quantity) if weights is None else magnitude(quantity) * at_layer(weights, layer).abs()
+    return magnitude(quantity) if weights is None else magnitude(quantity) * weights.abs()
 
 
 def by_signal(values: Tensor, n_signals: int) -> Tensor:

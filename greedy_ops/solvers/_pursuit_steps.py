@@ -13,11 +13,11 @@ from greedy_ops.ops.soft_topk_mask import SOFT_TOPK_MASK
 from greedy_ops.solvers import _conjugate_gradients
 from greedy_ops.solvers._iterate import Iterate
 from greedy_ops.solvers._lengths import UnitColumns
-from greedy_ops.solvers._problem import Products, by_signal, selection_scores
+from greedy_ops.solvers._problem import Products, by_signal, selection_scores, weights_at
 from greedy_ops.solvers._thresholding import keep_largest
 
 _PRODUCTS_OF_A_FIT = 16  # the least that conjugate gradients usually take
-_MOST_LISTED = 1 << 24  # entries of the columns that a batch fits on
+_MOST_LISTED = 1 << 24  # entries of the columns that a batch fits on, and of the unit vectors that show them
 
 
 def is_stored(A: Products) -> bool:
@@ -32,7 +32,7 @@ def _lists_columns(A: Products, y: Tensor, size: int) -> bool:
         return False
     if given.has_entries:
         return m * size * (1 + size / 256) <= 2 * _PRODUCTS_OF_A_FIT * (A.n_atoms + m)
-    return size <= _PRODUCTS_OF_A_FIT
+    return size <= _PRODUCTS_OF_A_FIT and len(y) * size * A.n_atoms <= _MOST_LISTED
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,10 +69,10 @@ class Pursuit:
 
     def select(self, quantity: Tensor, count: int) -> Tensor:
         """The mask of the `count` largest `|weights * quantity|`."""
+        weights = weights_at(self.weights, 0)
         if self.tau is None:
-            weights = None if self.weights is None else self.weights[0]
             return keep_largest(quantity.detach(), weights=weights, k=count)[0]
-        return SOFT_TOPK_MASK(scores=selection_scores(quantity, self.weights, 0), tau=self.tau, k=count)
+        return SOFT_TOPK_MASK(scores=selection_scores(quantity, weights), tau=self.tau, k=count)
 
     def fit(self, mask: Tensor, guess: Tensor, size: int) -> Tensor:
         """Least squares on a mask that selects up to `size` atoms.

@@ -15,14 +15,14 @@ from greedy_ops.backends.plain.linalg import inner, magnitude
 from greedy_ops.ops._selection import K
 from greedy_ops.ops.soft_topk_mask import SOFT_TOPK_MASK
 from greedy_ops.solvers._iterate import Iterate
-from greedy_ops.solvers._problem import Products, at_layer, products, selection_scores
+from greedy_ops.solvers._problem import Products, at_layer, products, selection_scores, weights_at
 from greedy_ops.solvers._slots import KEPT, PATH, SYSTEM
 
 
 @backends.step
 def keep_largest(u: Tensor, *, weights: Tensor | None, k: int) -> tuple[Tensor, Tensor]:
     """The mask of the k largest `|weights * u|` in each row of u (B, N), and u times that mask."""
-    scores = magnitude(u) if weights is None else magnitude(u) * weights.abs()
+    scores = selection_scores(u, weights)
     mask = SOFT_TOPK_MASK(scores=scores.detach(), tau=constant(0.0, scores.dtype, scores.device), k=k)
     return mask, mask * u
 
@@ -35,13 +35,12 @@ def iterates(call: Call, tau: Tensor | None) -> Iterator[Iterate]:
     A, y, x0, step = products(call.A), call.y, call.x0, call.step
 
     def threshold(u: Tensor, layer: int) -> tuple[Tensor, Tensor]:
+        weights = weights_at(call.weights, layer)
         if tau is not None:
-            scores = selection_scores(u, call.weights, layer)
-            mask = SOFT_TOPK_MASK(scores=scores, tau=at_layer(tau, layer), k=call.k)
+            mask = SOFT_TOPK_MASK(scores=selection_scores(u, weights), tau=at_layer(tau, layer), k=call.k)
             return mask, mask * u
-        weights = None if call.weights is None else at_layer(call.weights, layer)
         mask, kept = keep_largest(u.detach(), weights=weights, k=call.k)
-        return mask, mask * u if modes.needs_grad([u]) else kept
+        return mask, mask * u if modes.needs_grad([u]) or torch.compiler.is_exporting() else kept
 
     x = y.new_zeros(y.shape[0], A.n_atoms) if x0 is None else x0
     current = Iterate(x, x.real, y if x0 is None else y - A.apply(x))

@@ -141,7 +141,7 @@ def omp(
         if not extreme:
             inverse = None if lengths is None or by_residual else lengths.reciprocal()
             x = OMP(A=matrix, y=rows, weights=inverse, k=k, **switches).x
-            return x.squeeze(1) if rows is y else x.view(-1)
+            return x.squeeze(1) if rows is y else x.view(A.shape[1])
     reads_A_again = return_path or (normalize is not False and observed is not None)
     problem = Problem(
         A, y, weights, observed=observed, takes_half=not reads_A_again, is_omp=True, rearranges=True

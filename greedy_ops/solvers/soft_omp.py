@@ -19,6 +19,7 @@ from greedy_ops.solvers._problem import (
     check_steps,
     products,
     selection_scores,
+    weights_at,
 )
 from greedy_ops.solvers._report import report
 from greedy_ops.solvers._slots import KEPT, PATH, SYSTEM, WEIGHTS
@@ -34,7 +35,7 @@ def _definition(call: Call) -> Tensor:
     noise = noise_level(y.dtype) * norm(y)
     rows, iterates = [], []
     for layer in range(call.k):
-        scores = selection_scores(A.adjoint(qr.residual), call.weights, layer)
+        scores = selection_scores(A.adjoint(qr.residual), weights_at(call.weights, layer))
         rows.append(SOFTSORT(scores=scores, tau=at_layer(call.tau, layer), k=1).to(y.dtype))
         qr.append(A.apply(rows[-1].squeeze(1)), norm(qr.residual) > noise)
         if layer >= call.k - call.kept:

@@ -234,3 +234,24 @@ def test_the_lengths_of_the_columns(dtype, shape, transposed):
     assert (least, greatest) == (lengths.min(), lengths.max())
     A[-1, -1, -1] = torch.nan
     assert math.isnan(steps.measure_columns(A)[2])
+
+
+def test_an_offset_of_the_values_costs_softsort_apply_no_digits(paths):
+    scores, values = randn(2, 3000, dtype=torch.float32), randn(2, 3000, 3, dtype=torch.float32) + 1e5
+
+    def gradients(scores, values):
+        leaves = scores.requires_grad_(), scores.new_tensor(3.0).requires_grad_()
+        return torch.autograd.grad(
+            greedy_ops.softsort_apply(leaves[0], values, 20, tau=leaves[1]).sum(), leaves
+        )
+
+    with greedy_ops.use_backend("torch"):
+        exact = gradients(scores.double(), values.double() - 1e5)
+    for pair in zip(gradients(scores, values), exact, strict=True):
+        assert_close(*pair, key="gradient")
+
+
+def test_a_tail_whose_squares_would_underflow_goes_to_qr(paths):
+    A, mask = 1e11 * gaussian_matrix(40, 100, dtype=torch.float32), 1e-7 * torch.rand(2, 100)
+    assert_ridge_fit_and_gradients(A, 1e10 * randn(2, 40, dtype=torch.float32), mask, 1e22)
+    assert "wide_ridge" in paths

@@ -139,6 +139,18 @@ def test_a_read_operator_is_never_stale_and_keeps_its_gradient(backend, solver):
         matrix.data.copy_(gaussian())
 
 
+def test_an_exported_iht_on_an_operator_can_be_differentiated():
+    (A, matrix), y = pair("real"), torch.randn(2, M, dtype=torch.float64)
+
+    class Solve(torch.nn.Module):
+        def forward(self, y):
+            return iht(A, y, K, n_iter=2, step=0.3)
+
+    program = torch.export.export(Solve(), (y,)).module()
+    results = program(y.requires_grad_()), iht(matrix, y, K, n_iter=2, step=0.3)
+    torch.testing.assert_close(*[torch.autograd.grad(x.sum(), y) for x in results])
+
+
 def test_omp_on_an_operator_exports_with_any_batch():
     A, matrix = pair("real")
 
@@ -415,12 +427,15 @@ def test_iht_reads_a_small_operator_that_has_its_entries(kernel_calls, kind):
 def test_a_subclass_of_partial_fourier_has_the_columns_of_its_own_product(monkeypatch, solver):
     gains = 1 + torch.rand(N, dtype=torch.float64)
 
-    class Scaled(PartialFourier):
+    class Gains:
         def matvec(self, x):
             return super().matvec(x * gains)
 
         def rmatvec(self, r):
             return super().rmatvec(r) * gains
+
+    class Scaled(Gains, PartialFourier):
+        pass
 
     monkeypatch.setattr(_products, "SMALL_OPERATOR", 0)
     frequencies = torch.randperm(N)[:M]

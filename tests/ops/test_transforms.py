@@ -24,7 +24,7 @@ from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
-from greedy_ops import use_backend
+from greedy_ops import omp, use_backend
 from greedy_ops.ops._definition import Definition
 
 # Forward mode runs the plain definition on every back end.
@@ -360,3 +360,7 @@ def test_nets_under_autocast_and_inference_mode(backend, name):
     assert_all_close(results, call.exact().run())
     with torch.inference_mode():
         assert_close(call(), output)
+
+
+def test_vmap_of_omp_over_no_signals():
+    assert torch.vmap(lambda y: omp(torch.eye(4, 6), y, 2))(torch.zeros(0, 4)).shape == (0, 6)

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from greedy_ops._base.contract import Call
-from greedy_ops.backends.plain.ranking import kernel_product, rank
+from greedy_ops.backends.plain.linalg import product
+from greedy_ops.backends.plain.ranking import Ranking, kernel_product, rank
 
 
 def softsort(call: Call) -> Tensor:
@@ -23,6 +24,13 @@ def softsort(call: Call) -> Tensor:
     return kernel * (row_scale / torch.where(total > 0, total, 1.0)).unsqueeze(-1)
 
 
+def _across_the_cut(ranking: Ranking, s: Tensor) -> tuple[Tensor, Tensor]:
+    """The decays a (B, k) from the head's scores s to its last, and e (B, N) from that to the tail."""
+    tail = ranking.finite.scatter(-1, ranking.head, False)
+    e = ranking.decay(torch.where(tail, ranking.scores - s[:, -1:], 0.0)) * tail
+    return ranking.decay(s[:, -1:] - s), e
+
+
 def soft_topk_mask(call: Call) -> Tensor:
     """The head and tail form that docs/maths.md derives, with its letters."""
     scores, tau, k = call.scores.to(call.tau.dtype), call.tau, call.k
@@ -33,9 +41,7 @@ def soft_topk_mask(call: Call) -> Tensor:
     def times_k(vector: Tensor) -> Tensor:
         return kernel_product(ranking, s.unsqueeze(-1), vector.unsqueeze(-1)).squeeze(-1)
 
-    tail = ranking.finite.scatter(-1, ranking.head, False)
-    e = ranking.decay(torch.where(tail, ranking.scores - s[:, -1:], 0.0)) * tail
-    a = ranking.decay(s[:, -1:] - s)
+    a, e = _across_the_cut(ranking, s)
     Z = times_k(finite_head.to(s.dtype)) + a * e.sum(-1, keepdim=True)
     inverse = finite_head / torch.where(finite_head, Z, 1.0)
     c = (a * inverse).sum(-1, keepdim=True)
@@ -44,12 +50,12 @@ def soft_topk_mask(call: Call) -> Tensor:
 
 
 def softsort_apply(call: Call) -> Tensor:
-    """(K @ values) / (K @ 1) in sorted order. The values of masked scores are ignored, even NaN."""
-    scores, values, tau, k = call.scores, call.values, call.tau, call.k
-    ranking = rank(scores, tau, scores.shape[-1])
-    ordered = ranking.scores.gather(-1, ranking.head).unsqueeze(-1)
-    finite = ranking.finite.gather(-1, ranking.head).unsqueeze(-1)
-    values = values.gather(1, ranking.head.unsqueeze(-1).expand(values.shape))
-    columns = torch.cat([torch.where(finite, values, 0.0), finite.to(values.dtype)], -1)
-    sums, finite = kernel_product(ranking, ordered, columns)[:, :k], finite[:, :k]
+    """(K @ values) / (K @ 1) by head and tail. The values of masked scores are ignored, even NaN."""
+    ranking = rank(call.scores, call.tau, call.k)
+    unmasked, head = ranking.finite.unsqueeze(-1), ranking.head.unsqueeze(-1)
+    columns = torch.cat([torch.where(unmasked, call.values, 0.0), unmasked.to(call.values.dtype)], -1)
+    s, finite = ranking.scores.gather(-1, ranking.head), unmasked.gather(1, head)
+    a, e = _across_the_cut(ranking, s)
+    sums = kernel_product(ranking, s.unsqueeze(-1), columns.gather(1, head.expand(-1, -1, columns.shape[-1])))
+    sums = sums + a.unsqueeze(-1) * product(e.unsqueeze(1), columns)
     return sums[..., :-1] * (finite * ranking.poison.unsqueeze(-1) / torch.where(finite, sums[..., -1:], 1.0))
