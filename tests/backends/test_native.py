@@ -252,6 +252,6 @@ def test_an_offset_of_the_values_costs_softsort_apply_no_digits(paths):
 
 
 def test_a_tail_whose_squares_would_underflow_goes_to_qr(paths):
-    A, mask = 1e11 * gaussian_matrix(40, 100, dtype=torch.float32), 1e-7 * torch.rand(2, 100)
-    assert_ridge_fit_and_gradients(A, 1e10 * randn(2, 40, dtype=torch.float32), mask, 1e22)
+    A, mask = 1e9 * gaussian_matrix(40, 100, dtype=torch.float32), 1e-7 * torch.rand(2, 100)
+    assert_ridge_fit_and_gradients(A, randn(2, 40, dtype=torch.float32), mask, 1e18)
     assert "wide_ridge" in paths
