@@ -24,7 +24,7 @@ def constant(number: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     """A tensor (1,) that other calls may share, so it must not be written or handed to the user."""
     if torch.compiler.is_compiling():  # `full` would compile anew for each value
         return torch.ones(1, dtype=dtype, device=device) * number
-    if _thread.keeps and not modes.observed(()) and not modes.transformed():
+    if _thread.keeps and not modes.observed(()):
         if device == _CPU:
             return _kept(number, dtype, device, 0)
         if device.type == "cuda" and not torch.cuda.is_current_stream_capturing():
@@ -35,7 +35,7 @@ def constant(number: float, dtype: torch.dtype, device: torch.device) -> Tensor:
 @functools.lru_cache(maxsize=256)
 def _kept(number: float, dtype: torch.dtype, device: torch.device, _stream: int) -> Tensor:
     """Each stream has its own, since another could read it before it is filled."""
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), modes.outside_transforms():
         return torch.full((1,), number, dtype=dtype, device=device)
 
 

@@ -59,13 +59,29 @@ def in_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 
 
+def in_vmap() -> bool:
+    """Whether the innermost transform is `vmap`, and the dispatcher has not switched autograd off for it."""
+    top = _functorch.peek_interpreter_stack()
+    is_eager = not torch._C._dispatch_tls_is_dispatch_key_excluded(torch._C.DispatchKey.AutogradFunctionality)
+    return is_eager and top is not None and top.key() == _functorch.TransformType.Vmap
+
+
+@contextlib.contextmanager
+def _below_transform() -> Iterator[None]:
+    layer = _functorch.pop_dynamic_layer_stack()
+    try:
+        yield
+    finally:
+        _functorch.push_dynamic_layer_stack(layer)
+
+
 def under_vmap(
-    op: Callable[..., list[Tensor]], rule: Callable[..., list[Tensor]], *values: Any
-) -> list[Tensor]:
+    op: Callable[..., Any], rule: Callable[..., Any], *values: Any, dispatched: bool = True
+) -> Any:
     """An op's kernel for `vmap`. `rule` takes the values with each mapped dimension first, or one of size 1.
 
     It also takes the mapped size, and which values are mapped. `torch.library.register_vmap` would double
-    the time of a small call.
+    the time of a small call. A caller `in_vmap` may skip the dispatcher too.
     """
     level, sizes = _functorch.current_level(), []
 
@@ -81,11 +97,12 @@ def under_vmap(
         sizes.append(tensor.shape[dim])
         return tensor.movedim(dim, 0) if dim else tensor, True
 
-    with torch._C._ExcludeDispatchKeyGuard(_VMAP_KEY):
+    with torch._C._ExcludeDispatchKeyGuard(_VMAP_KEY) if dispatched else _below_transform():
         plain, mapped = zip(*map(unwrapped, values), strict=True)
         if not sizes:  # only an enclosing `vmap` maps this call
             return op(*values)
-        return [_functorch._add_batch_dim(output, 0, level) for output in rule(sizes[0], mapped, *plain)]
+        outputs = rule(sizes[0], mapped, *plain)
+    return [_functorch._add_batch_dim(output, 0, level) for output in outputs]
 
 
 def in_backward() -> bool:

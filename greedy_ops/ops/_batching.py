@@ -3,11 +3,12 @@
 Each tensor arrives with a new first dimension, of size V if it is mapped, else 1.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
 
+from greedy_ops._base import modes
 from greedy_ops._base.contract import Call
 from greedy_ops._base.signature import Slot
 from greedy_ops.ops._registered import RegisteredOps
@@ -56,6 +57,16 @@ class _Fold:
 
 def _axis(slot: Slot) -> int:
     return slot.dims.split().index("B?") if "B?" in slot.dims else 0
+
+
+def mapped_call(route: Callable[[Call], Sequence[Tensor]], call: Call) -> Sequence[Tensor]:
+    """The outputs of an eager call inside `vmap`, from one `route` of the folded call."""
+
+    def rule(size: int, mapped: Sequence[bool], *values: Any) -> list[Tensor]:
+        fold = _Fold(size, mapped, call._make(values))
+        return [fold.unfold(output) for output in route(fold.call)]
+
+    return modes.under_vmap(lambda *_: route(call), rule, *call, dispatched=False)
 
 
 def mapped_forward(

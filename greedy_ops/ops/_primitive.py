@@ -15,7 +15,7 @@ from greedy_ops._base.contract import Buffers, Call, Layouts, bytes_of
 from greedy_ops._base.memory import ALWAYS_FITS, check_fits
 from greedy_ops._base.signature import Signature, work_dtype
 from greedy_ops.ops._autograd import differentiable_backward, differentiable_forward
-from greedy_ops.ops._batching import mapped_backward, mapped_forward
+from greedy_ops.ops._batching import mapped_backward, mapped_call, mapped_forward
 from greedy_ops.ops._compiled import Compiled, dense
 from greedy_ops.ops._definition import Definition, detached
 from greedy_ops.ops._registered import RegisteredOps
@@ -90,12 +90,17 @@ class Primitive:
     def _route(self, call: Call, request: str) -> Sequence[Tensor]:
         """Chooses what runs:
 
-        - the registered op, if a compiler, a tracer, a dispatch mode or a transform is watching;
+        - the registered op, if a compiler, a tracer, a dispatch mode or a transform is watching.
+          `vmap` alone folds its calls into one batch, and asks again;
         - the definition, where the back end has no kernel. The primitives that it calls still use theirs;
         - the kernels inside an autograd Function, for a gradient;
         - else the forward kernel alone. Both of these skip the dispatcher, which would dominate a small call.
         """
-        if torch.compiler.is_compiling() or modes.observed(call) or modes.transformed():
+        if torch.compiler.is_compiling() or modes.observed(call):
+            return self.ops.forward(call, request)
+        if modes.transformed():
+            if modes.in_vmap():
+                return mapped_call(functools.partial(self._route, request=request), call)
             return self.ops.forward(call, request)
         record = self.differentiable and modes.needs_grad(call)
         plan = self.concrete_plan(call, request, record=record)

@@ -324,7 +324,10 @@ class Problem:
 
     def finish(self, x: Tensor, support: Tensor | None = None) -> Tensor:
         """Coefficients as for `in_given_units`, with the caller's units, batch shape and type."""
-        x = self.in_given_units(x, support)
+        return self.hand_over(self.in_given_units(x, support))
+
+    def hand_over(self, x: Tensor) -> Tensor:
+        """`finish` for coefficients that are in the caller's units already."""
         if self.first_node is not None:
             modes.keep_autocast_off(x, self.first_node)
         return self.operands.result(filled(x, self.valid, torch.nan), self.batch)

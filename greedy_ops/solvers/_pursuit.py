@@ -58,8 +58,9 @@ def run_pursuit(
             "weights": problem.weights,
             "step": None if added_per_atom else _step_length(step, problem, A, normalize),
         }
-        kept = n_iter if return_path else int(soft or not full_output)
         tracked = modes.needs_grad((problem.A, problem.x0, tau, *shared.values()))
+        # A hard fit has its gradient on the support, from which `report` then makes the dense solution.
+        kept = n_iter if return_path else int(soft or not (full_output or (tracked and is_stored(A))))
         # The soft loop holds several vectors at once, and autograd keeps a few from each iteration that runs.
         problem.check_room(kept + (6 + 3 * n_iter * tracked if soft else 3 * tracked))
         if soft:
@@ -129,10 +130,10 @@ def _solve(A: Products, shared: dict[str, Any], **loop: Any) -> Outputs:
     if loop["kept"] > 1:
         return HARD_PURSUIT.by_definition(**arguments)
     x, support, values, iterations, fitted = HARD_PURSUIT(**arguments, marks_fit=shared["ends_unfitted"])
-    zeros = values.new_zeros(values.shape[0], A.n_atoms)
-    mask = zeros.real.scatter(-1, support, 1) if fitted is None else fitted
-    fit = Pursuit(A=A, **shared).fit(mask, zeros, shared["k"] + shared["added"] * shared["ends_unfitted"])
-    fit = fit.gather(-1, support)
+    if fitted is None:
+        fitted = support.new_zeros(support.shape[0], A.n_atoms, dtype=torch.bool).scatter(-1, support, True)
+    size = shared["k"] + shared["added"] * shared["ends_unfitted"]
+    fit = Pursuit(A=A, **shared).fit(fitted, values.new_zeros(1), size).gather(-1, support)
     values = values + torch.where(values != 0, fit - fit.detach(), 0.0)
     x = scatter(support, values, A.n_atoms).unsqueeze(1) if loop["kept"] else x
     return HARD_PURSUIT.signature.out(x, support, values, iterations)

@@ -38,11 +38,15 @@ def report(
     A hard solver also gives its support and its values; then `kept` may be 0. Without
     `iterations`, every signal ran `cap` of them.
     """
-    rescales = problem.lengths is not None and not (full_output or return_path or iterates.requires_grad)
-    if sparse and rescales and modes.at_hand(iterates) and iterates.numel() > _CHUNK_ENTRIES:
-        # To rewrite only the support spares a pass over x. A GPU would pay more for the launches.
-        x = iterates.squeeze(1).scatter_(-1, sparse[0], problem.in_given_units(sparse[1], sparse[0]))
-        return problem.operands.result(filled(x, problem.valid, torch.nan), problem.batch)
+    if sparse and not (full_output or return_path):
+        if iterates.shape[1] == 0:
+            entries = problem.in_given_units(sparse[1], sparse[0])
+            return problem.hand_over(scatter(sparse[0], entries, problem.n_atoms))
+        rescales = problem.lengths is not None and not iterates.requires_grad
+        if rescales and modes.at_hand(iterates) and iterates.numel() > _CHUNK_ENTRIES:
+            # To rewrite only the support spares a pass over x. A GPU would pay more for the launches.
+            entries = problem.in_given_units(sparse[1], sparse[0])
+            return problem.hand_over(iterates.squeeze(1).scatter_(-1, sparse[0], entries))
     if not full_output:
         return problem.finish(iterates if return_path else iterates.squeeze(1))
     if iterations is None:

@@ -14,7 +14,8 @@ from greedy_ops.backends.plain.linalg import by_group, inner, norm
 _LEAST_ROWS, _LEAST_ENTRIES, _MOST_ATOMS = 1024, 1 << 18, 8192
 _ENTRIES_ON_CPU, _ENTRIES_ON_DEVICE = 1 << 18, 1 << 26  # in each block of rows
 _VECTORS_IN_A_PASS = 16  # A pass over A is bound by memory, and takes as long as a product with so many.
-_VECTORS_IN_A_COPY = 200  # The same for the copies of A in double precision.
+_VECTORS_IN_A_COPY = 200  # The cost of copying A in double precision, beside passes within the cache.
+_CACHE_BYTES = 1 << 25
 
 
 def shortened(call: Call) -> Call:
@@ -42,9 +43,8 @@ def _pays(call: Call) -> bool:
     if getattr(call, "observed", None) is not None or (call.A.is_cpu and call.gram is not None):
         return False
     vectors = call.y.numel() // (groups * m)
-    return not call.A.is_cpu or (
-        4 * vectors <= n_atoms and n_atoms + _VECTORS_IN_A_COPY < call.k * max(vectors, _VECTORS_IN_A_PASS)
-    )
+    copies = _VECTORS_IN_A_COPY if m * n_atoms * call.y.itemsize <= _CACHE_BYTES else 0
+    return not call.A.is_cpu or 4 * vectors <= n_atoms < call.k * max(vectors, _VECTORS_IN_A_PASS) - copies
 
 
 @backends.step
