@@ -161,12 +161,12 @@ def is_known(test: Callable[[Tensor], Any], tensor: Tensor) -> bool:
 
     Under `vmap` the test gets the values of all the mapped calls, with their dimensions in any order.
     """
-    if not tensor.is_cpu or torch.compiler.is_compiling():
-        return False
+    if not transformed() or torch.compiler.is_compiling():
+        return at_hand(tensor) and bool(test(tensor))
     while _functorch.is_batchedtensor(tensor) or _functorch.is_gradtrackingtensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
     with outside_transforms():
-        return at_hand(tensor) and bool(test(tensor.detach() if tensor.requires_grad else tensor))
+        return at_hand(tensor) and bool(test(tensor.detach()))
 
 
 def as_constant(tensor: Tensor) -> Tensor | None:

@@ -187,11 +187,16 @@ def step(definition: Step) -> Step:
 
     @functools.wraps(definition)
     def routed(first: torch.Tensor, *others: Any, **keywords: Any) -> Any:
-        real = modes.as_constant(first)
-        if real is not None and real.numel() and not ((others or keywords) and modes.transformed()):
-            kernel = _step_of(resolve(requested(), modes.device_type(real)), definition.__name__)
-            with modes.outside_transforms():
-                found = kernel(real, *others, **keywords) if kernel else NotImplemented
+        compiles = torch.compiler.is_compiling()
+        kernel = not compiles and _step_of(
+            resolve(requested(), modes.device_type(first)), definition.__name__
+        )
+        if kernel and first.numel() and (real := modes.as_constant(first)) is not None:
+            if not modes.transformed():
+                found = kernel(real, *others, **keywords)
+            else:
+                with modes.outside_transforms():
+                    found = NotImplemented if others or keywords else kernel(real)
             if found is not NotImplemented:
                 return found
         return definition(first, *others, **keywords)

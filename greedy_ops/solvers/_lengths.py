@@ -41,17 +41,19 @@ def units_of(y: Tensor) -> Tensor:
 
 def is_in_range(y: Tensor) -> bool:
     """Whether kernels are known to be able to square the entries of the signals y (B, ...)."""
-    if not y.is_cpu or torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or not y.is_cpu:
         return False
     rows, shortest = y.flatten(1), SHORTEST[y.dtype.to_real()]
 
     def are_safe(norms: Tensor) -> bool:
-        least, greatest = (norms, norms) if norms.numel() == 1 else norms.aminmax()
+        if not norms.numel():
+            return True
+        least, greatest = norms.aminmax()
         if not greatest.item() < 1 / shortest:
             return False
         return shortest < least.item() or (modes.at_hand(y) and not rows[norms[:, 0] <= shortest].any())
 
-    return modes.is_known(lambda norms: not norms.numel() or are_safe(norms), norm(rows))
+    return modes.is_known(are_safe, norm(rows))
 
 
 def lengths_of(A: Tensor, result: torch.dtype, *, blank: float) -> tuple[Tensor | None, bool]:

@@ -156,7 +156,7 @@ class Problem:
 
         OMP's kernels solve tiny signals, and solve or refuse huge ones, so a GPU is spared this work.
         """
-        if (is_omp and not modes.at_hand(self.y)) or is_in_range(self.y):
+        if is_in_range(self.y) or (is_omp and not modes.at_hand(self.y)):
             return
         self.units = units_of(self.y if self.observed is None else torch.where(self.observed, self.y, 0.0))
         self.y = self.y / (self.units if self.y.ndim == 2 else self.units.unsqueeze(-1))

@@ -1,7 +1,6 @@
 """Linear algebra on rows of signals, shared by the plain ops and the solvers' loops."""
 
 import cmath
-import functools
 import math
 from typing import Any
 
@@ -70,13 +69,16 @@ def poison(*tensors: Tensor) -> Tensor:
 def column_norms(A: Tensor) -> Tensor:
     """The norms (G, 1, N) of the columns of A (G, m, N), without a copy of A. They carry its gradient."""
     dtype = work_dtype(A.dtype)
-    if A.stride(-1) != 1 or not modes.is_known(Tensor.numel, A):
+    if not A.is_cpu or A.stride(-1) != 1 or not modes.is_known(Tensor.numel, A):
         return torch.linalg.vector_norm(A, dim=-2, keepdim=True, dtype=dtype)
     # On a CPU, torch's norm across rows takes ten times as long as a sum of squares.
-    blocks = [A] if A.numel() <= _SQUARES_AT_ONCE else A.split(-(-_SQUARES_AT_ONCE // A[:, 0].numel()), 1)
-    parts = (block.to(dtype) for block in blocks)
-    terms = (((part.conj() * part).real if A.is_complex() else part * part).sum(1, True) for part in parts)
-    squares = functools.reduce(torch.add, terms)
+    squares: Any = None
+    for block in (
+        [A] if A.numel() <= _SQUARES_AT_ONCE else A.split(-(-_SQUARES_AT_ONCE // A[:, 0].numel()), 1)
+    ):
+        part = block if block.dtype == dtype else block.to(dtype)
+        sums = ((part.conj() * part).real if dtype.is_complex else part * part).sum(1, True)
+        squares = sums if squares is None else squares + sums
     # The root has no finite slope at 0.
     return (squares.clamp(min=torch.finfo(dtype).tiny) if modes.needs_grad([A]) else squares).sqrt()
 
