@@ -48,22 +48,16 @@ def _pays(call: Call) -> bool:
 
 
 @backends.step
-def add_gram(rows: Tensor, sums: Tensor) -> None:
-    """Adds rows^H rows to the transpose of `sums`, at least on and above the diagonal."""
-    sums.baddbmm_(rows.mT, rows.conj())
-
-
 def inner_products(A: Tensor, signals: Tensor) -> tuple[Tensor, Tensor]:
     """A^H A and A^H Y in double precision, for A (G, m, N) and Y (G, m, n). Neither is copied whole."""
     (groups, _, n_atoms), wide = A.shape, torch.promote_types(A.dtype, torch.float64)
-    sums, cross = (A.new_zeros(groups, size, n_atoms, dtype=wide) for size in (n_atoms, signals.shape[-1]))
+    gram, cross = (A.new_zeros(groups, n_atoms, size, dtype=wide) for size in (n_atoms, signals.shape[-1]))
     height = max((_ENTRIES_ON_CPU if A.is_cpu else _ENTRIES_ON_DEVICE) // (groups * n_atoms), 512)
     for block, part in zip(A.split(height, 1), signals.split(height, 1), strict=True):
-        rows = block.to(wide).resolve_conj().contiguous()
-        add_gram(rows, sums)
-        cross.baddbmm_(part.to(wide).mT, rows.conj())  # MKL takes a third of the time of its transpose
-    below = torch.ones(n_atoms, n_atoms, dtype=torch.bool, device=A.device).tril_()
-    return torch.where(below, sums.conj(), sums.mT), cross.mT
+        rows = block.to(wide)
+        gram.baddbmm_(rows.mH, rows)
+        cross.baddbmm_(rows.mH, part.to(wide))
+    return gram, cross
 
 
 def _by_cholesky(A: Tensor, signals: Tensor) -> tuple[Tensor, Tensor]:

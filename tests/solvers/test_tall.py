@@ -7,7 +7,7 @@ import pytest
 import torch
 from support.calls import assert_close, gaussian_matrix, measure, on_cpu_backends, randn
 
-from greedy_ops import Status, omp, reference, somp
+from greedy_ops import Status, omp, reference, somp, use_backend
 from greedy_ops.solvers import _tall
 
 M, N = 301, 24
@@ -39,6 +39,21 @@ def test_it_agrees_with_the_reference(backend, shortenings, dtype, kind):
     assert_close(result.solution, expected.solution)
     assert_close(result.residual_norm, expected.residual_norm)
     assert torch.equal(result.iterations, expected.iterations)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64, torch.float64, torch.complex128], ids=str)
+@pytest.mark.parametrize("layout", ["by row", "by atom", "sliced"])
+@pytest.mark.parametrize("n_signals", [0, 3])
+@pytest.mark.parametrize("name", ["torch", "native"])
+def test_inner_products_over_several_blocks_of_rows(name, step_calls, dtype, layout, n_signals):
+    whole, signals = randn(2, 4001, 140, dtype=dtype), randn(2, 4001, n_signals, dtype=dtype)
+    A = {"by atom": whole.mT.contiguous().mT, "sliced": whole[..., 1::2].conj()}.get(layout, whole)
+    wide = torch.promote_types(dtype, torch.float64)
+    with use_backend(name):
+        products = _tall.inner_products(A, signals)
+    for found, right in zip(products, (A, signals), strict=True):
+        torch.testing.assert_close(found, A.to(wide).mH @ right.to(wide), rtol=0, atol=1e-10)
+    assert (("native", "inner_products") in step_calls) == (name == "native")
 
 
 def test_the_factors_of_a_gpu_in_double_precision():

@@ -35,8 +35,17 @@ def measure_columns(A: Tensor) -> Any:
     return lengths, extremes[0], extremes[1]
 
 
-def add_gram(rows: Tensor, sums: Tensor) -> None:
-    run("add_gram", rows.dtype, dict(zip("GmN", rows.shape, strict=True), rows=rows, sums=sums))
+def inner_products(A: Tensor, signals: Tensor) -> tuple[Tensor, Tensor]:
+    (groups, m, n_atoms), A = A.shape, A.resolve_conj().resolve_neg()
+    width = n_atoms + signals.shape[-1]
+    sums = A.new_zeros(groups, width, width, dtype=torch.promote_types(A.dtype, torch.float64))
+    sizes = {"G": groups, "m": m, "N": n_atoms, "L": signals.shape[-1]}
+    strides = dict(zip(("group_stride", "row_stride", "atom_stride"), A.stride(), strict=True))
+    run(
+        "inner_products", A.dtype, sizes | strides | in_memory_order(signals=signals) | {"A": A, "sums": sums}
+    )
+    half, below = sums[:, :n_atoms, :n_atoms], torch.ones(n_atoms, n_atoms, dtype=torch.bool).tril_()
+    return torch.where(below, half.conj(), half.mT), sums[:, n_atoms:, :n_atoms].mT
 
 
 def sparse_product(signals: Tensor, matrix: Any) -> Any:
