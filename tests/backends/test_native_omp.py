@@ -68,6 +68,13 @@ def test_few_steps_on_the_gram_matrix(paths, dtype, weighted, n):
     assert paths == {"gram", "cholesky"}
 
 
+@pytest.mark.parametrize("batch", [1, 3])
+def test_a_few_signals_share_a_gram_matrix_if_A_is_beyond_the_cache(paths, batch):
+    A = gaussian_matrix(1000, 200, dtype=torch.float64)
+    assert_is_omp(A, measure(A, (batch,), 16), 16)
+    assert ("gram" in paths) == (batch > 1)
+
+
 @every_switch
 @pytest.mark.parametrize("kind", ["bare", "weighted", "tol", "transposed"])
 def test_cholesky(paths, switch, dtype, kind):

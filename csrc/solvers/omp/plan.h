@@ -85,6 +85,10 @@ class OmpPlan {
   static constexpr Index kLeastListedInForecast = 32;
   static constexpr Index kMostListedInForecast = 512;
 
+  // With several signals each thread reads all of A. From beyond the cache, that takes as long as a product
+  // with this many vectors.
+  static constexpr Index kVectorsInAStreamedPass = 16;
+
   // Packing the rows pays from this many vectors in a pass. It takes more of them if there is only one pass,
   // or if the packed copy is too large for the cache.
   static constexpr Index kLeastPackedVectors = 3;
@@ -125,8 +129,10 @@ class OmpPlan {
     const double on_gram = (in.k - 1) * std::min(1.5 * in.k, 0.75 * in.m) * in.n;
     const double rows = bits_of_screen(in) ? in.m / (bits_of_screen(in) == 8 ? 3.5 : 1.8) + 48 : in.m;
     const double on_residual = (in.k - 1.0) * in.n * rows;
+    const bool streams = in.group_size > 1 && matrix_bytes(in) > 2 * kCacheBytes;
+    const Index vectors = std::max(in.group_size, streams ? kVectorsInAStreamedPass : 0);
     return Gram<F>::cost(in.m, in.n, given_gram, in.most_gram_bytes) <
-           (on_residual - on_gram) * in.group_size;
+           on_residual * vectors - on_gram * in.group_size;
   }
 
   static bool packing_rows_pays(const OmpProblem<F>& in, bool has_one_pass) {
