@@ -14,26 +14,45 @@ _CORRELATION_UNIT = 16 * np.finfo(np.float64).eps ** 0.5  # as a share of the la
 class Folds:
     """A tall X is read only through inner products. A fold subtracts those of the rows that it leaves out."""
 
-    def __init__(self, X: np.ndarray, y: np.ndarray, count: int, fit_intercept: bool) -> None:
+    def __init__(
+        self, X: np.ndarray, y: np.ndarray, count: int, fit_intercept: bool, known_trains: list[np.ndarray]
+    ) -> None:
         self._count, self._centres = count, fit_intercept
         # The columns are X, y and ones. Centring them now keeps each fold's own means small.
         self._table = np.column_stack([X, y, np.ones(len(y))])
-        self._table[:, :-1] -= self._table[:, :-1].mean(0) if fit_intercept else 0
-        self._products = _products(self._table) if len(X) >= 2 * X.shape[1] else None
+        if fit_intercept:
+            _solve.centre(self._table[:, :-1], out=self._table[:, :-1])
+        self._left_out_products: dict[bytes, np.ndarray] = {}
+        self._products = self._sum_products(known_trains) if len(X) >= 2 * X.shape[1] else None
+
+    def _sum_products(self, trains: list[np.ndarray]) -> np.ndarray:
+        """The products of all rows, as a sum over the rows that these folds leave out, and the rest."""
+        rest = np.ones(len(self._table), bool)
+        for train in trains:
+            left_out = self._uses(train) == 0
+            if rest[left_out].all():
+                self._left_out_products[left_out.tobytes()] = _products(self._table[left_out])
+                rest &= ~left_out
+        return sum(self._left_out_products.values(), _products(self._table[rest]))
+
+    def _uses(self, train: np.ndarray) -> np.ndarray:
+        """How often each row occurs in `train`, which holds indices or is a mask."""
+        return np.bincount(np.arange(len(self._table))[train], minlength=len(self._table))
 
     def test_errors(self, train: np.ndarray, test: np.ndarray) -> np.ndarray:
         """The mean squared error after each step."""
-        numbers = np.arange(len(self._table))  # which turn a mask into indices
-        counts = np.bincount(numbers[train], minlength=len(numbers))
+        counts = self._uses(train)
         if self._products is None or counts.max() > 1:
             rows = self._table[train]
             means = rows.mean(0) * self._centres
             support, path = self._path(np.subtract(rows, means, out=rows))
         else:
-            products = self._products - _products(self._table[counts == 0])
+            known = self._left_out_products.get((counts == 0).tobytes())
+            products = self._products - (_products(self._table[counts == 0]) if known is None else known)
             means = products[-1] / products[-1, -1] * self._centres
             support, path = self._path_from(products - np.outer(products[-1], means))
-        rows = self._table[np.ix_(numbers[test], [*support, -2])] - means[[*support, -2]]
+        columns = [*support, -2]
+        rows = self._table[np.ix_(np.arange(len(counts))[test], columns)] - means[columns]
         return np.square(rows[:, :-1] @ path - rows[:, -1:]).mean(0)
 
     def _path(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

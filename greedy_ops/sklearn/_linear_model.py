@@ -1,6 +1,7 @@
 """The OMP regressors of `sklearn.linear_model`."""
 
 import functools
+import itertools
 from typing import Any, Self
 
 import numpy as np
@@ -94,9 +95,10 @@ class OrthogonalMatchingPursuit(linear_model.OrthogonalMatchingPursuit):
         X, y = validate_data(self, X, y, dtype=FLOATS, **options)
         y = as_floats("y", y, dtype=X.dtype, ensure_2d=False)
         if self.fit_intercept:
-            X_mean, y_mean = X.mean(axis=0), y.mean(axis=0)
+            centred = np.empty_like(X)
+            X_mean, y_mean = _solve.centre(X, centred), y.mean(axis=0)
             assert_all_finite(X_mean, input_name="X", estimator_name=type(self).__name__)
-            X, y = X - X_mean, y - y_mean
+            X, y = centred, y - y_mean
         self.n_nonzero_coefs_ = _solve.atom_count(self.n_nonzero_coefs, self.tol, X.shape[1])
         coef, n_iter = _solve.solve(X, y.reshape(len(y), -1).T, self.n_nonzero_coefs_, self.tol)
         dtype = X.dtype if self.fit_intercept else _coef_dtype(X, self.precompute)
@@ -135,11 +137,14 @@ class OrthogonalMatchingPursuitCV(linear_model.OrthogonalMatchingPursuitCV):
         _raise_for_params(fit_params, self, "fit")
         refuse_masked(X=X, y=y)
         X, y = validate_data(self, X, y, y_numeric=True, ensure_min_features=2, dtype=FLOATS)
-        splits = check_cv(self.cv).split(X, **process_routing(self, "fit", **fit_params).splitter.split)
+        splits = iter(check_cv(self.cv).split(X, **process_routing(self, "fit", **fit_params).splitter.split))
         count = _solve.check_atom_count(
             self.max_iter or min(max(X.shape[1] // 10, 5), X.shape[1]), X.shape[1]
         )
-        problem = Folds(X, y, count, self.fit_intercept)
+        n_ahead = min(len(X) // X.shape[1], X.shape[1])  # so that their products and indices fit in X's size
+        first_splits = list(itertools.islice(splits, n_ahead))
+        problem = Folds(X, y, count, self.fit_intercept, [train for train, _ in first_splits])
+        splits = itertools.chain(first_splits, splits)
         parallel = Parallel(n_jobs=self.n_jobs, verbose=self.verbose, prefer="threads")
         with _thread_pools().limit(limits=1, user_api="blas"):  # NumPy's idle threads would spin on our cores
             folds = parallel(delayed(problem.test_errors)(train, test) for train, test in splits)

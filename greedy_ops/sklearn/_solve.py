@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import torch
 from sklearn.utils.validation import check_array
 
 from greedy_ops._base.arguments import as_tensor
@@ -31,6 +32,17 @@ def refuse_masked(**arguments: Any) -> None:
 def as_floats(name: str, value: Any, **options: Any) -> np.ndarray:
     refuse_masked(**{name: value})
     return check_array(value, input_name=name, **{"dtype": FLOATS, **options})
+
+
+def centre(X: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Writes X less its columns' means to `out`, and returns them. Unlike NumPy, torch uses every thread."""
+    if not X.flags.writeable:  # as from pandas; torch would take a copy of its own
+        np.copyto(out, X)
+        X = out
+    table = as_tensor("X", X)
+    means = table.mean(0)
+    torch.sub(table, means, out=torch.from_numpy(out))
+    return means.numpy()
 
 
 def atom_count(n_nonzero_coefs: int | None, tol: float | None, n_features: int) -> int | None:

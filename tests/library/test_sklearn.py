@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 from sklearn import config_context, decomposition, linear_model
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -226,8 +226,9 @@ def test_the_gram_form_refuses_what_the_original_does(module, options, message):
         {"fit_intercept": False},
         {"cv": [(np.arange(80) // 2, np.arange(40, 60))]},
         {"cv": [(np.arange(30), np.arange(50, 60))]},
+        {"cv": ShuffleSplit(4, test_size=0.2, random_state=0)},
     ],
-    ids=["default", "one-atom", "three-folds", "no-intercept", "repeated-rows", "unused-rows"],
+    ids=["default", "one-atom", "three-folds", "no-intercept", "repeated-rows", "unused-rows", "overlapping"],
 )
 @pytest.mark.parametrize("shape", [(60, 80), (60, 20)], ids=["wide", "tall"])
 def test_cross_validation_chooses_as_the_original_does(options, dtype, shape, kernel_calls):
@@ -248,6 +249,19 @@ def test_cross_validation_of_a_tall_matrix_ignores_the_units(of_X, of_y):
     y = X[:, [3, 20, 41]] @ [3.0, -2.0, 4.0] + 0.01 * noise
     expected = linear_model.OrthogonalMatchingPursuitCV().fit(X, y).coef_
     assert_same(ours.OrthogonalMatchingPursuitCV().fit(X * of_X, y * of_y).coef_ * (of_X / of_y), expected)
+
+
+@pytest.mark.parametrize("name", ["OrthogonalMatchingPursuit", "OrthogonalMatchingPursuitCV"])
+@pytest.mark.parametrize("layout", [np.asfortranarray, np.flipud, np.copy])
+@pytest.mark.parametrize("writeable", [False, True])
+def test_centring_takes_any_layout_and_leaves_the_features_alone(name, layout, writeable):
+    X, y = problem(shape=(120, N))
+    X = layout(X + 3)
+    X.flags.writeable, before = writeable, X.copy()
+    mine, theirs = (getattr(module, name)().fit(X, y) for module in (ours, linear_model))
+    assert_same(mine.coef_, theirs.coef_)
+    assert_same(mine.intercept_, theirs.intercept_)
+    assert np.array_equal(X, before)
 
 
 def test_cross_validation_routes_groups_to_the_splitter():
