@@ -327,7 +327,7 @@ def test_a_table_is_written_for_a_spreadsheet_with_decimal_commas(files, capsys)
 
 
 def test_a_large_table_is_never_held_whole():
-    m, count = 1 << 6, 1 << 12
+    m, count = 1 << 6, 1 << 14
     np.save("A.npy", np.eye(m, 2))
     Path("Y.csv").write_text(("0.25," * (m - 1) + "1\n") * count)
     tracemalloc.start()

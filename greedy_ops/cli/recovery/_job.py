@@ -17,7 +17,7 @@ from greedy_ops.cli.recovery._method import Method
 _CHUNK_ENTRIES = 1 << 22
 _FEWEST_CHUNKS = 16  # so that a small job still shows progress, resumes and fills several processes
 _LEAST_CHUNK_SIGNALS = 32  # which share a pass over A
-_LEAST_CHUNK_ENTRIES = 1 << 15  # A smaller chunk takes less time to solve than to put on disk.
+_LEAST_CHUNK_ENTRIES = 1 << 17  # A smaller chunk takes less time to solve than to put on disk.
 
 
 class Chunk(NamedTuple):
