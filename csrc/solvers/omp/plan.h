@@ -85,9 +85,10 @@ class OmpPlan {
   static constexpr Index kLeastListedInForecast = 32;
   static constexpr Index kMostListedInForecast = 512;
 
-  // With several signals each thread reads all of A. From beyond the cache, that takes as long as a product
-  // with this many vectors.
-  static constexpr Index kVectorsInAStreamedPass = 16;
+  // With several signals each thread reads all of A. From beyond the cache, that makes a product with few
+  // vectors this many times as slow, but no slower than one with `kVectorsHidingMemory`.
+  static constexpr Index kStreamingSlowdown = 3;
+  static constexpr Index kVectorsHidingMemory = 16;
 
   // Packing the rows pays from this many vectors in a pass. It takes more of them if there is only one pass,
   // or if the packed copy is too large for the cache.
@@ -130,7 +131,8 @@ class OmpPlan {
     const double rows = bits_of_screen(in) ? in.m / (bits_of_screen(in) == 8 ? 3.5 : 1.8) + 48 : in.m;
     const double on_residual = (in.k - 1.0) * in.n * rows;
     const bool streams = in.group_size > 1 && matrix_bytes(in) > 2 * kCacheBytes;
-    const Index vectors = std::max(in.group_size, streams ? kVectorsInAStreamedPass : 0);
+    const Index slowed = std::min(kStreamingSlowdown * in.group_size, kVectorsHidingMemory);
+    const Index vectors = std::max(in.group_size, streams ? slowed : 0);
     return Gram<F>::cost(in.m, in.n, given_gram, in.most_gram_bytes) <
            on_residual * vectors - on_gram * in.group_size;
   }
