@@ -78,6 +78,15 @@ def pytest_sessionstart(session: Any) -> None:
     _launch.run = listed
 
 
+def _as_launched_here(name: str, outlines: dict[str, Any]) -> dict[str, Any]:
+    """The variant as this release of Triton would get it. One launcher's tile depends on the release."""
+    from greedy_ops.kernels.ops._gram import _DOT_TAKES_DOUBLES
+
+    if name == "renew_gram" and not _DOT_TAKES_DOUBLES and outlines["A"][0]["tensor"] == "float64":
+        return outlines | {"TERMS": 1}
+    return outlines
+
+
 def _fault(line: str) -> str | None:
     import triton
 
@@ -85,7 +94,7 @@ def _fault(line: str) -> str | None:
 
     module, name, outlines = json.loads(line)
     triton.runtime.driver.set_active(AbsentGpu("sm_90"))
-    arguments = {key: _argument(outline) for key, outline in outlines.items()}
+    arguments = {key: _argument(outline) for key, outline in _as_launched_here(name, outlines).items()}
     try:
         getattr(importlib.import_module(module), name).warmup(grid=(1,), **arguments)
     except Exception as error:
